@@ -1,0 +1,1 @@
+"""The papers' studies and the benchmarks. Run `python -m experiments --list`."""

@@ -1,0 +1,90 @@
+"""Estimators that choose the best h of n rows, with a proof of optimality where one can be had."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from robustopt import datasets, solvers
+from robustopt._solution import Solution, Status
+from robustopt._solve import solve
+from robustopt.errors import CoverageWarning, DataError, UnsupportedError
+from robustopt.models.base import Fit, Model
+from robustopt.models.location import LTAD, LTED
+from robustopt.models.regression import LMS, LTA, LTS
+from robustopt.models.scatter import MCD, MVE
+from robustopt.solvers.registry import backends, register_backend
+
+if TYPE_CHECKING:
+    from robustopt import formulations, testing
+    from robustopt._compare import compare
+    from robustopt.inference import plots
+    from robustopt.inference.two_stage import two_stage
+    from robustopt.models.clustering import MIND, MINW
+    from robustopt.models.convex import ConvexModel
+    from robustopt.models.dispersion import TraceDispersion
+    from robustopt.models.likelihood import Family, LikelihoodDisplacement
+    from robustopt.models.weighted import WeightFunction
+    from robustopt.solvers.heuristic.subgradient import project_capped_simplex
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LMS",
+    "LTA",
+    "LTAD",
+    "LTED",
+    "LTS",
+    "MCD",
+    "MIND",
+    "MINW",
+    "MVE",
+    "ConvexModel",
+    "CoverageWarning",
+    "DataError",
+    "Family",
+    "Fit",
+    "LikelihoodDisplacement",
+    "Model",
+    "Solution",
+    "Status",
+    "TraceDispersion",
+    "UnsupportedError",
+    "WeightFunction",
+    "backends",
+    "compare",
+    "datasets",
+    "formulations",
+    "plots",
+    "project_capped_simplex",
+    "register_backend",
+    "solve",
+    "solvers",
+    "testing",
+    "two_stage",
+]
+
+# Imported on first use, so that a plain solve starts quickly.
+_LAZY_MODULES = {"formulations": "formulations", "plots": "inference.plots", "testing": "testing"}
+_LAZY_NAMES = {
+    "compare": "_compare",
+    "ConvexModel": "models.convex",
+    "Family": "models.likelihood",
+    "LikelihoodDisplacement": "models.likelihood",
+    "MIND": "models.clustering",
+    "MINW": "models.clustering",
+    "project_capped_simplex": "solvers.heuristic.subgradient",
+    "TraceDispersion": "models.dispersion",
+    "two_stage": "inference.two_stage",
+    "WeightFunction": "models.weighted",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY_MODULES:
+        return importlib.import_module(f"{__name__}.{_LAZY_MODULES[name]}")
+    if name in _LAZY_NAMES:
+        return getattr(importlib.import_module(f"{__name__}.{_LAZY_NAMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

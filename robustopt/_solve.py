@@ -1,0 +1,144 @@
+"""`solve`: run a backend, recompute its answer, and decide what is proven."""
+
+import math
+import numbers
+import os
+import time
+import warnings
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from robustopt._solution import Solution, Status
+from robustopt.errors import UnsupportedError
+from robustopt.models.base import Fit, Model
+from robustopt.solvers import registry
+from robustopt.solvers.base import Backend, Outcome, check_count
+from robustopt.solvers.run import Run
+
+#: Bounds carry a rounding margin, so a smaller gap than this is raised to it.
+SMALLEST_GAP = 1e-8
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def solve(
+    model: Model,
+    backend: str | Backend = "auto",
+    *,
+    time_limit: float | None = None,
+    gap: float = 1e-6,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+) -> Solution:
+    """Solve a model, and report what is proven about the answer.
+
+    Args:
+        model: What to optimise, such as `LTS(X, y)`.
+        backend: A name from `backends(model)`, or a configured object from `robustopt.solvers`.
+        time_limit: Seconds until the best answer so far is returned. First-use compilation is
+            not counted. Ctrl-C stops a solve in the same way.
+        gap: The relative gap at which an answer counts as optimal, 1e-8 at the least.
+        seed: Fixes every random choice, whatever `n_jobs` and `executor` are.
+        n_jobs: Threads, or the executor's workers to keep busy. None or -1 is one per core.
+        progress: Show progress on standard error. None shows it on a terminal after two seconds.
+        executor: Runs starts and subtrees elsewhere, such as `dask_client.get_executor()`.
+
+    Raises:
+        UnsupportedError: The backend does not accept this model.
+    """
+    began = time.perf_counter()
+    n_jobs = None if n_jobs == -1 else n_jobs
+    _check_arguments(model, time_limit, gap, seed, n_jobs, executor)
+    solver = registry.resolve(backend)
+    name = backend if isinstance(backend, str) else getattr(solver, "name", type(solver).__name__)
+    if (reason := solver.refusal(model)) is not None:
+        others = ", ".join(registry.backends(model)) or "none"
+        raise UnsupportedError(
+            f"backend {name!r} does not accept {model!r}: {reason}. Backends that do: {others}"
+        )
+    run = Run(
+        model,
+        time_limit=time_limit,
+        gap=max(gap, SMALLEST_GAP),
+        seed=int(seed),
+        n_jobs=n_jobs or available_cores(),
+        progress=progress,
+        executor=executor,
+    )
+    with run._active():
+        outcome = solver.solve(model, run)
+        _check_subset(model, outcome.fit, name)
+        fit = model.evaluate(outcome.fit, keep_subset=outcome.constrained)
+    bound = _checked_bound(model, fit, outcome, name)
+    left = None if bound is None else model.gap(fit.objective, bound)
+    info = {**outcome.info, "compile_seconds": run._console.compile_seconds}
+    if executor is not None:
+        info["executor"] = run._workers.statistics
+    proven = left is not None and left <= run.gap
+    return Solution(
+        model=model,
+        status=Status.OPTIMAL if proven else Status(run._reason or "heuristic"),
+        objective=float(fit.objective),
+        bound=bound,
+        gap=left,
+        subset=fit.subset,
+        labels=fit.labels,
+        coef=fit.coef,
+        intercept=fit.intercept,
+        location=fit.location,
+        scatter=fit.scatter,
+        params=fit.params,
+        exact_fit=fit.exact_fit,
+        backend=name,
+        seconds=time.perf_counter() - began,
+        info=info,
+    )
+
+
+def _check_arguments(
+    model: Any, time_limit: Any, gap: Any, seed: Any, n_jobs: Any, executor: Any
+) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"solve needs a model such as LTS(X, y), not a {type(model).__name__}")
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):  # type: ignore[operator]
+        raise ValueError(f"time_limit={time_limit!r} must be a number of seconds, or None")
+    if not (isinstance(gap, numbers.Real) and 0 <= float(gap) < 1):
+        raise ValueError(f"gap={gap!r} must be a fraction, at least 0 and under 1")
+    if seed is None:
+        raise ValueError("seed=None must be a whole number, at least 0")
+    check_count("seed", seed, 0)
+    check_count("n_jobs", n_jobs)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()"
+        )
+
+
+def _check_subset(model: Model, fit: Fit, name: str) -> None:
+    if np.size(fit.subset) != model.h:
+        raise RuntimeError(f"backend {name!r} returned {np.size(fit.subset)} rows, not h={model.h}")
+
+
+def _checked_bound(model: Model, fit: Fit, outcome: Outcome, name: str) -> float | None:
+    """The backend's bound, unless the answer in hand refutes it."""
+    if fit.exact_fit is not None:  # nothing is below an exact fit
+        return float(fit.objective)
+    if outcome.bound is None or math.isnan(outcome.bound):
+        return None
+    left = model.gap(fit.objective, outcome.bound)
+    if left < -SMALLEST_GAP:
+        warnings.warn(
+            f"backend {name!r} claimed the bound {outcome.bound!r}, which its own answer "
+            f"{fit.objective!r} refutes: the bound is discarded",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return None
+    return float(outcome.bound if left > 0 else fit.objective)

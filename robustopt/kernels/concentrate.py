@@ -1,0 +1,88 @@
+"""Concentration steps for any loss: refit the h nearest cases, and repeat."""
+
+import numpy as np
+
+from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
+from robustopt.kernels.linalg import copy
+from robustopt.kernels.losses.protocol import Loss
+from robustopt.kernels.select import kth_smallest, rows_through
+from robustopt.kernels.work import Work
+
+#: How many cases a singular start may try in search of the rank that it lacks.
+_EXTENSION_TRIES = 60
+
+
+@inner
+def nearest(loss: Loss, h: int, theta: Floats, work: Work) -> float:
+    """The criterion at theta. Leaves the distances in lines[5] and the h nearest in index[1]."""
+    n, distances = loss.z.shape[1], work.lines[5]
+    loss.distances(theta, distances, work)
+    level = kth_smallest(distances, n, h, work.lines[0])
+    rows_through(distances, n, h, level, work.index[1])
+    value = loss.total(distances, h, level)
+    return value if value == value else np.inf
+
+
+@inner
+def descend(
+    loss: Loss, h: int, theta: Floats, steps: int, tolerance: float, halt: Flags, work: Work
+) -> tuple[float, int]:
+    """Improve theta in place until a step gains under `tolerance`. Returns the value and steps.
+
+    work.index[1] is left holding the h cases nearest to theta.
+    """
+    value = nearest(loss, h, theta, work)
+    trial = work.trial
+    for step in range(steps):
+        if halt[0]:
+            return value, step
+        loss.refit(work.index[1], h, trial, work)
+        new = nearest(loss, h, trial, work)
+        if new > value:  # rounding, or a refit that stopped short
+            return nearest(loss, h, theta, work), step + 1
+        copy(trial, theta, theta.size)
+        if new >= value * (1.0 - tolerance):
+            return new, step + 1
+        value = new
+    return value, steps
+
+
+@kernel
+def concentrate(
+    loss: Loss,
+    h: int,
+    thetas: Floats,
+    steps: int,
+    tolerance: float,
+    values: Floats,
+    halt: Flags,
+    work: Work,
+) -> int:
+    """Descend from each row of `thetas`, the first even if halted. Returns the steps taken."""
+    taken = 0
+    for s in range(len(thetas)):
+        if s > 0 and halt[0]:
+            break
+        values[s], count = descend(loss, h, thetas[s], steps, tolerance, halt, work)
+        taken += count
+    return taken
+
+
+@kernel
+def fit_starts(loss: Loss, draws: Ints, extra: Ints, thetas: Floats, work: Work) -> None:
+    """Fit each row of `draws`. A singular one takes in cases from `extra` that raise its rank."""
+    rows, position = work.index[1], 0
+    for s in range(len(draws)):
+        m = draws.shape[1]
+        for i in range(m):
+            rows[i] = draws[s, i]
+        missing = loss.start(rows, m, thetas[s], work)
+        for _ in range(min(_EXTENSION_TRIES, len(extra))):
+            if missing == 0 or m == len(rows):
+                break
+            rows[m] = extra[position % len(extra)]
+            position += 1
+            now = loss.start(rows, m + 1, work.trial, work)
+            if now < missing:
+                copy(work.trial, thetas[s], thetas.shape[1])
+                missing, m = now, m + 1

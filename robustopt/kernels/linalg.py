@@ -1,0 +1,189 @@
+"""Small dense linear algebra, in place."""
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints, inner
+
+#: Cases handled at a time, so that a block of every variable stays in the first-level cache.
+BLOCK = 256
+#: A Cholesky pivot below this share of its diagonal entry is rounding noise.
+PIVOT_FLOOR = 1e-13
+
+
+@inner
+def dot(a: Floats, b: Floats, m: int) -> float:
+    total = 0.0
+    for i in range(m):
+        total += a[i] * b[i]
+    return total
+
+
+@inner
+def fill(out: Floats, m: int, value: float) -> None:
+    for i in range(m):
+        out[i] = value
+
+
+@inner
+def copy(source: Floats, out: Floats, m: int) -> None:
+    for i in range(m):
+        out[i] = source[i]
+
+
+@inner
+def add_multiple(out: Floats, factor: float, x: Floats, m: int) -> None:
+    for i in range(m):
+        out[i] += factor * x[i]
+
+
+@inner
+def combine(z: Floats, start: int, m: int, factors: Floats, count: int, out: Floats) -> None:
+    """out[:m] = factors[:count] @ z[:count, start:start + m], four variables to a pass."""
+    fill(out, m, 0.0)
+    j = 0
+    while j + 4 <= count:
+        a, b, c, d = z[j, start:], z[j + 1, start:], z[j + 2, start:], z[j + 3, start:]
+        fa, fb, fc, fd = factors[j], factors[j + 1], factors[j + 2], factors[j + 3]
+        for i in range(m):
+            out[i] += fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+        j += 4
+    for rest in range(j, count):
+        add_multiple(out, factors[rest], z[rest, start:], m)
+
+
+@inner
+def gather(z: Floats, rows: Ints, m: int, out: Floats) -> None:
+    """out[:, :m] = z[:, rows[:m]]."""
+    for j in range(z.shape[0]):
+        for i in range(m):
+            out[j, i] = z[j, np.uint64(rows[i])]
+
+
+@inner
+def add_gram(block: Floats, q: int, m: int, gram: Floats) -> None:
+    """Add the products of block[:q, :m] to the lower triangle of `gram`."""
+    for a in range(q):
+        b = 0
+        while b + 4 <= a + 1:
+            s0 = s1 = s2 = s3 = 0.0
+            c = np.uint64(b)
+            c1, c2, c3 = c + np.uint64(1), c + np.uint64(2), c + np.uint64(3)
+            for i in range(m):
+                x = block[a, i]
+                s0 += x * block[c, i]
+                s1 += x * block[c1, i]
+                s2 += x * block[c2, i]
+                s3 += x * block[c3, i]
+            gram[a, b] += s0
+            gram[a, b + 1] += s1
+            gram[a, b + 2] += s2
+            gram[a, b + 3] += s3
+            b += 4
+        for rest in range(b, a + 1):
+            gram[a, rest] += dot(block[a], block[rest], m)
+
+
+@inner
+def subset_gram(z: Floats, rows: Ints, m: int, block: Floats, gram: Floats) -> None:
+    """The lower triangle of the Gram matrix of the cases rows[:m]."""
+    q = z.shape[0]
+    for a in range(q):
+        fill(gram[a], q, 0.0)
+    for start in range(0, m, BLOCK):
+        size = min(BLOCK, m - start)
+        gather(z, rows[start:], size, block)
+        padded = size if size < 16 else (size + 31) // 32 * 32  # whole vectors, no scalar tail
+        for a in range(q):
+            fill(block[a, size:], padded - size, 0.0)
+        add_gram(block, q, padded, gram)
+
+
+@inner
+def cholesky(a: Floats, q: int) -> tuple[float, int]:
+    """Factor the lower triangle in place.
+
+    Returns the least pivot as a share of its diagonal entry, and the rank that is missing.
+    Pivots are held at PIVOT_FLOOR, so a singular matrix gets a very thin but usable factor.
+    """
+    least, missing = 1.0, 0
+    for j in range(q):
+        diagonal = a[j, j] + 1e-60
+        pivot = a[j, j]
+        for k in range(j):
+            pivot -= a[j, k] * a[j, k]
+        least = min(least, pivot / diagonal)
+        singular = not pivot > PIVOT_FLOOR * diagonal
+        missing += singular
+        a[j, j] = np.sqrt(PIVOT_FLOOR * diagonal if singular else pivot)
+        inverse = 0.0 if singular else 1.0 / a[j, j]
+        for i in range(j + 1, q):
+            value = a[i, j]
+            for k in range(j):
+                value -= a[i, k] * a[j, k]
+            a[i, j] = value * inverse
+    return least, missing
+
+
+@inner
+def invert_lower(a: Floats, q: int) -> None:
+    """Invert a lower triangular matrix in place."""
+    for i in range(q):
+        inverse = 1.0 / a[i, i]
+        for j in range(i):
+            total = 0.0
+            for k in range(j, i):
+                total += a[i, k] * a[k, j]
+            a[i, j] = -total * inverse
+        a[i, i] = inverse
+
+
+@inner
+def givens_append(r: Floats, row: Floats, q: int) -> None:
+    """Rotate `row`, which is overwritten, into the upper triangular factor r."""
+    for j in range(q):
+        radius = np.sqrt(r[j, j] * r[j, j] + row[j] * row[j])
+        if radius > 0.0:
+            cos, sin = r[j, j] / radius, row[j] / radius
+            r[j, j] = radius
+            for k in range(j + 1, q):
+                above = r[j, k]
+                r[j, k] = cos * above + sin * row[k]
+                row[k] = cos * row[k] - sin * above
+
+
+@inner
+def orthonormalise(block: Floats, p: int, m: int, r: Floats) -> int:
+    """Gram-Schmidt, twice, on block[:p, :m]. Returns the rank.
+
+    r[:p, :p] receives the upper triangular factor. A variable that depends on earlier ones up to
+    rounding becomes zero, and so does its diagonal entry.
+    """
+    rank = 0
+    for j in range(p):
+        before = np.sqrt(dot(block[j], block[j], m))
+        for k in range(p):
+            r[k, j] = 0.0
+        for _ in range(2):
+            for k in range(j):
+                share = dot(block[k], block[j], m)
+                r[k, j] += share
+                add_multiple(block[j], -share, block[k], m)
+        after = np.sqrt(dot(block[j], block[j], m))
+        scale = 0.0
+        if after > 2e-15 * before:
+            r[j, j] = after
+            scale = 1.0 / after
+            rank += 1
+        for i in range(m):
+            block[j, i] *= scale
+    return rank
+
+
+@inner
+def solve_upper(r: Floats, x: Floats, p: int) -> None:
+    """Back substitution in place. An unknown with a zero diagonal entry becomes zero."""
+    for j in range(p - 1, -1, -1):
+        total = x[j]
+        for k in range(j + 1, p):
+            total -= r[j, k] * x[k]
+        x[j] = total / r[j, j] if r[j, j] != 0.0 else 0.0

@@ -1,0 +1,105 @@
+"""Squared, absolute and minimax residuals. theta holds the coefficients of the design."""
+
+from typing import NamedTuple
+
+from robustopt.kernels.chebyshev import chebyshev_fit
+from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
+from robustopt.kernels.l1 import l1_fit, residual_design
+from robustopt.kernels.linalg import BLOCK, add_multiple, cholesky, combine, dot, subset_gram
+from robustopt.kernels.select import sum_through
+from robustopt.kernels.work import Work
+
+
+@inner
+def least_squares(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+    """Solve the normal equations, leaving their factor in square[0]. Returns the missing rank."""
+    p, gram = z.shape[0] - 1, work.square[0]
+    subset_gram(z, rows, m, work.tile, gram)
+    _, missing = cholesky(gram, p)
+    for a in range(p):
+        theta[a] = (gram[p, a] - dot(gram[a], theta, a)) / gram[a, a]
+        if missing and gram[a, a] ** 2 <= 1e-12 * dot(gram[a], gram[a], a) + 1e-60:
+            theta[a] = 0.0
+    for a in range(p - 1, -1, -1):
+        theta[a] /= gram[a, a]
+        add_multiple(theta, -theta[a], gram[a], a)
+    return missing
+
+
+@inner
+def residual_sizes(z: Floats, theta: Floats, squared: bool, out: Floats) -> None:
+    p, n = z.shape[0] - 1, z.shape[1]
+    for start in range(0, n, 4 * BLOCK):
+        size, line, y = min(4 * BLOCK, n - start), out[start:], z[p, start:]
+        combine(z, start, size, theta, p, line)
+        for i in range(size):
+            residual = y[i] - line[i]
+            line[i] = residual * residual if squared else abs(residual)
+
+
+@compiled_methods
+class Squares(NamedTuple):
+    """LTS."""
+
+    z: Floats
+
+    def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+        return least_squares(self.z, rows, m, theta, work)
+
+    def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
+        least_squares(self.z, rows, m, theta, work)
+
+    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+        residual_sizes(self.z, theta, True, out)
+
+    def total(self, distances: Floats, h: int, level: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, level)
+
+    def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
+        residual_design(self.z, rows, m, work)
+        residual = work.block[self.z.shape[0] - 1]
+        return dot(residual, residual, m)
+
+
+@compiled_methods
+class Absolute(NamedTuple):
+    """LTA."""
+
+    z: Floats
+
+    def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+        return least_squares(self.z, rows, m, theta, work)
+
+    def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
+        l1_fit(self.z, rows, m, theta, work)
+
+    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+        residual_sizes(self.z, theta, False, out)
+
+    def total(self, distances: Floats, h: int, level: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, level)
+
+    def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
+        return l1_fit(self.z, rows, m, work.small[0], work)
+
+
+@compiled_methods
+class Minimax(NamedTuple):
+    """LMS."""
+
+    z: Floats
+
+    def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+        return least_squares(self.z, rows, m, theta, work)
+
+    def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
+        chebyshev_fit(self.z, rows, m, theta, work)
+
+    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+        residual_sizes(self.z, theta, True, out)
+
+    def total(self, distances: Floats, h: int, level: float) -> float:
+        return level
+
+    def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
+        return chebyshev_fit(self.z, rows, m, work.small[0], work) ** 2

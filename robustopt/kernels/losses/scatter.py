@@ -1,0 +1,122 @@
+"""Mahalanobis distances. The criterion is det^(1/p).
+
+theta holds a lower triangular matrix, row by row, that maps (1, x) to whitened coordinates. It is
+scaled to determinant 1, so that the distances alone measure the volume.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.ellipsoid import ellipsoid_weights
+from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
+from robustopt.kernels.linalg import (
+    BLOCK,
+    cholesky,
+    combine,
+    fill,
+    gather,
+    invert_lower,
+    orthonormalise,
+    subset_gram,
+)
+from robustopt.kernels.select import sum_through
+from robustopt.kernels.work import Work
+
+#: The relative gap to which a covering ellipsoid is solved in a step, and for a subset's value.
+_STEP_TOLERANCE = 1e-6
+_VALUE_TOLERANCE = 1e-10
+
+
+@inner
+def _shape(gram: Floats, q: int, theta: Floats) -> int:
+    """Turn a Gram matrix into theta, leaving its inverse factor in place."""
+    _, missing = cholesky(gram, q)
+    logs = 0.0
+    for a in range(1, q):
+        logs += np.log(gram[a, a])
+    scale = np.exp(logs / (q - 1))
+    invert_lower(gram, q)
+    for a in range(q):
+        for b in range(a + 1):
+            theta[a * q + b] = scale * gram[a, b]
+    return missing
+
+
+@inner
+def covariance_shape(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+    subset_gram(z, rows, m, work.tile, work.square[0])
+    return _shape(work.square[0], z.shape[0], theta)
+
+
+@inner
+def mahalanobis(z: Floats, theta: Floats, out: Floats, line: Floats) -> None:
+    q, n = z.shape
+    for start in range(0, n, BLOCK):
+        size, total = min(BLOCK, n - start), out[start:]
+        fill(total, size, 0.0)
+        for a in range(1, q):
+            combine(z[1:], start, size, theta[a * q + 1 :], a, line)
+            shift = theta[a * q]
+            for i in range(size):
+                total[i] += (line[i] + shift) ** 2
+
+
+@compiled_methods
+class Gaussian(NamedTuple):
+    """MCD."""
+
+    z: Floats
+
+    def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+        return covariance_shape(self.z, rows, m, theta, work)
+
+    def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
+        covariance_shape(self.z, rows, m, theta, work)
+
+    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+        mahalanobis(self.z, theta, out, work.tile[0])
+
+    def total(self, distances: Floats, h: int, level: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, level) / (h * (self.z.shape[0] - 1))
+
+    def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
+        q = self.z.shape[0]
+        gather(self.z, rows, m, work.block)
+        orthonormalise(work.block, q, m, work.square[0])
+        logs = 0.0
+        for a in range(1, q):
+            logs += np.log(work.square[0, a, a])
+        return np.exp(2.0 * logs / (q - 1)) / m
+
+
+@compiled_methods
+class Covering(NamedTuple):
+    """MVE."""
+
+    z: Floats
+
+    def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+        return covariance_shape(self.z, rows, m, theta, work)
+
+    def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
+        z, weights, gram = self.z, work.lines[4], work.square[0]
+        ellipsoid_weights(z, rows, m, _STEP_TOLERANCE, np.inf, weights, work)
+        q = z.shape[0]
+        for a in range(q):
+            fill(gram[a], q, 0.0)
+        for i in range(m):
+            if weights[i] > 0.0:
+                for a in range(q):
+                    for b in range(a + 1):
+                        gram[a, b] += weights[i] * z[a, rows[i]] * z[b, rows[i]]
+        _shape(gram, q, theta)
+
+    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+        mahalanobis(self.z, theta, out, work.tile[0])
+
+    def total(self, distances: Floats, h: int, level: float) -> float:
+        return level
+
+    def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
+        return ellipsoid_weights(self.z, rows, m, _VALUE_TOLERANCE, target, work.lines[4], work)

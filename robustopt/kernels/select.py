@@ -1,0 +1,110 @@
+"""Order statistics without branches on the data."""
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints, inner
+
+_FEW = 6
+
+
+@inner
+def _kth_of_few(values: Floats, m: int, k: int) -> float:
+    best = np.inf
+    for i in range(m):
+        rank = 0
+        for j in range(m):
+            rank += values[j] <= values[i]
+        best = min(best, values[i] if rank >= k else np.inf)
+    return best
+
+
+@inner
+def _pivot(values: Floats, m: int, k: int) -> float:
+    """A sample value whose rank is near k and a little towards the middle."""
+    if m < 48:
+        a, b, c = values[0], values[m // 2], values[m - 1]
+        low, high = min(a, b), max(a, b)
+        if 4 * k <= m:
+            return min(low, c)
+        return max(high, c) if 4 * k > 3 * m else max(low, min(high, c))
+    size = 7 if m < 400 else 15 if m < 8000 else 63
+    stride = m // size
+    wanted = k * size // m + (1 if 4 * k < m else -1 if 4 * k > 3 * m else 0)
+    best = values[0]
+    miss = size + 1
+    for a in range(size):
+        value = values[a * stride]
+        rank = 0
+        for b in range(size):
+            rank += values[b * stride] < value
+        closer = abs(rank - wanted) < miss
+        best = value if closer else best
+        miss = min(miss, abs(rank - wanted))
+    return best
+
+
+@inner
+def kth_smallest(values: Floats, m: int, k: int, scratch: Floats) -> float:
+    """The k-th smallest (from 1) of values[:m], which stay as they are. NaN counts as infinity."""
+    source = values
+    while m > _FEW:
+        pivot = _pivot(source, m, k)
+        if pivot != pivot:
+            pivot = np.inf
+        below = 0
+        through = 0
+        for i in range(m):
+            below += source[i] < pivot
+            through += source[i] <= pivot
+        kept = np.uint64(0)
+        if k <= below:
+            for i in range(m):
+                value = source[i]
+                scratch[kept] = value
+                kept += np.uint64(value < pivot)
+        elif k > through and pivot < np.inf:
+            k -= through
+            for i in range(m):
+                value = source[i]
+                scratch[kept] = value
+                kept += np.uint64(not value <= pivot)
+        else:
+            return pivot
+        m = int(np.int64(kept))
+        source = scratch
+    return _kth_of_few(source, m, k)
+
+
+@inner
+def sum_through(values: Floats, m: int, k: int, level: float) -> float:
+    """At most the sum of the k smallest of values[:m], and equal to it at the k-th smallest."""
+    total = 0.0
+    count = 0
+    for i in range(m):
+        below = values[i] < level
+        total += values[i] if below else 0.0
+        count += below
+    return total + (k - count) * level
+
+
+@inner
+def sum_smallest(values: Floats, m: int, k: int, scratch: Floats) -> float:
+    """The sum of the k smallest of values[:m]."""
+    return sum_through(values, m, k, kth_smallest(values, m, k, scratch)) if k > 0 else 0.0
+
+
+@inner
+def rows_through(values: Floats, m: int, k: int, level: float, rows: Ints) -> None:
+    """List the positions of the k smallest values, given the k-th. `rows` has room for m."""
+    below = 0
+    for i in range(m):
+        below += values[i] < level
+    ties = k - below
+    count = np.uint64(0)
+    for i in range(m):
+        rows[count] = i
+        tied = (values[i] == level) & (ties > 0)
+        ties -= tied
+        count += np.uint64((values[i] < level) | tied)
+    for i in range(np.int64(count), k):  # only NaN leaves the list short
+        rows[i] = i

@@ -1,0 +1,116 @@
+"""The capability that the built-in estimators share: a form that the kernels can work on."""
+
+import dataclasses
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.models import _windows
+from robustopt.models._data import Table, as_rows
+from robustopt.models._linear import Whitening
+from robustopt.models.base import Fit, Model, smallest
+
+_SAMPLE = 1500
+
+
+class Frame(NamedTuple):
+    """Standardised data `z[variable, case]`, and the affine map of the model's data that gave it.
+
+    A kernel's criterion on z, times `unit`, is the model's magnitude.
+    """
+
+    z: Floats
+    unit: float
+    transform: Whitening
+
+
+class Kernels(NamedTuple):
+    """The compiled parts of an estimator, each a NamedTuple class over a frame's z."""
+
+    loss: Any  # see kernels.losses.protocol
+    windows: _windows.Windows  # the criterion in one dimension
+    subset_bounds: Any = None  # see kernels.subsets.protocol
+    box_bounds: Any = None  # see kernels.boxes.protocol
+
+
+class CompiledModel(Model):
+    """A model with a non-negative criterion, its magnitude, that is 0 only for an exact fit."""
+
+    _kernels: ClassVar[Kernels]
+    #: The data, one variable to a row, the response last.
+    _data: Floats
+
+    def _keep(self, table: Table) -> None:
+        self._data, self.n = table.values, table.values.shape[1]
+        self.columns, self.index = table.columns, table.labels
+
+    @property
+    def X(self) -> Floats:
+        """The data, read-only, one row per case."""
+        return self._data.T
+
+    @property
+    @abstractmethod
+    def start_size(self) -> int:
+        """The fewest rows that determine a fit."""
+
+    @abstractmethod
+    def distances(self, fit: Fit) -> Floats:
+        """Each row's loss at the estimate."""
+
+    @abstractmethod
+    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
+        """The rows `scope` (all by default), standardised on those at positions `anchor` in it."""
+
+    def _magnitude(self, objective: float) -> float:
+        return objective
+
+    def _objective(self, magnitude: float) -> float:
+        return magnitude
+
+    def _direct(self) -> Fit | None:
+        if len(self._data) > 1:
+            return None
+        return self.fit(_windows.best_window(self._data[0], self.h, self._kernels.windows))
+
+    def _obvious(self) -> Fit | None:
+        """An exact fit that shows without a search."""
+        return None
+
+    def _seed_subsets(self) -> list[Ints]:
+        """Deterministic starts, from a sample of the rows. The first is the most central."""
+        rows = np.arange(0, self.n, max(1, self.n // _SAMPLE))
+        sample = self._data[:, rows]
+        m = len(rows)
+        size = min(m, max((m + len(sample) + 1) // 2, self.start_size + 1))
+        offsets = np.abs(sample - np.partition(sample, m // 2, axis=1)[:, m // 2, None])
+        spread = np.partition(offsets, m // 2, axis=1)[:, m // 2]
+        spread = np.where(spread > 0, spread, offsets.mean(axis=1) + 1e-300)
+        offsets /= spread[:, None]
+        scores = [offsets.sum(axis=0), offsets.max(axis=0), offsets[-1]]
+        return [*(rows[smallest(score, size)] for score in scores), rows]
+
+    def _adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
+        """A kernel's parameter with its best intercept, where the model has one."""
+        return None
+
+
+class TrimmedLoss(CompiledModel):
+    """A model whose objective is the sum, or the largest, of the h smallest case losses."""
+
+    def _total(self, losses: Floats) -> float:
+        return float(losses.sum())
+
+    def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
+        subset = as_rows(fit.subset, self.n)
+        if fit.exact_fit is not None and (exact := self.fit(subset)).exact_fit is not None:
+            return exact
+        losses = self.distances(fit)
+        objective = self._total(losses[subset])
+        if not keep_subset:
+            nearest = smallest(losses, self.h)
+            if (least := self._total(losses[nearest])) < objective * (1 - 1e-14):
+                subset, objective = nearest, least
+        return dataclasses.replace(fit, objective=objective, subset=subset, exact_fit=None)

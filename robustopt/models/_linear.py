@@ -1,0 +1,191 @@
+"""Rank, least squares and exact fits, judged against the rounding in the data.
+
+Arrays hold one variable to a row. Residuals are computed in twice the working precision, so
+offsets and units cost no accuracy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.accurate import affine
+from robustopt.kernels.jit import EPS, Floats, Ints
+
+#: Values that agree to this share of their size are equal. It covers 15 printed digits.
+ROUNDING = 32 * EPS
+#: However large the coefficients, an exact fit explains the response to this share of its spread.
+_UNEXPLAINED = 1e-8
+_CHUNK = 2048
+
+
+class Whitening(NamedTuple):
+    """An affine map to uncorrelated coordinates of unit size, built on the variables `kept`."""
+
+    matrix: Floats
+    offset: Floats
+    kept: Ints
+
+    def __call__(self, x: Floats) -> Floats:
+        return affine(x, self.matrix, self.offset)
+
+    @property
+    def dropped(self) -> list[int]:
+        """The variables that are linear in the others."""
+        return sorted(set(range(self.matrix.shape[1])) - set(self.kept.tolist()))
+
+
+class Plane(NamedTuple):
+    """The last variable as `coef @ others + intercept`."""
+
+    coef: Floats
+    intercept: float
+
+    def residuals(self, data: Floats) -> Floats:
+        return affine(data, np.append(-self.coef, 1.0)[None], np.array([-self.intercept]))[0]
+
+
+def middle(x: Floats) -> Floats:
+    """A data value near each variable's median."""
+    sample = x[:, :: max(1, x.shape[1] // 64)]
+    return np.sort(sample, axis=1)[:, sample.shape[1] // 2]
+
+
+def _triangle(x: Floats, centre: Floats) -> Floats:
+    """The square triangular factor of (1, x - centre)."""
+    q = len(x) + 1
+    r = np.zeros((q, q))
+    for start in range(0, x.shape[1], _CHUNK):
+        part = x[:, start : start + _CHUNK]
+        block = np.empty((q, q + part.shape[1]))
+        block[:, :q], block[0, q:] = r.T, 1.0
+        np.subtract(part, centre[:, None], out=block[1:, q:])
+        r = np.linalg.qr(block.T, mode="r")
+    return r
+
+
+def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitening:
+    """Whiten x, about its mean if `centred`, leaving out variables that depend on earlier ones."""
+    k, m = x.shape
+    centre = middle(x) if centred else np.zeros(k)
+    full = _triangle(x, centre)
+    r = full[1:, 1:] if centred else np.linalg.qr(full[:, 1:], mode="r")
+    if centred:
+        centre = centre + full[0, 1:] / full[0, 0]
+    size = np.sqrt((r * r).sum(axis=0) + m * centre * centre)
+    kept = np.flatnonzero(size > 0)
+    while kept.size and tolerance > 0:
+        _, singular, vectors = np.linalg.svd(r[:, kept] / size[kept], full_matrices=False)
+        if singular[-1] > tolerance:
+            break
+        share = np.abs(vectors[-1])
+        kept = np.delete(kept, np.flatnonzero(share >= 0.25 * share.max())[-1])
+    if kept.size < k:
+        r = np.linalg.qr(r[:, kept], mode="r")
+    if tolerance == 0:
+        np.fill_diagonal(r, np.maximum(np.abs(r.diagonal()), EPS * size[kept]))
+    matrix = np.zeros((kept.size, k))
+    matrix[:, kept] = np.sqrt(m) * np.linalg.inv(r).T
+    return Whitening(matrix, -matrix @ centre, kept)
+
+
+def design(x: Floats, whitening: Whitening, intercept: bool) -> Whitening:
+    """The whitening with a leading constant, if there is an intercept."""
+    if not intercept:
+        return whitening
+    matrix = np.vstack([np.zeros(len(x)), whitening.matrix])
+    return Whitening(matrix, np.append(1.0, whitening.offset), whitening.kept)
+
+
+def shifted(plane: Plane, basis: Whitening, step: Floats, data: Floats, intercept: bool) -> Plane:
+    """The plane moved by `step` in the basis. The intercept absorbs the slopes' rounding."""
+    coef = plane.coef + step @ basis.matrix
+    if not intercept:
+        return Plane(coef, 0.0)
+    point = np.append(middle(data[:-1]), 0.0)[:, None]
+    height = step @ basis(point[:-1])[:, 0] - plane.residuals(point)[0]
+    return Plane(coef, float(Plane(coef, -height).residuals(point)[0]))
+
+
+def least_squares(
+    data: Floats, intercept: bool, whitening: Whitening | None = None
+) -> tuple[Plane, Whitening]:
+    """Regress the last variable on the others. Also returns the whitened design's map."""
+    x = data[:-1]
+    basis = design(x, whitening or whiten(x, centred=intercept), intercept)
+    u = basis(x)
+    gram = u @ u.T
+    plane = Plane(np.zeros(len(x)), float(middle(data[-1:])[0]) if intercept else 0.0)
+    for _ in range(2):
+        step = np.linalg.solve(gram, u @ plane.residuals(data))
+        plane = shifted(plane, basis, step, data, intercept)
+    return plane, basis
+
+
+def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
+    """The residual that rounding explains in each case of `data`, for a plane fit to `reference`."""
+    weights = np.append(np.abs(plane.coef), 1.0)
+    # The coefficients are themselves known only to the rounding of the cases that fixed them.
+    sizes = np.abs(reference)
+    typical = np.minimum(sizes.mean(axis=1), 1e6 * np.quantile(sizes, 0.75, axis=1) + 1e-300)
+    terms = weights @ np.abs(data) + weights @ typical + abs(plane.intercept)
+    height = np.abs(data[-1]) + typical[-1]
+    centre = np.median(reference[-1])
+    spread = np.abs(data[-1] - centre) + np.quantile(np.abs(reference[-1] - centre), 0.75)
+    return np.minimum(ROUNDING * terms, ROUNDING * height + _UNEXPLAINED * spread)
+
+
+def on_plane(data: Floats, plane: Plane, reference: Floats) -> Floats:
+    """Which cases lie on the plane up to rounding, given the cases that it was fitted to."""
+    return np.abs(plane.residuals(data)) <= _allowance(data, plane, reference)
+
+
+def exact_plane(data: Floats, plane: Plane, basis: Whitening, intercept: bool) -> Plane | None:
+    """The least squares plane, mended if need be, if every case lies on it. Otherwise None."""
+    residuals = plane.residuals(data)
+    extent = np.maximum(data.max(axis=1), -data.min(axis=1))
+    if np.abs(residuals).max() > 4 * ROUNDING * (np.abs(plane.coef) @ extent[:-1] + extent[-1]):
+        return None
+    if intercept and np.ptp(data[-1]) == 0:
+        return Plane(np.zeros_like(plane.coef), float(data[-1, 0]))
+    allowance = _allowance(data, plane, data)
+    if (np.abs(residuals) <= allowance).all():
+        return plane
+    # Least squares spreads the rounding of large cases over small ones: weigh each by its own.
+    weights = allowance.min(initial=np.inf, where=allowance > 0) / np.maximum(allowance, 1e-300)
+    weights = np.minimum(weights, 1.0)
+    step = np.linalg.lstsq((basis(data[:-1]) * weights).T, residuals * weights)[0]
+    plane = shifted(plane, basis, step, data, intercept)
+    return plane if on_plane(data, plane, data).all() else None
+
+
+def relation(x: Floats, whitening: Whitening, j: int, centred: bool) -> tuple[Plane, Ints, bool]:
+    """Dropped variable j in terms of the kept ones: the plane, its variables, and if it is exact."""
+    variables = np.append(whitening.kept, j)
+    on_kept = Whitening(whitening.matrix[:, whitening.kept], whitening.offset, whitening.kept)
+    plane, basis = least_squares(x[variables], centred, on_kept)
+    exact = exact_plane(x[variables], plane, basis, centred)
+    return exact or plane, variables, exact is not None
+
+
+def spanning_whitening(x: Floats, anchor: Ints, *, centred: bool) -> Whitening:
+    """Whiten on the cases `anchor`, widened until only relations that hold in all of x are lost."""
+    while True:
+        block = x[:, anchor]
+        whitening = whiten(block, centred=centred)
+        extra = []
+        for j in whitening.dropped:
+            plane, variables, exact = relation(block, whitening, j, centred)
+            if not exact:  # a gross outlier hides the others' spread
+                return whiten(block, centred=centred, tolerance=0)
+            off = np.flatnonzero(~on_plane(x[variables], plane, block[variables]))
+            if off.size:
+                distance = np.abs(plane.residuals(x[variables][:, off]))
+                extra.append(off[np.argsort(distance)[off.size // 2]])
+        if not extra:
+            return whitening
+        anchor = np.union1d(anchor, extra)
+
+
+def power_of_two(size: float) -> float:
+    """The power of two nearest to `size`, or 1 for 0. Dividing by it is exact."""
+    return float(2.0 ** np.round(np.log2(size))) if size > 0 else 1.0

@@ -1,0 +1,142 @@
+"""The model interface: one required method, and capabilities that backends ask for."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperplane:
+    """The points z with `normal @ z == offset`, and the rows that lie on it.
+
+    For regression z is the predictors followed by the response. `normal` has unit length.
+    """
+
+    normal: Floats
+    offset: float
+    rows: Ints
+
+    def __repr__(self) -> str:
+        normal = np.array2string(self.normal, precision=6, separator=", ", suppress_small=True)
+        return f"Hyperplane(normal={normal}, offset={self.offset:.6g}, {len(self.rows)} rows)"
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimate, the rows it covers, and the model's criterion of those rows at it.
+
+    `bound` is for an iterative refit: it proves that no estimate does better on these rows.
+    None means that `objective` is exact. `params` holds any estimate without a field of its own.
+    """
+
+    objective: float
+    subset: Ints
+    coef: Floats | None = None
+    intercept: float | None = None
+    location: Floats | None = None
+    scatter: Floats | None = None
+    labels: Ints | None = None
+    params: Any = None
+    exact_fit: Hyperplane | None = None
+    bound: float | None = None
+    _state: Any = field(default=None, repr=False)
+
+
+class Model(ABC):
+    """Choose the h of n rows whose fit is best.
+
+    A subclass sets `n`, `p` and `h` and defines `fit`. That is enough for `enumerate`; each
+    further capability opens more backends. An attribute can be set once and never changed.
+    """
+
+    sense: ClassVar[Literal["min", "max"]] = "min"
+    #: Whether the model assigns rows to clusters, and so has `labels` as well as a subset.
+    _partitions: ClassVar[bool] = False
+
+    n: int
+    p: int
+    h: int
+    #: The names of the columns of X, and the row labels of a DataFrame; None for plain arrays.
+    columns: tuple[Any, ...] | None = None
+    index: Any = None
+
+    @abstractmethod
+    def fit(self, rows: Ints) -> Fit:
+        """The best estimate for exactly these rows, however many they are."""
+
+    def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
+        """Recompute the objective of a backend's answer from the data.
+
+        A model may trade the subset for a better one at the same estimate, unless `keep_subset`.
+        """
+        return self.fit(fit.subset)
+
+    def gap(self, objective: float, bound: float) -> float:
+        """How far the objective is from a bound, as a share of the objective."""
+        if objective == bound:
+            return 0.0
+        if objective == 0 or math.isinf(objective):
+            return math.copysign(math.inf, self._sign * (objective - bound))
+        return self._sign * (objective - bound) / abs(objective)
+
+    @property
+    def _sign(self) -> int:
+        """The factor that turns the objective into one to minimise."""
+        return 1 if self.sense == "min" else -1
+
+    def _direct(self) -> Fit | None:
+        """The global optimum, where sorting finds it."""
+        return None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"a model is immutable: build a new one to change {name!r}")
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a model is immutable: {name!r} cannot be deleted")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(state)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.n}, p={self.p}, h={self.h})"
+
+
+@runtime_checkable
+class HasDistances(Protocol):
+    """Refitting the h rows of least distance never worsens the objective. Opens `cstep`."""
+
+    @property
+    def start_size(self) -> int:
+        """The fewest rows that determine a fit."""
+        ...
+
+    def distances(self, fit: Fit) -> Floats:
+        """Each of the n rows' loss at the estimate."""
+        ...
+
+
+@runtime_checkable
+class HasSubsetBound(Protocol):
+    """A part of a subset already bounds its objective. Opens `bnb`."""
+
+    def subset_bound(self, rows: Ints) -> float:
+        """A proven bound on the objective of every h-subset that contains `rows`."""
+        ...
+
+
+def smallest(values: Floats, h: int) -> Ints:
+    """The sorted positions of the h smallest values. Ties go to the earlier rows."""
+    level = np.partition(values, h - 1)[h - 1]
+    keep = values < level
+    keep[np.flatnonzero(values == level)[: h - np.count_nonzero(keep)]] = True
+    return np.flatnonzero(keep)

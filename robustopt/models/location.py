@@ -1,0 +1,103 @@
+"""LTAD and LTED."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.losses.location import Euclidean, Manhattan
+from robustopt.kernels.medians import spatial_median
+from robustopt.kernels.work import new_work
+from robustopt.models import _linear, _windows
+from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
+from robustopt.models._data import as_rows, choose_h, read
+from robustopt.models.base import Fit, Hyperplane
+
+#: The relative gap to which a reported spatial median is solved.
+_MEDIAN_GAP = 1e-11
+
+
+class Location(TrimmedLoss):
+    """A trimmed sum of distances to a point."""
+
+    #: The power of the data's unit in the loss.
+    _power: ClassVar[int] = 1
+
+    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
+        self._keep(read(X))
+        self.p = len(self._data)
+        self.h = choose_h(self.n, h, coverage, default=self.n // 2 + 1, least=1, what="a location")
+
+    @property
+    def start_size(self) -> int:
+        return 1
+
+    @abstractmethod
+    def _losses(self, offsets: Floats) -> Floats:
+        """The loss of each case of offsets[variable, case], which may be overwritten."""
+
+    @abstractmethod
+    def _centre(self, block: Floats) -> tuple[Floats, float | None]:
+        """The best point for these cases, and a bound on its value if it is found by iteration."""
+
+    def fit(self, rows: Ints) -> Fit:
+        rows = as_rows(rows, self.n)
+        block = self._data.take(rows, axis=1)
+        if np.ptp(block, axis=1).any():
+            centre, bound = self._centre(block)
+            objective = self._total(self._losses(block - centre[:, None]))
+            return Fit(objective, rows, location=centre, bound=bound)
+        point = block[:, 0].copy()
+        copies = np.flatnonzero((self._data == point[:, None]).all(axis=0))
+        flat = Hyperplane(np.eye(1, self.p)[0], float(point[0]), copies)
+        return Fit(0.0, rows, location=point, exact_fit=flat if len(rows) >= self.h else None)
+
+    def distances(self, fit: Fit) -> Floats:
+        return self._losses(self._data - np.asarray(fit.location, float)[:, None])
+
+    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
+        data = self._data if scope is None else self._data.take(scope, axis=1)
+        block = data.take(anchor, axis=1)
+        centre = _linear.middle(block)
+        scale = _linear.power_of_two(np.abs(block - centre[:, None]).mean())
+        z = data - centre[:, None]
+        z /= scale
+        transform = _linear.Whitening(np.eye(self.p) / scale, -centre / scale, np.arange(self.p))
+        return Frame(z, self._total(np.array([scale**self._power])), transform)
+
+
+class LTAD(Location):
+    """Least trimmed absolute deviations: minimise the sum of the h smallest L1 distances to a point.
+
+    `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
+    """
+
+    _kernels = Kernels(Manhattan, _windows.deviations)
+
+    def _losses(self, offsets: Floats) -> Floats:
+        return np.abs(offsets, out=offsets).sum(axis=0)
+
+    def _centre(self, block: Floats) -> tuple[Floats, float | None]:
+        return np.median(block, axis=1), None
+
+
+class LTED(Location):
+    """Least trimmed Euclidean distances: minimise the sum of the h smallest distances to a point.
+
+    `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
+    """
+
+    _kernels = Kernels(Euclidean, _windows.deviations)
+
+    def _losses(self, offsets: Floats) -> Floats:
+        return np.sqrt(np.einsum("ij,ij->j", offsets, offsets))
+
+    def _centre(self, block: Floats) -> tuple[Floats, float | None]:
+        origin, m = _linear.middle(block), block.shape[1]
+        z = block - origin[:, None]
+        scale = _linear.power_of_two(np.abs(z).mean())
+        z /= scale
+        centre = np.zeros(self.p)
+        lower = spatial_median(z, np.arange(m), m, _MEDIAN_GAP, centre, new_work(self.p, m))
+        return origin + scale * centre, scale * lower

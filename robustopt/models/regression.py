@@ -1,0 +1,182 @@
+"""LTS, LTA and LMS."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from robustopt.errors import DataError
+from robustopt.kernels.chebyshev import chebyshev_fit
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.l1 import l1_fit
+from robustopt.kernels.losses.regression import Absolute, Minimax, Squares
+from robustopt.kernels.work import new_work
+from robustopt.models import _linear, _windows
+from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
+from robustopt.models._data import as_rows, choose_h, column_name, read
+from robustopt.models._linear import Plane, Whitening
+from robustopt.models.base import Fit, Hyperplane
+
+
+def check_design(x: Floats, columns: tuple[Any, ...] | None, intercept: bool) -> None:
+    """Raise DataError, naming the columns, if the predictors x[variable, case] are collinear."""
+    sample = np.arange(0, x.shape[1], max(1, x.shape[1] // (200 + 10 * len(x))))
+    for j in _linear.spanning_whitening(x, sample, centred=intercept).dropped:
+        name = column_name(columns, j)
+        if not x[j].any():
+            raise DataError(f"{name} of X is constant at zero: drop it")
+        whitening = _linear.whiten(x, centred=intercept)
+        j = j if j in whitening.dropped or not whitening.dropped else whitening.dropped[0]
+        plane, variables, _ = _linear.relation(x, whitening, j, intercept)
+        effects = np.abs(plane.coef) * x[variables[:-1]].std(axis=1)
+        others = [column_name(columns, k) for k in variables[:-1][effects > 1e-8 * x[j].std()]]
+        name = column_name(columns, j)
+        if intercept and (not others or np.ptp(x[j]) == 0):
+            raise DataError(
+                f"{name} of X is constant, so it is collinear with the intercept: "
+                "drop it, or pass intercept=False"
+            )
+        raise DataError(
+            f"the design is collinear: {name} of X is a linear function of "
+            f"{', '.join(others) or 'the other columns'}. Drop one of them"
+        )
+
+
+class Regression(TrimmedLoss):
+    """What the trimmed regressions share. p counts the intercept."""
+
+    #: The power of the residual in the case loss.
+    _power: ClassVar[int]
+    #: The kernel that takes a least squares fit on to the model's own.
+    _refit: ClassVar[Any] = None
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        h: int | None = None,
+        *,
+        coverage: float | None = None,
+        intercept: bool = True,
+    ) -> None:
+        if y is None:
+            raise DataError(f"{type(self).__name__} is a regression: it needs a response y")
+        table = read(X, y)
+        self._keep(table)
+        self.response = table.response
+        self.intercept = bool(intercept)
+        self.p = p = len(self._data) - 1 + self.intercept
+        if p == 0:
+            raise DataError("X has no columns and intercept=False: there is nothing to fit")
+        default, what = (self.n + p + 1) // 2, f"{p} coefficients"
+        self.h = choose_h(self.n, h, coverage, default=default, least=p + 1, what=what)
+        check_design(self._data[:-1], self.columns, self.intercept)
+
+    @property
+    def X(self) -> Floats:
+        """The predictors, read-only, without a column for the intercept."""
+        return self._data[:-1].T
+
+    @property
+    def y(self) -> Floats:
+        """The response, read-only."""
+        return self._data[-1]
+
+    @property
+    def start_size(self) -> int:
+        return self.p
+
+    def fit(self, rows: Ints) -> Fit:
+        rows = as_rows(rows, self.n)
+        block = self._data.take(rows, axis=1)
+        plane, basis = _linear.least_squares(block, self.intercept)
+        if exact := _linear.exact_plane(block, plane, basis, self.intercept):
+            flat = self._hyperplane(exact, block) if len(rows) >= self.h else None
+            return Fit(0.0, rows, exact.coef, exact.intercept, exact_fit=flat)
+        bound = None
+        if self._refit is not None:
+            z = np.vstack([basis(block[:-1]), plane.residuals(block)])
+            step, m = np.zeros(len(z) - 1), len(rows)
+            bound = type(self)._refit(z, np.arange(m), m, step, new_work(len(z), m)) ** self._power
+            plane = _linear.shifted(plane, basis, step, block, self.intercept)
+        objective = self._total(np.abs(plane.residuals(block)) ** self._power)
+        return Fit(objective, rows, plane.coef, plane.intercept, bound=bound)
+
+    def distances(self, fit: Fit) -> Floats:
+        return np.abs(self._residuals(fit.coef, fit.intercept)) ** self._power
+
+    def _residuals(self, coef: Any, intercept: float | None) -> Floats:
+        return Plane(np.asarray(coef, float), intercept or 0.0).residuals(self._data)
+
+    def _hyperplane(self, plane: Plane, block: Floats) -> Hyperplane:
+        normal = np.append(-plane.coef, 1.0) + 0.0
+        length = float(np.linalg.norm(normal))
+        rows = np.flatnonzero(_linear.on_plane(self._data, plane, block))
+        return Hyperplane(normal / length, plane.intercept / length, rows)
+
+    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
+        data = self._data if scope is None else self._data.take(scope, axis=1)
+        whitening = _linear.spanning_whitening(data[:-1], anchor, centred=self.intercept)
+        basis = _linear.design(data[:-1], whitening, self.intercept)
+        block = data.take(anchor, axis=1)
+        plane, _ = _linear.least_squares(block, self.intercept)
+        spread = np.sqrt(np.mean(plane.residuals(block) ** 2))
+        scale = _linear.power_of_two(max(spread, _linear.ROUNDING * np.abs(block[-1]).max()))
+        matrix = np.zeros((len(basis.matrix) + 1, len(data)))
+        matrix[:-1, :-1], matrix[-1] = basis.matrix, np.append(-plane.coef, 1.0) / scale
+        transform = Whitening(matrix, np.append(basis.offset, -plane.intercept / scale), basis.kept)
+        return Frame(transform(data), scale**self._power, transform)
+
+    def _adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
+        if not self.intercept:
+            return None
+        p = len(frame.z) - 1
+        residuals = np.sort(frame.z[p] - theta[:p] @ frame.z[:p])
+        first = int(np.argmin(self._kernels.windows(residuals, self.h)))
+        adjusted = theta.copy()
+        adjusted[0] += self._centre(residuals[first : first + self.h])
+        return adjusted
+
+    def _centre(self, window: Floats) -> float:
+        """The best location of sorted values."""
+        return float(window.mean())
+
+
+class LTS(Regression):
+    """Least trimmed squares: minimise the sum of the h smallest squared residuals.
+
+    `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    """
+
+    _power = 2
+    _kernels = Kernels(Squares, _windows.squares)
+
+
+class LTA(Regression):
+    """Least trimmed absolute deviations: minimise the sum of the h smallest absolute residuals.
+
+    `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    """
+
+    _power = 1
+    _refit = l1_fit
+    _kernels = Kernels(Absolute, _windows.deviations)
+
+    def _centre(self, window: Floats) -> float:
+        return float(window[len(window) // 2])
+
+
+class LMS(Regression):
+    """Least median of squares: minimise the h-th smallest squared residual.
+
+    `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    """
+
+    _power = 2
+    _refit = chebyshev_fit
+    _kernels = Kernels(Minimax, _windows.ranges)
+
+    def _total(self, losses: Floats) -> float:
+        return float(losses.max())
+
+    def _centre(self, window: Floats) -> float:
+        return float(window[0] + window[-1]) / 2

@@ -1,0 +1,184 @@
+"""MCD and MVE."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from robustopt.kernels.ellipsoid import ellipsoid_weights
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.losses.scatter import Covering, Gaussian
+from robustopt.kernels.work import new_work
+from robustopt.models import _linear, _windows
+from robustopt.models._compiled import CompiledModel, Frame, Kernels
+from robustopt.models._data import as_rows, choose_h, read
+from robustopt.models._linear import Whitening
+from robustopt.models.base import Fit, Hyperplane
+
+#: The relative gap to which a reported covering ellipsoid is solved.
+_ELLIPSOID_GAP = 1e-11
+
+
+def logdet_gap(objective: float, bound: float, p: int) -> float:
+    """The relative gap on det^(1/p), which units do not change."""
+    return 0.0 if objective == bound else -math.expm1(min((bound - objective) / p, 700.0))
+
+
+def _log_volume(whitening: Whitening) -> float:
+    """The log determinant of the covariance that a triangular whitening takes to the identity."""
+    return float(-2 * np.log(np.abs(whitening.matrix[:, whitening.kept].diagonal())).sum())
+
+
+def _moments(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The mean and covariance of x[variable, case], for weights that sum to 1 or equal ones."""
+    origin = _linear.middle(x)
+    offsets = x - origin[:, None]
+    mean = offsets.mean(axis=1) if weights is None else offsets @ weights
+    offsets -= mean[:, None]
+    if weights is None:
+        return origin + mean, offsets @ offsets.T / x.shape[1]
+    offsets *= np.sqrt(weights)
+    return origin + mean, offsets @ offsets.T
+
+
+class Scatter(CompiledModel):
+    """What MCD and MVE share: an ellipsoid whose log determinant is the objective."""
+
+    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
+        self._keep(read(X))
+        self.p = p = len(self._data)
+        default, what = (self.n + p + 1) // 2, f"a scatter matrix in {p} dimensions"
+        self.h = choose_h(self.n, h, coverage, default=default, least=p + 1, what=what)
+
+    @property
+    def start_size(self) -> int:
+        return self.p + 1
+
+    def gap(self, objective: float, bound: float) -> float:
+        return logdet_gap(objective, bound, self.p)
+
+    def fit(self, rows: Ints) -> Fit:
+        rows = as_rows(rows, self.n)
+        block = self._data.take(rows, axis=1)
+        whitening = _linear.whiten(block, centred=True)
+        if whitening.dropped:
+            if flat := self._flat_fit(rows, block, whitening):
+                return flat
+            whitening = _linear.whiten(block, centred=True, tolerance=0)
+        u = whitening(block)
+        weights, lower = self._weights(u)
+        centre, shape = _moments(u, weights)
+        inverse = np.linalg.inv(np.linalg.cholesky(shape + 1e-30 * np.eye(self.p)))
+        stretch = 1.0 if weights is None else ((inverse @ (u.T - centre).T) ** 2).sum(axis=0).max()
+        del u
+        inverse /= math.sqrt(stretch)
+        base = _log_volume(whitening)
+        objective = base - 2 * float(np.log(inverse.diagonal()).sum())
+        location, scatter = _moments(block, weights)
+        return Fit(
+            objective,
+            rows,
+            location=location,
+            scatter=scatter * stretch,
+            bound=None if lower is None else base + self._objective(lower),
+            _state=Whitening(
+                inverse @ whitening.matrix, inverse @ (whitening.offset - centre), whitening.kept
+            ),
+        )
+
+    def distances(self, fit: Fit) -> Floats:
+        """Squared Mahalanobis distances. For a flat fit, infinity off the flat."""
+        if fit._state is None:
+            fit = self.fit(fit.subset)
+        whitening, on_flat = (fit._state, None) if fit.objective > -math.inf else fit._state
+        out = np.empty(self.n)
+        for start in range(0, self.n, 65536):
+            u = whitening(self._data[:, start : start + 65536])
+            out[start : start + 65536] = np.einsum("ij,ij->j", u, u)
+        return out if on_flat is None else np.where(on_flat, out, np.inf)
+
+    def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:
+        """The cases' weights in the fit of whitened data, and a bound on its magnitude."""
+        return None, None
+
+    def _flat_fit(self, rows: Ints, block: Floats, whitening: Whitening) -> Fit | None:
+        """The fit of rows that lie on a hyperplane, if they truly do."""
+        planes = []
+        for j in whitening.dropped:
+            plane, variables, exact = _linear.relation(block, whitening, j, True)
+            if exact:
+                normal = np.zeros(self.p)
+                normal[variables] = np.append(-plane.coef, 1.0)
+                on = _linear.on_plane(self._data[variables], plane, block[variables])
+                planes.append((normal, plane.intercept, on))
+        if not planes:
+            return None
+        on_flat = np.logical_and.reduce([on for _, _, on in planes])
+        normal, offset, on = min(planes, key=lambda plane: int(plane[2].sum()))
+        if (on != on_flat).any():  # an irrational mixture meets the data in the flat alone
+            mix = [math.e ** (-k / 7) / np.ptp(v @ self._data).clip(1e-150) if not o.all() else 0.0
+                   for k, (v, _, o) in enumerate(planes)]  # fmt: skip
+            normal = np.array(mix) @ np.array([v for v, _, _ in planes])
+            offset = float(np.array(mix) @ np.array([c for _, c, _ in planes]))
+        length = float(np.linalg.norm(normal))
+        flat = Hyperplane(normal / length + 0.0, offset / length, np.flatnonzero(on_flat))
+        location, scatter = _moments(block, None)
+        return Fit(
+            -math.inf,
+            rows,
+            location=location,
+            scatter=scatter * self._flat_stretch(whitening(block)),
+            exact_fit=flat if len(rows) >= self.h else None,
+            _state=(whitening, on_flat),
+        )
+
+    def _flat_stretch(self, u: Floats) -> float:
+        return 1.0
+
+    def _magnitude(self, objective: float) -> float:
+        return math.exp(objective / self.p)
+
+    def _objective(self, magnitude: float) -> float:
+        return self.p * math.log(magnitude) if magnitude > 0 else -math.inf
+
+    def _obvious(self) -> Fit | None:
+        stride = max(1, self.n // 256)
+        for column, value in zip(self._data, _linear.middle(self._data), strict=True):
+            common = np.mean(column[::stride] == value) >= 0.5 * self.h / self.n
+            if common and len(rows := np.flatnonzero(column == value)) >= self.h:
+                return self.fit(rows[: self.h])
+        return None
+
+    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
+        data = self._data if scope is None else self._data.take(scope, axis=1)
+        whitening = _linear.spanning_whitening(data, anchor, centred=True)
+        transform = _linear.design(data, whitening, True)
+        return Frame(transform(data), self._magnitude(_log_volume(whitening)), transform)
+
+
+class MCD(Scatter):
+    """Minimum covariance determinant: minimise log det of the subset's covariance, divisor h.
+
+    `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    """
+
+    _kernels = Kernels(Gaussian, _windows.squares)
+
+
+class MVE(Scatter):
+    """Minimum volume ellipsoid: minimise log det A, with (x-c)' inv(A) (x-c) <= 1 on h rows.
+
+    `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    """
+
+    _kernels = Kernels(Covering, _windows.ranges)
+
+    def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:
+        m = u.shape[1]
+        z, weights = np.vstack([np.ones(m), u]), np.empty(m)
+        work = new_work(len(z), m)
+        lower = ellipsoid_weights(z, np.arange(m), m, _ELLIPSOID_GAP, np.inf, weights, work)
+        return weights / weights.sum(), lower
+
+    def _flat_stretch(self, u: Floats) -> float:
+        return float((u * u).sum(axis=0).max())

@@ -1,0 +1,116 @@
+"""Where tasks run: on threads of this process, or on the user's executor."""
+
+import pickle
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.jit import Flags
+
+#: A task is `function(shared, task, halt)`. It may return early once halt[0] is set.
+Task = Callable[[Any, Any, Flags], Any]
+
+#: How often a task is sent to an executor that loses it, before it runs in this process.
+_ATTEMPTS = 3
+#: How many shared objects a worker process keeps.
+_KEPT = 4
+
+_received: OrderedDict[str, Any] = OrderedDict()
+
+
+class _Missing:
+    """A worker's answer when it has not yet been sent the shared data."""
+
+
+def _run_remotely(function: Task, key: str, payload: bytes | None, task: Any) -> Any:
+    shared = _received.get(key, _Missing)
+    if shared is _Missing:
+        if payload is None:
+            return _Missing()
+        shared = _received[key] = pickle.loads(payload)
+        while len(_received) > _KEPT:
+            _received.popitem(last=False)
+    return function(shared, task, np.zeros(1, np.int8))
+
+
+class Job(NamedTuple):
+    function: Task
+    shared: Any
+    task: Any
+    ticket: Any
+    attempt: int = 0
+
+
+class Workers:
+    """Runs jobs and hands back their results. A job is either finished or still pending.
+
+    With an executor, a job names its shared data by a key. Only a worker that does not know the
+    key is sent the data. A job that the executor loses is sent again, and in the end run here,
+    where a fault of the job itself surfaces as its own exception.
+    """
+
+    def __init__(self, threads: int, executor: Executor | None, halt: Flags) -> None:
+        self._threads, self._executor, self._halt = threads, executor, halt
+        self._pool: ThreadPoolExecutor | None = None
+        self._payloads: dict[int, tuple[Any, str, bytes]] = {}
+        self.pending: dict[Future[Any], Job] = {}
+        self._local: set[Future[Any]] = set()
+        self.statistics = {"tasks": 0, "data_sent": 0, "tasks_lost": 0}
+
+    def submit(self, job: Job, *, with_data: bool = False) -> None:
+        future = None
+        if self._executor is not None and job.attempt < _ATTEMPTS:
+            key, payload = self._payload(job.shared)
+            try:
+                data = payload if with_data else None
+                future = self._executor.submit(_run_remotely, job.function, key, data, job.task)
+                self.statistics["data_sent"] += with_data
+            except RuntimeError:  # the executor is broken or shut down
+                self.statistics["tasks_lost"] += 1
+        if future is None:
+            self._pool = self._pool or ThreadPoolExecutor(self._threads, "robustopt")
+            future = self._pool.submit(job.function, job.shared, job.task, self._halt)
+            self._local.add(future)
+        self.pending[future] = job
+
+    def _payload(self, shared: Any) -> tuple[str, bytes]:
+        if id(shared) not in self._payloads:
+            if len(self._payloads) >= _KEPT:
+                del self._payloads[next(iter(self._payloads))]
+            self._payloads[id(shared)] = shared, uuid.uuid4().hex, pickle.dumps(shared)
+        return self._payloads[id(shared)][1:]
+
+    def receive(self, future: Future[Any]) -> list[tuple[Job, Any]]:
+        """The finished future's job and result, or nothing if it had to be sent again."""
+        job = self.pending.pop(future)
+        if future in self._local:
+            self._local.remove(future)
+        elif future.cancelled() or future.exception() is not None:
+            self.statistics["tasks_lost"] += 1
+            self.submit(job._replace(attempt=job.attempt + 1))
+            return []
+        elif isinstance(future.result(), _Missing):
+            self.submit(job, with_data=True)
+            return []
+        self.statistics["tasks"] += 1
+        return [(job, future.result())]
+
+    def abandon_remote(self) -> list[Job]:
+        """Give up the jobs that cannot see the halt flag."""
+        remote = [future for future in self.pending if future not in self._local]
+        for future in remote:
+            future.cancel()
+        return [self.pending.pop(future) for future in remote]
+
+    def run_here(self, job: Job) -> None:
+        self.submit(job._replace(attempt=_ATTEMPTS))
+
+    def close(self) -> None:
+        self._halt[0] = 1
+        self.abandon_remote()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)

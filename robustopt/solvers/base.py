@@ -1,0 +1,51 @@
+"""The backend interface."""
+
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from robustopt.models.base import Fit, Model
+from robustopt.solvers.run import Run
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a backend found. `solve` recomputes the objective and derives the status.
+
+    `bound` must be proven for the model as stated, over all parameter values; otherwise leave it
+    None. Set `constrained` if the subset obeys constraints and so must not be traded for the h
+    nearest rows. `info["message"]`, if present, is shown to the user.
+    """
+
+    fit: Fit
+    bound: float | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+    constrained: bool = False
+
+
+class Backend(ABC):
+    """A way to solve models. Its options are its attributes."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def refusal(self, model: Model) -> str | None:
+        """Why this backend cannot solve the model, or None if it can. Must be quick."""
+
+    @abstractmethod
+    def solve(self, model: Model, run: Run) -> Outcome:
+        """Solve the model. Once `run.stopped()`, return the best answer so far."""
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise ValueError unless an option is None or a whole number of at least `least`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and value >= least):
+        raise ValueError(f"{name}={value!r} must be a whole number, at least {least}")
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Raise ValueError unless an option is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name}={value!r} must be one of {', '.join(map(repr, choices))}")

@@ -1,0 +1,1 @@
+"""Backends that search for a good subset and prove nothing."""

@@ -1,0 +1,93 @@
+"""Compiled concentration steps on a model's frame, or on a sample of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.concentrate import concentrate, fit_starts
+from robustopt.kernels.jit import Flags, Floats, Ints
+from robustopt.kernels.work import new_work
+from robustopt.solvers.run import Run
+
+#: Enough steps for any descent to converge.
+CONVERGE = 1000
+#: Case visits in one task: about a millisecond, so that handing it over costs little.
+_TASK_WORK = 100_000
+
+
+class Stage(NamedTuple):
+    """A loss over some of the rows, and how many of them to keep."""
+
+    loss: Any
+    h: int
+
+    @property
+    def n(self) -> int:
+        return int(self.loss.z.shape[1])
+
+    def sample(self, rows: Ints, least: int) -> "Stage":
+        """The same problem on `rows`, keeping the same share of them but at least `least`."""
+        h = min(max(-(-len(rows) * self.h // self.n), least), len(rows))
+        return Stage(type(self.loss)(self.loss.z.take(rows, axis=1)), h)
+
+    def starts(self, draws: Ints, extra: Ints | None = None) -> Floats:
+        """A parameter for each row of `draws`. Singular ones are extended from `extra`."""
+        q = len(self.loss.z)
+        thetas = np.zeros((len(draws), q * q))
+        extra = np.zeros(0, np.int64) if extra is None else extra
+        work = new_work(q, min(self.n, draws.shape[1] + q))
+        fit_starts(self.loss, np.array(draws, order="C"), extra, thetas, work)
+        return thetas
+
+    def nearest(self, theta: Floats, steps: int = 0, halt: Flags | None = None) -> Ints:
+        """The h cases nearest to theta, after up to `steps` steps."""
+        work = new_work(*self.loss.z.shape)
+        halt = np.zeros(1, np.int8) if halt is None else halt
+        concentrate(self.loss, self.h, theta[None].copy(), steps, 0.0, np.zeros(1), halt, work)
+        return work.index[1, : self.h].copy()
+
+
+class Descent(NamedTuple):
+    """Parameters with their values, best first, and the steps that it took to reach them."""
+
+    thetas: Floats
+    values: Floats
+    steps: int
+
+    def best(self, count: int, within: float = np.inf) -> Floats:
+        """Up to `count` parameters of distinct value, at most a share `within` above the best."""
+        distinct = np.append(True, self.values[1:] > self.values[:-1] * (1 + 1e-11))
+        if within < np.inf:
+            distinct &= self.values <= self.values[0] * (1 + within)
+        return self.thetas[distinct][:count]
+
+    @staticmethod
+    def merge(parts: "list[Descent]") -> "Descent":
+        values = np.concatenate([part.values for part in parts])
+        order = np.argsort(values, kind="stable")
+        thetas = np.concatenate([part.thetas for part in parts])[order]
+        return Descent(thetas, values[order], sum(part.steps for part in parts))
+
+
+def _descend(stages: list[Stage], task: Any, halt: Flags) -> tuple[int, Descent]:
+    which, thetas, steps, tolerance = task
+    stage, thetas = stages[which], thetas.copy()
+    values = np.full(len(thetas), np.inf)
+    work = new_work(*stage.loss.z.shape)
+    taken = concentrate(stage.loss, stage.h, thetas, steps, tolerance, values, halt, work)
+    return which, Descent(thetas, values, taken)
+
+
+def descend(
+    run: Run, stages: list[Stage], starts: dict[int, Floats], steps: int, tolerance: float = 0.0
+) -> dict[int, Descent]:
+    """Take steps in parallel from the starts of each stage, which `starts` names by position."""
+    tasks = []
+    for which, thetas in starts.items():
+        work = len(thetas) * stages[which].n * (min(steps, 12) + 1)
+        pieces = min(len(thetas), 1 + work // _TASK_WORK, -(-2 * run.n_jobs // len(starts)))
+        tasks += [(which, part, steps, tolerance) for part in np.array_split(thetas, pieces)]
+    parts: dict[int, list[Descent]] = {}
+    for which, part in run.map(_descend, stages, tasks):
+        parts.setdefault(which, []).append(part)
+    return {which: Descent.merge(found) for which, found in parts.items()}

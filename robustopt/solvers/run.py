@@ -1,0 +1,113 @@
+"""What a backend is told about one call to `solve`, and the services it may use."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from typing import Any
+
+import numpy as np
+
+from robustopt.models.base import Model
+from robustopt.solvers._console import Console
+from robustopt.solvers._workers import Job, Task, Workers
+
+#: Seconds between looks at the clock while tasks run.
+_POLL = 0.02
+
+
+class Run:
+    """The settings, the clock, the progress line and the workers of one solve."""
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        time_limit: float | None,
+        gap: float,
+        seed: int,
+        n_jobs: int,
+        progress: bool | None,
+        executor: Executor | None,
+    ) -> None:
+        self.time_limit, self.gap, self.seed, self.n_jobs = time_limit, gap, seed, n_jobs
+        self._model, self._remote = model, executor is not None
+        self._console = Console(progress)
+        self._halt = np.zeros(1, np.int8)
+        self._workers = Workers(n_jobs, executor, self._halt)
+        #: Why the run was cut short: "time_limit", "interrupted" or None.
+        self._reason: str | None = None
+        self._latest: tuple[float | None, float | None, int | None] = None, None, None
+
+    def rng(self, *key: int) -> np.random.Generator:
+        """A generator that depends on the seed and `key` alone."""
+        return np.random.default_rng([self.seed, *key])
+
+    def elapsed(self) -> float:
+        """Seconds since the start, not counting compilation."""
+        return self._console.elapsed()
+
+    def remaining(self) -> float:
+        """Seconds left, or infinity."""
+        return math.inf if self.time_limit is None else max(self.time_limit - self.elapsed(), 0.0)
+
+    def stopped(self) -> bool:
+        """Whether time is up or Ctrl-C was pressed. Ask several times a second."""
+        if self._reason is None and self.remaining() == 0:
+            self._stop("time_limit")
+        self._console.show(self._describe)
+        return self._reason is not None
+
+    def report(
+        self, objective: float, bound: float | None = None, nodes: int | None = None
+    ) -> None:
+        """Update the progress line."""
+        self._latest = objective, bound, nodes
+        self._console.show(self._describe)
+
+    def map(self, function: Task, shared: Any, tasks: Sequence[Any]) -> list[Any]:
+        """Run `function(shared, task, halt)` for each task in parallel; results keep their order.
+
+        `function` must be importable, and should release the GIL. It may return early once
+        `halt[0]` is set. After a stop, tasks that were not run are left out, but never all of them.
+        """
+        results: dict[int, Any] = {}
+        waiting = [Job(function, shared, task, i) for i, task in enumerate(tasks)][::-1]
+        workers, width = self._workers, self.n_jobs * (8 if self._remote else 2)
+        while waiting or workers.pending:
+            if self.stopped():
+                waiting += workers.abandon_remote()
+                if not results and not workers.pending:
+                    workers.run_here(min(waiting, key=lambda job: job.ticket))
+                waiting = []
+            while waiting and len(workers.pending) < width:
+                workers.submit(waiting.pop())
+            results.update((job.ticket, result) for job, result in self._collect())
+        return [results[i] for i in sorted(results)]
+
+    def _collect(self) -> list[tuple[Job, Any]]:
+        """Wait briefly, and return the jobs that have finished with their results."""
+        done, _ = wait(self._workers.pending, _POLL, FIRST_COMPLETED)
+        done |= {future for future in self._workers.pending if future.cancelled()}
+        return [finished for future in done for finished in self._workers.receive(future)]
+
+    def _stop(self, reason: str) -> None:
+        self._reason = self._reason or reason
+        self._halt[0] = 1
+
+    def _describe(self) -> str:
+        objective, bound, nodes = self._latest
+        if objective is None:
+            return "searching"
+        parts = [f"incumbent {objective:.7g}"]
+        if bound is not None:
+            parts += [f"bound {bound:.7g}", f"gap {100 * self._model.gap(objective, bound):.3g}%"]
+        return "  ".join(parts if nodes is None else [*parts, f"nodes {nodes:,}"])
+
+    @contextlib.contextmanager
+    def _active(self) -> Iterator[None]:
+        with self._console.watching(lambda: self._stop("interrupted")):
+            try:
+                yield
+            finally:
+                self._workers.close()

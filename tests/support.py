@@ -1,0 +1,35 @@
+"""Helpers that several test files share."""
+
+import numpy as np
+import pytest
+from oracle import REGRESSIONS
+
+import robustopt as ro
+
+
+def build(name, X, y, **options):
+    return getattr(ro, name)(*((X, y) if name in REGRESSIONS else (X,)), **options)
+
+
+def close_to(name, value, p=1, rel=1e-6):
+    """Equality up to a relative gap, which for a log determinant is absolute."""
+    if name in ("MCD", "MVE"):
+        return pytest.approx(value, abs=rel * p, rel=0)
+    return pytest.approx(value, rel=rel, abs=0)
+
+
+def assert_proven(solution, best):
+    """The solution claims optimality, its objective is `best`, and its bound does not pass it."""
+    model = solution.model
+    name = type(model).__name__
+    assert solution.status == "optimal", (solution, solution.info.get("message"))
+    assert solution.objective == close_to(name, best, model.p)
+    assert solution.bound <= best or solution.bound == close_to(name, best, model.p, 2e-8)
+    assert len(np.unique(solution.subset)) == model.h
+
+
+def worst_subset(model):
+    """A deliberately poor incumbent: the worst of 30 random subsets."""
+    rng = np.random.default_rng(0)
+    draws = [np.sort(rng.permutation(model.n)[: model.h]) for _ in range(30)]
+    return max(draws, key=lambda rows: model._sign * model.fit(rows).objective)
