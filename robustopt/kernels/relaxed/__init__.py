@@ -1,0 +1,1 @@
+"""Descent over the capped simplex: one driver, and a target for each built-in criterion."""

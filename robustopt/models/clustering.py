@@ -1,0 +1,174 @@
+"""MINW and MIND: the clusterings of greatest Gaussian classification likelihood."""
+
+import math
+import numbers
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from robustopt.errors import DataError, UnsupportedError
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.models import _linear
+from robustopt.models._compiled import Frame
+from robustopt.models._data import choose_h, read
+from robustopt.models.base import Fit, Hyperplane, Model
+from robustopt.models.scatter import MCD, _log_volume, logdet_gap
+
+
+def _count(name: str, value: Any, least: int, why: str = "") -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DataError(f"{name}={value!r} must be a whole number, at least {least}{why}")
+    return int(value)
+
+
+def in_order_of_appearance(labels: Ints) -> Ints:
+    """The same partition, with clusters numbered by their first rows. -1 stays."""
+    names, first = np.unique(labels[labels >= 0], return_index=True)
+    renamed = np.full(labels.max() + 2, -1)
+    renamed[names[np.argsort(first)]] = np.arange(len(names))
+    return renamed[labels]
+
+
+def _gaussian(block: Floats) -> Fit:
+    """The mean, covariance and log determinant of block[variable, case], or its hyperplane."""
+    return MCD(block.T, block.shape[1]).fit(np.arange(block.shape[1]))
+
+
+class Clustering(Model):
+    """Assign h of the n rows to g clusters of at least h_min rows each."""
+
+    _partitions = True
+    #: Whether the clusters share one scatter matrix.
+    _pooled: ClassVar[bool]
+
+    def __init__(
+        self,
+        X: Any,
+        g: int,
+        h_min: int | None = None,
+        *,
+        h: int | None = None,
+        coverage: float | None = None,
+    ) -> None:
+        table = read(X)
+        self._data, self.columns, self.index = table.values, table.columns, table.labels
+        self.p, self.n = p, n = self._data.shape
+        self.g = g = _count("g", g, 1)
+        fewest = 1 if self._pooled else p + 1
+        why = "" if self._pooled else f": a smaller cluster is flat in {p} dimensions"
+        self.h_min = fewest if h_min is None else _count("h_min", h_min, fewest, why)
+        least = max(g * self.h_min, p + g)
+        what = f"g={g} clusters of at least h_min={self.h_min} rows in {p} dimensions"
+        self.h = choose_h(n, h, coverage, default=n, least=least, what=what, warn=False)
+
+    @property
+    def X(self) -> Floats:
+        """The data, read-only, one row per case."""
+        return self._data.T
+
+    def fit(self, rows: Ints) -> Fit:
+        raise UnsupportedError(f"rows alone do not determine a fit of {self!r}: use fit_labels")
+
+    def fit_labels(self, labels: Any) -> Fit:
+        """The fit of a partition: each row's cluster from 0 to g - 1, or -1 if it is trimmed.
+
+        The result numbers the clusters in the order of their first rows.
+        """
+        labels = in_order_of_appearance(self._checked(labels))
+        members = [np.flatnonzero(labels == c) for c in range(self.g)]
+        objective, location, scatter, flat = self._estimate(members)
+        subset = np.flatnonzero(labels >= 0)
+        return Fit(
+            objective, subset, location=location, scatter=scatter, labels=labels, exact_fit=flat
+        )
+
+    def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
+        return self.fit_labels(fit.labels)
+
+    def gap(self, objective: float, bound: float) -> float:
+        return logdet_gap(objective, bound, self._degree)
+
+    def _checked(self, labels: Any) -> Ints:
+        array = np.asarray(labels)
+        if array.shape != (self.n,) or array.dtype.kind not in "iu":
+            raise DataError(f"labels must be {self.n} whole numbers, one for each row")
+        array = array.astype(np.int64)
+        if (bad := np.flatnonzero((array < -1) | (array >= self.g))).size:
+            raise DataError(
+                f"row {bad[0]} has the label {array[bad[0]]}: labels run from 0 to {self.g - 1}, "
+                "or are -1 for a trimmed row"
+            )
+        sizes = np.bincount(array[array >= 0], minlength=self.g)
+        if sizes.sum() != self.h:
+            raise DataError(f"the labels keep {sizes.sum()} rows, not h={self.h}")
+        if sizes.min() < self.h_min:
+            raise DataError(
+                f"cluster {sizes.argmin()} has {sizes.min()} rows, fewer than h_min={self.h_min}"
+            )
+        return array
+
+    @abstractmethod
+    def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
+        """The objective, means and scatter of these clusters, and a hyperplane if it is -inf."""
+
+    @property
+    def _degree(self) -> int:
+        """exp(objective / degree) has the unit of a variance."""
+        return self.p if self._pooled else self.p * self.h
+
+    def _frame(self) -> Frame:
+        """(1, x), whitened on the central rows. Its `unit` is that of exp(objective / degree)."""
+        cloud = MCD(self.X)
+        return cloud._frame(cloud._seed_subsets()[0])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.n}, p={self.p}, g={self.g}, h={self.h})"
+
+
+class MINW(Clustering):
+    """Minimise log det W, the sum over g clusters of the scatter about each cluster's mean.
+
+    Every cluster has at least `h_min` rows, 1 by default. All rows are kept unless `h`, or the
+    fraction `coverage`, is given. A solution has g rows in `location`, and W / h in `scatter`.
+    """
+
+    _pooled = True
+
+    def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
+        anchors = self._data[:, [rows[0] for rows in members]]
+        parts = [self._data[:, rows] - anchors[:, [c]] for c, rows in enumerate(members)]
+        means = np.column_stack([part.mean(axis=1) for part in parts])
+        residuals = np.hstack([part - means[:, [c]] for c, part in enumerate(parts)])
+        location, scatter = (anchors + means).T, residuals @ residuals.T / self.h
+        # W is singular if the clusters, slid together, are flat. Where they meet sets the rounding
+        # that is forgiven: at the smallest anchor, the slide itself loses nothing.
+        meeting = np.take_along_axis(anchors, np.abs(anchors).argmin(axis=1)[:, None], axis=1)
+        if flat := _gaussian(np.hstack(parts) + meeting).exact_fit:
+            rows = max(members, key=len)
+            plane = Hyperplane(flat.normal, float(flat.normal @ self._data[:, rows[0]]), rows)
+            return -math.inf, location, scatter, plane
+        volume = _log_volume(_linear.whiten(residuals, centred=False, tolerance=0))
+        return volume + self.p * math.log(self.h), location, scatter, None
+
+
+class MIND(Clustering):
+    """Minimise the sum over g clusters of h_i * log det(W_i / h_i), for sizes h_i and scatters W_i.
+
+    Every cluster has at least `h_min` rows, p + 1 by default. If that many rows lie on a
+    hyperplane, as is usual in rounded data, the optimum is -inf: raise `h_min`. All rows are kept
+    unless `h`, or the fraction `coverage`, is given. A solution has g rows in `location`, and the
+    g matrices W_i / h_i in `scatter`.
+    """
+
+    _pooled = False
+
+    def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
+        fits = [_gaussian(self._data[:, rows]) for rows in members]
+        objective, plane = 0.0, None
+        for rows, fit in zip(members, fits, strict=True):
+            objective += len(rows) * fit.objective
+            if plane is None and (flat := fit.exact_fit):
+                plane = Hyperplane(flat.normal, flat.offset, rows)
+        location = np.array([fit.location for fit in fits])
+        return objective, location, np.array([fit.scatter for fit in fits]), plane

@@ -1,0 +1,65 @@
+"""The trace of the covariance, as a diagnostic for several outliers at once."""
+
+from typing import Any
+
+import numpy as np
+
+from robustopt.errors import DataError
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.losses.location import SquaredDistance
+from robustopt.models import _linear, _windows
+from robustopt.models._compiled import Kernels
+from robustopt.models._data import choose_h, read
+from robustopt.models._weights import as_weights, indicator
+from robustopt.models.location import Location
+
+
+class TraceDispersion(Location):
+    """Minimise 100 * trace cov(subset) / trace cov(all rows), with divisors h and n.
+
+    `h` counts rows and defaults to n - n // 2; `coverage` gives it as a fraction of n.
+    `two_stage` then tells the outliers from the other deleted rows.
+    """
+
+    _power = 2
+    _kernels = Kernels(SquaredDistance, _windows.squares)
+    gravitational = True
+
+    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
+        self._keep(read(X))
+        self.p, n = len(self._data), self.n
+        self.h = choose_h(n, h, coverage, default=n - n // 2, least=1, what="a mean", warn=False)
+        total = self._spread(np.ones(n))[0] / n
+        if not total > 1e-300:
+            raise DataError(f"all {n} rows of X are equal, so there is no dispersion to reduce")
+        self._factor = 100 / (self.h * total)
+
+    def relaxed(self, weights: Floats) -> tuple[float, Floats]:
+        """The objective under case weights that sum to h, and its gradient."""
+        total, squares = self._spread(as_weights(weights, self.n))
+        return self._factor * total, self._factor * squares
+
+    def _spread(self, weights: Floats) -> tuple[float, Floats]:
+        """The weighted sum of squared distances to the weighted mean, and those distances."""
+        offsets = self._data - _linear.middle(self._data[:, weights > 0])[:, None]
+        offsets -= (offsets @ weights / weights.sum())[:, None]
+        squares = self._losses(offsets)
+        return float(weights @ squares), squares
+
+    def _losses(self, offsets: Floats) -> Floats:
+        return np.einsum("ij,ij->j", offsets, offsets)
+
+    def _total(self, losses: Floats) -> float:
+        return self._factor * float(losses.sum())
+
+    def _centre(self, block: Floats) -> tuple[Floats, float | None]:
+        origin = _linear.middle(block)
+        return origin + (block - origin[:, None]).mean(axis=1), None
+
+    def _add_back(self, kept: Ints, deleted: Ints) -> Floats:
+        """The percentage change in the trace when each deleted row alone rejoins the kept ones."""
+        h = len(kept)
+        total, squares = self._spread(indicator(kept, self.n))
+        if total == 0:
+            return np.where(squares[deleted] > 0, np.inf, 0.0)
+        return 100 * (h * h / (h + 1) * squares[deleted] / total - 1) / (h + 1)
