@@ -11,7 +11,7 @@ from robustopt.kernels.work import Work, new_work
 class Point(NamedTuple):
     """Weights in [0, 1] that sum to h. The free cases are packed at the front of four arrays."""
 
-    weights: Floats  # of every case; current only for those fixed at 0 or 1
+    weights: Floats  # of every case
     rows: Ints  # free cases
     share: Floats  # their weights
     slope: Floats  # their gradient

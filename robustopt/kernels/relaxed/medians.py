@@ -1,0 +1,109 @@
+"""The relaxed LTAD and LTED. A median has no update formula, so these read all the weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
+from robustopt.kernels.linalg import dot
+from robustopt.kernels.losses.location import coordinate_sums
+from robustopt.kernels.medians import euclidean_distances, spatial_median
+from robustopt.kernels.relaxed.state import Point
+
+#: The relative gap to which a spatial median is solved at a vertex.
+_VERTEX_TOLERANCE = 1e-10
+
+
+@inner
+def _weighted_median(values: Floats, order: Ints, weights: Floats, half: float) -> float:
+    """The middle of the interval of weighted medians."""
+    below, low, high = 0.0, np.inf, 0.0
+    for i in range(len(order)):
+        row = np.uint64(order[i])
+        below += weights[row]
+        if below >= half - 1e-9:
+            high = values[row]
+            low = min(low, high)
+            if below > half + 1e-9:
+                break
+    return low + 0.5 * (high - low)
+
+
+@inner
+def _weiszfeld(z: Floats, centre: Floats, point: Point) -> tuple[float, float]:
+    """One step of Vardi and Zhang (2000). Returns the value and the slope before it."""
+    p, n = z.shape
+    distance, inverse, pull = point.work.lines[0], point.work.lines[1], point.work.small[0]
+    euclidean_distances(z, p, n, centre, distance)
+    here = total = 0.0
+    for i in range(n):
+        inverse[i] = point.weights[i] / distance[i] if distance[i] > 0.0 else 0.0
+        here += point.weights[i] if distance[i] == 0.0 else 0.0
+        total += inverse[i]
+    for j in range(p):
+        pull[j] = dot(z[j], inverse, n) - total * centre[j]
+    force = np.sqrt(dot(pull, pull, p))
+    if force > here:
+        for j in range(p):
+            centre[j] += (1.0 - here / force) * pull[j] / total
+    return dot(point.weights, distance, n), force - here
+
+
+@compiled_methods
+class AbsoluteSpread(NamedTuple):
+    """LTAD: weighted L1 distances to the weighted median. `order` sorts each variable."""
+
+    z: Floats
+    order: Ints
+
+    def fold_rows(self, rows: Ints, m: int, sign: float, point: Point) -> None:
+        pass
+
+    def weighted_fit(self, m: int, point: Point) -> float:
+        z, weights, distance = self.z, point.weights, point.work.lines[0]
+        p, n = z.shape
+        half = 0.0
+        for i in range(n):
+            half += 0.5 * weights[i]
+        for j in range(p):
+            point.theta[0, j] = _weighted_median(z[j], self.order[j], weights, half)
+        coordinate_sums(z, n, point.theta[0], False, distance)
+        return dot(weights, distance, n)
+
+    def case_slopes(self, block: Floats, m: int, point: Point) -> None:
+        coordinate_sums(block, m, point.theta[0], False, point.slope)
+
+
+@compiled_methods
+class EuclideanSpread(NamedTuple):
+    """LTED: weighted distances to the weighted spatial median.
+
+    Between vertices the median is followed from the last one, to a slope of `tolerance` a case.
+    """
+
+    z: Floats
+    tolerance: float
+
+    def fold_rows(self, rows: Ints, m: int, sign: float, point: Point) -> None:
+        pass
+
+    def weighted_fit(self, m: int, point: Point) -> float:
+        z, centre, work = self.z, point.theta[0], point.work
+        p, n = z.shape
+        if m > 0:
+            value = 0.0
+            for _ in range(int(self.tolerance**-0.5)):
+                value, slope = _weiszfeld(z, centre, point)
+                if slope <= self.tolerance * n:
+                    break
+            return value
+        h = 0
+        for i in range(n):
+            work.index[1, h] = i
+            h += point.weights[i] > 0.0
+        spatial_median(z, work.index[1], h, _VERTEX_TOLERANCE, centre, work)
+        euclidean_distances(z, p, n, centre, work.lines[0])
+        return dot(point.weights, work.lines[0], n)
+
+    def case_slopes(self, block: Floats, m: int, point: Point) -> None:
+        euclidean_distances(block, block.shape[0], m, point.theta[0], point.slope)

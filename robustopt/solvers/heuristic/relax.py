@@ -1,0 +1,284 @@
+"""Descent over the capped simplex, and then swaps (Critchley et al., Section 4)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.jit import Flags, Floats, Ints
+from robustopt.kernels.relaxed import descent
+from robustopt.kernels.relaxed.state import Point, new_point
+from robustopt.models._compiled import CompiledModel
+from robustopt.models._weights import as_weights, indicator
+from robustopt.models.base import Fit, Model, smallest
+from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
+from robustopt.solvers.heuristic.stages import Stage
+from robustopt.solvers.heuristic.starts import concentrate_fit
+from robustopt.solvers.heuristic.targets import relaxation, relaxes
+from robustopt.solvers.run import Run
+
+_KINDS = ("interior", "elemental", "h-subset")
+#: The turns of mixed starts. Only elemental ones withstand many leverage points.
+_MIXED = ("elemental", "interior", "elemental", "elemental", "h-subset", "elemental")
+#: Random starts for a target written in Python, which is called about n times from each.
+_PYTHON_STARTS = 20
+#: Rows times starts in one task.
+_TASK_ROWS = 4000
+#: How many of the best vertices the model refits, since the kernels use normal equations.
+_REFITS = 3
+
+
+class LocalOptimum(NamedTuple):
+    """A vertex where descents ended, and how many did.
+
+    `candidate` says that no feasible direction from it is downhill: condition (11). Otherwise it
+    is terminal: the swaps that the gradient proposes do not improve it.
+    """
+
+    objective: float
+    subset: Ints
+    count: int  # type: ignore[assignment]
+    candidate: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Relax(Backend):
+    """Accepts LTS, MCD, LTAD, LTED and any model with `relaxed(weights)`. Proves nothing.
+
+    `info["optima"]` lists the distinct vertices reached, best first.
+
+    Args:
+        starts: Random starts. The default is 500 from 150 to 4,000 rows, more below and fewer
+            above, and 20 for a target that is written in Python.
+        start_kind: Random "interior" weights, the h rows nearest to an "elemental" fit, random
+            "h-subset"s, or all three ("mixed"), two thirds of them elemental.
+        deterministic: Also start from equal weights, and from the subsets that they suggest.
+        start: Use one start alone: "uniform", or n weights in [0, 1] that sum to h.
+        swap: Exchange every pair that the gradient favours ("lmax"), or only the best ("one").
+        path: Put the weights after each move towards the best vertex in `info["path"]`.
+    """
+
+    name = "relax"
+
+    starts: int | None = None
+    start_kind: Literal["mixed", "interior", "elemental", "h-subset"] = "mixed"
+    deterministic: bool = True
+    start: Any = None
+    swap: Literal["lmax", "one"] = "lmax"
+    path: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("starts", self.starts, 0 if self.deterministic else 1)
+        check_choice("start_kind", self.start_kind, ("mixed", *_KINDS))
+        check_choice("swap", self.swap, ("lmax", "one"))
+        if isinstance(self.start, str):
+            check_choice("start", self.start, ("uniform",))
+        if self.start is not None and self.starts is not None:
+            raise ValueError(f"start= is the only start, so starts={self.starts} must be left out")
+
+    def refusal(self, model: Model) -> str | None:
+        if not relaxes(model):
+            return "it needs a smooth function of case weights, `relaxed`, and this model has none"
+        if self.start_kind == "elemental" and not isinstance(model, CompiledModel):
+            return "this model has no compiled elemental fit: choose another start_kind"
+        return None
+
+    def solve(self, model: Model, run: Run) -> Outcome:
+        relaxed = relaxation(model, run)
+        size = model.start_size if isinstance(model, CompiledModel) else 0
+        search = _Search(self, relaxed.target, model.h, relaxed.gravitational, relaxed.stage, size)
+        starts = self._starts(model, search, run, relaxed.compiled)
+        tally = _Tally()
+        if relaxed.compiled:
+            size = max(1, _TASK_ROWS // model.n)
+            tasks = [starts[i : i + size] for i in range(0, len(starts), size)]
+            rounds = [tasks[i : i + 32 * run.n_jobs] for i in range(0, len(tasks), 32 * run.n_jobs)]
+            batches = (run.map(_descend, search, part) for part in rounds)
+        else:  # a user's function need be neither picklable nor safe in threads
+            batches = ([_descend(search, [start], run._halt)] for start in starts)
+        for batch in batches:
+            tally.add([ends for task in batch for ends in task])
+            run.report(relaxed.objective(tally.best.value))
+            if run.stopped():
+                break
+        ends = sorted(tally.ends.values(), key=lambda end: end.value)
+        optima = [
+            LocalOptimum(relaxed.objective(e.value), e.subset(), tally.counts[e.bits], e.candidate)
+            for e in ends
+        ]
+        fit, winner = _refit(model, optima, run)
+        info = {"starts": tally.starts, "optima": optima}
+        if self.path:
+            info["path"] = search.replay(ends[winner], run._halt)
+        return Outcome(fit, info=info)
+
+    def _starts(self, model: Any, search: "_Search", run: Run, compiled: bool) -> list[Any]:
+        """Weights for each fixed start, and a kind and a seed for each random one."""
+        n, h = model.n, model.h
+        uniform = np.full(n, h / n)
+        if self.start is not None:
+            return [uniform if isinstance(self.start, str) else _feasible(self.start, n, h)]
+        count = _default_starts(n) if compiled else _PYTHON_STARTS
+        count = count if self.starts is None else self.starts
+        kinds = list(_MIXED) if self.start_kind == "mixed" else [self.start_kind]
+        kinds = [kind for kind in kinds if kind != "elemental" or search.stage is not None]
+        seeds = run.rng().integers(2**62, size=count).tolist()
+        starts: list[Any] = [(kinds[i % len(kinds)], seed) for i, seed in enumerate(seeds)]
+        if not self.deterministic:
+            return starts
+        fixed = [_random_vertex(n, h, run.rng(1))]
+        gradient = search.gradient(uniform)
+        # Equal weights are a stationary point of a displacement: rounding would pick the way down.
+        if not np.ptp(gradient) <= 1e-9 * np.ptp(search.gradient(fixed[0])):
+            fixed = [uniform, indicator(smallest(np.nan_to_num(gradient), h), n)]
+        if isinstance(model, CompiledModel):
+            if (y := getattr(model, "y", None)) is not None:
+                fixed.append(indicator(smallest(np.abs(y - np.median(y)), h), n))
+            if exact := model._obvious():
+                fixed.append(indicator(exact.subset, n))
+        return fixed + starts
+
+
+def _default_starts(n: int) -> int:
+    """500, as published. More where they cost next to nothing, and fewer for large n."""
+    return max(20, min(500, 2_000_000 // n), min(2000, 75_000 // n))
+
+
+def _feasible(start: Any, n: int, h: int) -> Floats:
+    weights = as_weights(start, n)
+    if weights.max() > 1 or abs(weights.sum() - h) > 1e-9 * h:
+        raise ValueError(
+            f"start has weights up to {weights.max():g} that sum to {weights.sum():g}: "
+            f"they must be at most 1 and sum to h={h}"
+        )
+    return weights
+
+
+def _random_vertex(n: int, h: int, rng: np.random.Generator) -> Floats:
+    return indicator(rng.choice(n, h, replace=False), n)
+
+
+def _random_interior(n: int, h: int, rng: np.random.Generator) -> Floats:
+    """Uniform random numbers, shrunk towards 0 or 1 until they sum to h."""
+    weights = rng.random(n)
+    total = weights.sum()
+    return weights * (h / total) if total > h else 1 - (1 - weights) * ((n - h) / (n - total))
+
+
+class _End(NamedTuple):
+    """Where a branch ended, and how to take it again."""
+
+    value: float
+    bits: bytes
+    candidate: bool
+    start: Any
+    descends: bool
+
+    def subset(self) -> Ints:
+        return np.flatnonzero(np.unpackbits(np.frombuffer(self.bits, np.uint8)))
+
+
+class _Search(NamedTuple):
+    """The branches of the algorithm from one start."""
+
+    options: Relax
+    target: Any
+    h: int
+    gravitational: bool
+    stage: Stage | None
+    start_size: int
+
+    def point(self, path: int = 0) -> Point:
+        return new_point(*self.target.z.shape, path)
+
+    def gradient(self, weights: Floats) -> Floats:
+        point, n = self.point(), len(weights)
+        point.weights[:] = weights
+        self._driver(descent.differentiate)(self.target, point)
+        return point.slope[:n]
+
+    def weights(self, start: Any) -> Floats:
+        if isinstance(start, np.ndarray):
+            return start
+        kind, rng, n = start[0], np.random.default_rng(start[1]), self.target.z.shape[1]
+        if kind == "elemental" and self.stage is not None:
+            rows = rng.choice(n, min(n, self.start_size + 60), replace=False)
+            theta = self.stage.starts(rows[None, : self.start_size], rows[self.start_size :])[0]
+            return indicator(self.stage.nearest(theta), n)
+        return (_random_interior if kind == "interior" else _random_vertex)(n, self.h, rng)
+
+    def branches(self, start: Any, halt: Flags, point: Point) -> Iterator[_End]:
+        """Descent and then swaps. From a vertex, also swaps alone."""
+        weights = self.weights(start)
+        for descends in (True, False) if _is_vertex(weights) else (True,):
+            value, candidate = self._branch(weights, descends, halt, point)
+            yield _End(value, np.packbits(point.weights > 0).tobytes(), candidate, start, descends)
+
+    def replay(self, end: _End, halt: Flags) -> Floats:
+        """The weights after each move of a branch."""
+        weights, point = self.weights(end.start), self.point()
+        self._branch(weights, end.descends, halt, point)
+        point = self.point(int(point.moves[0]))
+        self._branch(weights, end.descends, halt, point)
+        return point.path[: point.moves[0]]
+
+    def _branch(self, weights: Floats, descends: bool, halt: Flags, point: Point) -> Any:
+        point.weights[:], point.theta[:], point.moves[0] = weights, 0.0, 0
+        descent.record(point)
+        if descends:
+            first, last = self._driver(descent.to_vertex)(self.target, self.h, halt, point)
+            # Section 4.6: a move between vertices is only a proposal.
+            if not self.gravitational and not last < first and _is_vertex(weights):
+                point.weights[:], point.moves[0] = weights, 1
+        single, adapted = self.options.swap == "one", not self.gravitational
+        return self._driver(descent.swap_down)(self.target, self.h, single, adapted, halt, point)
+
+    def _driver(self, function: Any) -> Any:
+        compiled = isinstance(self.target, tuple)
+        return function if compiled else getattr(function, "py_func", function)
+
+
+def _is_vertex(weights: Floats) -> bool:
+    return bool(((weights == 0) | (weights == 1)).all())
+
+
+def _descend(search: _Search, starts: list[Any], halt: Flags) -> list[list[_End]]:
+    point, found = search.point(), []
+    for start in starts:
+        found.append(list(search.branches(start, halt, point)))
+        if halt[0]:
+            break
+    return found
+
+
+class _Tally:
+    """The distinct vertices so far."""
+
+    def __init__(self) -> None:
+        self.ends: dict[bytes, _End] = {}
+        self.counts: dict[bytes, int] = {}
+        self.starts = 0
+
+    def add(self, found: list[list[_End]]) -> None:
+        self.starts += len(found)
+        for ends in found:
+            for end in ends:
+                self.ends.setdefault(end.bits, end)
+                self.counts[end.bits] = self.counts.get(end.bits, 0) + 1
+
+    @property
+    def best(self) -> _End:
+        return min(self.ends.values(), key=lambda end: end.value)
+
+
+def _refit(model: Model, optima: list[LocalOptimum], run: Run) -> tuple[Fit, int]:
+    """Refit the leading optima and put the best first. Returns its fit and its former place."""
+    fits = [model.fit(optimum.subset) for optimum in optima[:_REFITS]]
+    if isinstance(model, CompiledModel):  # l_max-swaps again, in case the kernels lost digits
+        fits = [concentrate_fit(model, fit, run) for fit in fits]
+    order = sorted(range(len(fits)), key=lambda i: model._sign * fits[i].objective)
+    optima[: len(fits)] = [
+        optima[i]._replace(objective=fits[i].objective, subset=fits[i].subset) for i in order
+    ]
+    return fits[order[0]], order[0]
