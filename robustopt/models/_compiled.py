@@ -75,6 +75,10 @@ class CompiledModel(Model):
             return None
         return self.fit(_windows.best_window(self._data[0], self.h, self._kernels.windows))
 
+    def _box_dimension(self) -> float:
+        """The dimension of the parameter tree, or infinity if there is none."""
+        return np.inf if self._kernels.box_bounds is None else self.p
+
     def _obvious(self) -> Fit | None:
         """An exact fit that shows without a search."""
         return None

@@ -122,7 +122,7 @@ def least_squares(
 
 
 def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
-    """The residual that rounding explains in each case of `data`, for a plane fit to `reference`."""
+    """The residual that rounding explains in each case of `data`, for a fit to `reference`."""
     weights = np.append(np.abs(plane.coef), 1.0)
     # The coefficients are themselves known only to the rounding of the cases that fixed them.
     sizes = np.abs(reference)
@@ -159,7 +159,7 @@ def exact_plane(data: Floats, plane: Plane, basis: Whitening, intercept: bool) -
 
 
 def relation(x: Floats, whitening: Whitening, j: int, centred: bool) -> tuple[Plane, Ints, bool]:
-    """Dropped variable j in terms of the kept ones: the plane, its variables, and if it is exact."""
+    """Dropped variable j in terms of the kept ones: the plane, its variables, and if exact."""
     variables = np.append(whitening.kept, j)
     on_kept = Whitening(whitening.matrix[:, whitening.kept], whitening.offset, whitening.kept)
     plane, basis = least_squares(x[variables], centred, on_kept)

@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt.kernels.boxes.points import EuclideanBoxes, ManhattanBoxes
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.location import Euclidean, Manhattan
 from robustopt.kernels.medians import spatial_median
+from robustopt.kernels.subsets.location import EuclideanSubsets, ManhattanSubsets
 from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
@@ -68,12 +70,12 @@ class Location(TrimmedLoss):
 
 
 class LTAD(Location):
-    """Least trimmed absolute deviations: minimise the sum of the h smallest L1 distances to a point.
+    """Least trimmed absolute deviations: the least sum of the h smallest L1 distances to a point.
 
     `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Manhattan, _windows.deviations)
+    _kernels = Kernels(Manhattan, _windows.deviations, ManhattanSubsets, ManhattanBoxes)
 
     def _losses(self, offsets: Floats) -> Floats:
         return np.abs(offsets, out=offsets).sum(axis=0)
@@ -88,7 +90,7 @@ class LTED(Location):
     `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Euclidean, _windows.deviations)
+    _kernels = Kernels(Euclidean, _windows.deviations, EuclideanSubsets, EuclideanBoxes)
 
     def _losses(self, offsets: Floats) -> Floats:
         return np.sqrt(np.einsum("ij,ij->j", offsets, offsets))

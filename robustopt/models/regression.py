@@ -5,10 +5,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from robustopt.errors import DataError
+from robustopt.kernels.boxes.squares import SquaresBoxes
+from robustopt.kernels.boxes.vertices import AbsoluteBoxes, MinimaxBoxes
 from robustopt.kernels.chebyshev import chebyshev_fit
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.l1 import l1_fit
 from robustopt.kernels.losses.regression import Absolute, Minimax, Squares
+from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
 from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
@@ -148,7 +151,7 @@ class LTS(Regression):
     """
 
     _power = 2
-    _kernels = Kernels(Squares, _windows.squares)
+    _kernels = Kernels(Squares, _windows.squares, SquaresSubsets, SquaresBoxes)
 
 
 class LTA(Regression):
@@ -159,7 +162,7 @@ class LTA(Regression):
 
     _power = 1
     _refit = l1_fit
-    _kernels = Kernels(Absolute, _windows.deviations)
+    _kernels = Kernels(Absolute, _windows.deviations, AbsoluteSubsets, AbsoluteBoxes)
 
     def _centre(self, window: Floats) -> float:
         return float(window[len(window) // 2])
@@ -173,7 +176,7 @@ class LMS(Regression):
 
     _power = 2
     _refit = chebyshev_fit
-    _kernels = Kernels(Minimax, _windows.ranges)
+    _kernels = Kernels(Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes)
 
     def _total(self, losses: Floats) -> float:
         return float(losses.max())

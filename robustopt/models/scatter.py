@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.kernels.boxes.ellipses import EllipseBoxes
 from robustopt.kernels.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
+from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
 from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import CompiledModel, Frame, Kernels
@@ -162,7 +164,10 @@ class MCD(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Gaussian, _windows.squares)
+    _kernels = Kernels(Gaussian, _windows.squares, GaussianSubsets, EllipseBoxes)
+
+    def _box_dimension(self) -> float:
+        return 4 if self.p == 2 else math.inf
 
 
 class MVE(Scatter):
@@ -171,7 +176,7 @@ class MVE(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Covering, _windows.ranges)
+    _kernels = Kernels(Covering, _windows.ranges, CoveringSubsets)
 
     def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:
         m = u.shape[1]

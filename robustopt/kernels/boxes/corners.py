@@ -1,0 +1,149 @@
+"""The least value over a box of a sum of the k smallest affine functions.
+
+That sum is concave, so its minimum is at a corner. Row i's function is BASE[i] at the centre and
+changes by slopes[j, i] towards the upper end of the j-th free dimension. Bit j of a corner's
+number is set at that upper end.
+"""
+
+import numpy as np
+
+from robustopt.kernels.boxes.protocol import BASE, BEST, CUTOFF, KEEP, SPARE, VALUES, Scratch
+from robustopt.kernels.jit import Floats, inner
+from robustopt.kernels.linalg import add_multiple, copy, fill
+from robustopt.kernels.select import sum_smallest
+
+SUMS, OFFSETS, WEIGHTS, EXACT = range(4)
+_RUN = 512
+
+
+@inner
+def measure(box: Floats, s: Scratch) -> None:
+    d = len(s.centre)
+    for j in range(d):
+        s.centre[j] = 0.5 * (box[j] + box[d + j])
+        s.half[j] = 0.5 * (box[d + j] - box[j])
+
+
+@inner
+def free_dimensions(s: Scratch) -> int:
+    """List the dimensions of non-zero width in `free`, and count them."""
+    count = 0
+    for j in range(len(s.half)):
+        s.free[count] = j
+        count += s.half[j] > 0.0
+    return count
+
+
+@inner
+def widest(s: Scratch) -> int:
+    best = 0
+    for j in range(len(s.half)):
+        if s.half[j] > s.half[best]:
+            best = j
+    return best
+
+
+@inner
+def is_record(value: float, s: Scratch) -> bool:
+    """Note a value that some parameter attains. If True, the caller stores that in `theta`."""
+    if not (s.levels[KEEP] > 0.0 and value * s.levels[KEEP] < s.levels[CUTOFF] * (1.0 - 1e-9)):
+        return False
+    s.levels[BEST] = value
+    s.levels[CUTOFF] = value * s.levels[KEEP]
+    return True
+
+
+@inner
+def _add_four(v: Floats, a: Floats, b: Floats, m: int, level: float, sums: Floats) -> None:
+    s0 = s1 = s2 = s3 = 0.0
+    for i in range(m):
+        low, high = v[i] - b[i], v[i] + b[i]
+        x0, x1, x2, x3 = low - a[i], low + a[i], high - a[i], high + a[i]
+        s0 += x0 if x0 < level else level
+        s1 += x1 if x1 < level else level
+        s2 += x2 if x2 < level else level
+        s3 += x3 if x3 < level else level
+    sums[0] += s0
+    sums[1] += s1
+    sums[2] += s2
+    sums[3] += s3
+
+
+@inner
+def corner_sums(m: int, k: int, d: int, level: float, s: Scratch) -> None:
+    """Bound every corner's sum from below without a selection.
+
+    For any level t, the k smallest of m values sum to at least sum min(v, t) - (m - k) t.
+    """
+    sums, values, base = s.corners[SUMS], s.lines[VALUES], s.lines[BASE]
+    count = max(1 << d, 4)
+    padded = (m + 15) // 16 * 16 if k > 0 else 0  # whole vectors; the padding sits at the level
+    fill(base[m:], padded - m, level)
+    for j in range(max(d, 2)):
+        first = m if j < d else 0
+        fill(s.slopes[j, first:], padded - first, 0.0)
+    fill(sums, count, -(padded - k) * level)
+    fill(s.corners[EXACT], count, 1.0 if k == 0 else 0.0)
+    for start in range(0, padded, _RUN):
+        size = min(_RUN, padded - start)
+        copy(base[start:], values, size)
+        for j in range(2, d):
+            add_multiple(values, -1.0, s.slopes[j, start:], size)
+        corner = 0
+        for step in range(count // 4):
+            if step > 0:  # a Gray code: one dimension changes at a time
+                j = 2
+                while not (step >> (j - 2)) & 1:
+                    j += 1
+                corner ^= 1 << j
+                add_multiple(values, 2.0 if corner >> j & 1 else -2.0, s.slopes[j, start:], size)
+            _add_four(values, s.slopes[0, start:], s.slopes[1, start:], size, level, sums[corner:])
+
+
+@inner
+def mean_slopes(d: int, out: Floats, s: Scratch) -> None:
+    """The average change of the corner sums over half the box, for each free dimension."""
+    for j in range(d):
+        total = 0.0
+        for corner in range(1 << d):
+            total += s.corners[SUMS, corner] * (2 * (corner >> j & 1) - 1)
+        out[j] = total / (1 << d)
+
+
+@inner
+def set_offsets(d: int, constant: float, slopes: Floats, s: Scratch) -> None:
+    """Add one affine function to the sum at every corner, and give each corner the weight 1."""
+    offsets = s.corners[OFFSETS]
+    offsets[0] = constant
+    for j in range(d):
+        for corner in range(1 << j):
+            offsets[corner + (1 << j)] = offsets[corner] + slopes[j]
+            offsets[corner] -= slopes[j]
+    fill(s.corners[WEIGHTS], 1 << d, 1.0)
+
+
+@inner
+def least_corner(m: int, k: int, d: int, s: Scratch) -> float:
+    """The least (sum + offset) / weight. Corners are made exact only while that may close the box.
+
+    If the weights come from a convex function, then sum + offset - c * weight is concave for
+    c >= 0, so this ratio bounds the ratio inside the box too. A negative numerator bounds nothing.
+    """
+    corners, values = s.corners, s.lines[VALUES]
+    while True:
+        least, worst = np.inf, 0
+        for corner in range(1 << d):
+            total = corners[SUMS, corner] + corners[OFFSETS, corner]
+            ratio = total / corners[WEIGHTS, corner] if total > 0.0 else 0.0
+            if ratio < least:
+                least, worst = ratio, corner
+        if least >= s.levels[CUTOFF] or corners[EXACT, worst]:
+            return least
+        copy(s.lines[BASE], values, m)
+        for j in range(d):
+            add_multiple(values, 1.0 if worst >> j & 1 else -1.0, s.slopes[j], m)
+        corners[SUMS, worst] = sum_smallest(values, m, k, s.lines[SPARE])
+        corners[EXACT, worst] = 1.0
+        total = corners[SUMS, worst] + corners[OFFSETS, worst]
+        if not total > s.levels[CUTOFF] * corners[WEIGHTS, worst]:
+            return least

@@ -1,0 +1,107 @@
+"""Boxes of regression fits, with no assumed range.
+
+A fit is a direction a with residual a @ z / a[-1]. The face a[-1] = 1 of a cube holds the
+coefficients up to REACH. Its faces a[j] = +-REACH, with a[-1] from 0 to 1, hold all the others.
+"""
+
+import numpy as np
+
+from robustopt.kernels.boxes.corners import WEIGHTS, is_record, widest
+from robustopt.kernels.boxes.protocol import (
+    CENTRE,
+    HAND_BACK,
+    LOWER,
+    SPREAD,
+    THIN,
+    UPPER,
+    Scratch,
+)
+from robustopt.kernels.jit import EPS, Floats, Ints, inner
+from robustopt.kernels.linalg import fill
+
+REACH = 4.0
+#: The half-width at which a box that still holds vertical fits is handed back.
+THIN_WIDTH = REACH / 256
+
+
+def faces(q: int) -> Floats:
+    low, high = np.append(np.full(q - 1, -REACH), 0.0), np.append(np.full(q - 1, REACH), 1.0)
+    boxes = np.tile(np.concatenate([low, high]), (2 * q - 1, 1))
+    boxes[0, q - 1] = 1.0
+    for j in range(q - 1):
+        boxes[1 + 2 * j, j], boxes[2 + 2 * j, q + j] = REACH, -REACH
+    return boxes
+
+
+def possible_rows(z: Floats, box: Floats, h: int) -> Ints:
+    """The rows that can be among the h of least residual somewhere in the box."""
+    low, high = np.split(box, 2)
+    centre = np.abs((low + high) / 2 @ z)
+    spread = ((high - low) / 2 + 64 * EPS * REACH) @ np.abs(z)
+    return np.flatnonzero(centre - spread <= np.partition(centre + spread, h - 1)[h - 1])
+
+
+@inner
+def residual_spreads(m: int, s: Scratch) -> None:
+    """Each row's a @ z at the CENTRE, and its SPREAD over the box, rounding included."""
+    centre, spread = s.lines[CENTRE], s.lines[SPREAD]
+    fill(centre, m, 0.0)
+    fill(spread, m, 0.0)
+    q = len(s.centre)
+    for j in range(q):
+        line, middle = s.points[j], s.centre[j]
+        half = s.half[j] + (q + 4) * EPS * (abs(middle) + s.half[j])
+        for i in range(m):
+            centre[i] += middle * line[i]
+            spread[i] += half * abs(line[i])
+
+
+@inner
+def residual_spans(m: int, squared: bool, s: Scratch) -> None:
+    residual_spreads(m, s)
+    centre, spread, lower, upper = s.lines[CENTRE], s.lines[SPREAD], s.lines[LOWER], s.lines[UPPER]
+    for i in range(m):
+        low, high = abs(centre[i]) - spread[i], abs(centre[i]) + spread[i]
+        low = low if low > 0.0 else 0.0
+        lower[i] = low * low if squared else low
+        upper[i] = high * high if squared else high
+
+
+@inner
+def largest_scale(s: Scratch) -> float:
+    return s.centre[-1] + s.half[-1]
+
+
+@inner
+def weigh_corners(d: int, power: int, s: Scratch) -> None:
+    """Divide each corner by a[-1] to this power. Where that varies, it is the last free one."""
+    if s.half[-1] > 0.0:
+        count = 1 << (d - 1)
+        fill(s.corners[WEIGHTS], count, max(s.centre[-1] - s.half[-1], 0.0) ** power)
+        fill(s.corners[WEIGHTS, count:], count, largest_scale(s) ** power)
+
+
+@inner
+def offer_fit(a: Floats, total: float, power: int, s: Scratch) -> None:
+    """Offer the direction a, at which the criterion of a @ z is `total`."""
+    p = len(s.centre) - 1
+    if a[p] > 0.0 and is_record(total / a[p] ** power, s):
+        for j in range(p):
+            s.theta[j] = -a[j] / a[p]
+
+
+@inner
+def split_fits(m: int, s: Scratch) -> int:
+    """The widest dimension. A thin box that still reaches a[-1] = 0 is handed back instead.
+
+    There, h rows have a nearly singular design, and no bisection would separate their fits. The
+    caller solves the problem on the rows that the box leaves possible, in coordinates of their
+    own. Rows with a huge response are first shaken off by narrowing a[-1] alone.
+    """
+    j, p = widest(s), len(s.half) - 1
+    if s.centre[p] > s.half[p] or s.half[j] > s.levels[THIN]:
+        return j
+    for i in range(m):
+        if abs(s.points[p, i]) * s.half[p] > REACH / 8:
+            return p
+    return HAND_BACK

@@ -1,0 +1,105 @@
+"""What a loss supplies to the parameter tree, and the state that it works on.
+
+A box is a vector of d lower ends and then d upper ends. Within a box, `m` rows are still
+undecided, and `k` of them must be kept. They are the first m columns of `Scratch.points`.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.linalg import BLOCK
+
+#: Rows of `Scratch.lines`, each a vector over the undecided rows.
+LOWER, UPPER, CENTRE, SPREAD, BASE, VALUES, SPARE = range(7)
+#: Entries of `Scratch.levels`.
+CUTOFF, BEST, KEEP, THIN = range(4)
+#: The answer of `split` for a box that must be handed back.
+HAND_BACK = -1
+#: The largest dimension: a node costs 2^d passes over its rows.
+MAX_DIMENSION = 10
+
+
+class Scratch(NamedTuple):
+    """One task's memory."""
+
+    points: Floats  # a copy of z, reordered as the search goes
+    lines: Floats
+    slopes: Floats  # for each free dimension, the rows' change over half the box
+    index: Ints
+    tile: Floats
+    centre: Floats
+    half: Floats  # half the box's widths
+    free: Ints  # the dimensions of non-zero width
+    corners: Floats  # rows: sums over undecided rows, offsets, weights, and whether exact
+    small: Floats
+    square: Floats
+    slots: Ints
+    #: CUTOFF: nodes close at this bound. BEST: the least value met, at `theta`. KEEP: the cutoff
+    #: as a share of a value met, or 0 to hold it still. THIN: see `regression.split_fits`.
+    levels: Floats
+    theta: Floats
+
+
+def new_scratch(z: Floats, d: int, cutoff: float, keep: float, thin: float) -> Scratch:
+    q, n = z.shape
+    room, side = n + 64, max(q, d) + 2
+    return Scratch(
+        points=z.copy(),
+        lines=np.empty((7, room)),
+        slopes=np.empty((side, room)),
+        index=np.empty((2, room), np.int64),
+        tile=np.empty((q, BLOCK)),
+        centre=np.zeros(d),
+        half=np.zeros(d),
+        free=np.zeros(side, np.int64),
+        corners=np.zeros((4, max(2 ** min(d, MAX_DIMENSION), 4))),
+        small=np.zeros((5, side)),
+        square=np.zeros((side, side)),
+        slots=np.zeros(side, np.int64),
+        levels=np.array([cutoff, np.inf, keep, thin]),
+        theta=np.zeros(q * q),
+    )
+
+
+class BoxBounds(Protocol):
+    """Bounds on a trimmed loss over a box. `settled` sums up the rows that are kept throughout."""
+
+    @property
+    def z(self) -> Floats: ...
+
+    def roots(self, h: int) -> Floats:
+        """Boxes that together hold an optimum. Runs in Python."""
+        ...
+
+    def is_maximum(self) -> bool:
+        """Whether the criterion is the largest kept loss, and not their sum."""
+        ...
+
+    def spans(self, m: int, s: Scratch) -> None:
+        """Fill the LOWER and UPPER ends of each row's loss, or of one increasing function of it."""
+        ...
+
+    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
+        """A bound from the lower ends. `level` separates the k smallest of them."""
+        ...
+
+    def reach(self, s: Scratch) -> float:
+        """A lower end from which a row cannot be part of a solution under the cutoff."""
+        ...
+
+    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
+        """Add rows with an upper end under `level` to `settled`, and set their LOWER to infinity.
+
+        Rows that cannot be summed up stay. Returns how many were added.
+        """
+        ...
+
+    def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
+        """The bound that closes the gap, or infinity if the box need not be searched further."""
+        ...
+
+    def split(self, m: int, s: Scratch) -> int:
+        """The dimension to bisect, or HAND_BACK."""
+        ...

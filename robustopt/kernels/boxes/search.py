@@ -1,0 +1,157 @@
+"""Depth-first search under a batch of boxes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.boxes.corners import measure
+from robustopt.kernels.boxes.protocol import (
+    BEST,
+    CUTOFF,
+    HAND_BACK,
+    LOWER,
+    SPARE,
+    UPPER,
+    BoxBounds,
+    Scratch,
+)
+from robustopt.kernels.frontier import Budget, Leftover, leave
+from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
+from robustopt.kernels.linalg import copy, fill
+from robustopt.kernels.select import kth_smallest
+
+DEPTH = 256
+#: The cost of a node apart from its rows, in rows.
+NODE_COST = 40
+# Just off the middle, so that boxes do not meet on the round numbers that tied data is made of.
+_CUT = 0.5 + 2.0**-20 * np.sqrt(2.0)
+
+
+class Stack(NamedTuple):
+    """Open boxes. Each one's undecided rows are a prefix of the points, as its parent left them."""
+
+    boxes: Floats
+    bounds: Floats
+    counts: Ints  # m and k
+    settled: Floats
+
+
+def new_stack(q: int, d: int) -> Stack:
+    counts = np.empty((DEPTH, 2), np.int64)
+    return Stack(np.empty((DEPTH, 2 * d)), np.empty(DEPTH), counts, np.empty((DEPTH, q * q + 2)))
+
+
+@inner
+def _compact(m: int, level: float, s: Scratch) -> int:
+    """Move the rows with a lower end above `level` behind the others. Returns how many stay."""
+    lower, holes, fillers = s.lines[LOWER], s.index[0], s.index[1]
+    stay = 0
+    for i in range(m):
+        stay += not lower[i] > level
+    count = np.uint64(0)
+    for i in range(stay):
+        holes[count] = i
+        count += np.uint64(lower[i] > level)
+    count = np.uint64(0)
+    tail = lower[stay:]
+    for i in range(m - stay):
+        fillers[count] = stay + i
+        count += np.uint64(not tail[i] > level)
+    for j in range(s.points.shape[0]):
+        line = s.points[j]
+        for i in range(np.int64(count)):
+            a, b = np.uint64(holes[i]), np.uint64(fillers[i])
+            line[a], line[b] = line[b], line[a]
+    return stay
+
+
+@inner
+def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scratch) -> float:
+    """Decide what rows the box allows, updating `counts` and `settled`, and bound the box."""
+    m, k = counts[0], counts[1]
+    measure(box, s)
+    rough = 0.0
+    if m > 0:
+        bounds.spans(m, s)
+        # A row is kept if at most k rows, itself included, can be as small as it.
+        rank = k if bounds.is_maximum() else k + 1
+        inside = kth_smallest(s.lines[LOWER], m, rank, s.lines[SPARE]) if rank <= m else 1e300
+        rough = bounds.rough(m, k, inside, settled, s)
+        if rough >= s.levels[CUTOFF]:
+            return rough
+        # A row is trimmed if k rows are smaller throughout the box.
+        outside = min(kth_smallest(s.lines[UPPER], m, k, s.lines[SPARE]), bounds.reach(s))
+        k -= bounds.settle(m, inside, settled, s)
+        m = _compact(m, min(outside, 1e308), s) if k > 0 else 0
+        counts[0], counts[1] = m, k
+        if m < k:
+            return np.inf
+    sharp = bounds.sharp(m, k, box, settled, s)
+    return sharp if sharp > rough else rough
+
+
+@inner
+def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
+    """Replace the top box by its halves. The one nearer the origin, where the incumbent is, leads."""
+    d = len(s.centre)
+    copy(stack.boxes[top], stack.boxes[top + 1], 2 * d)
+    copy(stack.settled[top], stack.settled[top + 1], stack.settled.shape[1])
+    stack.bounds[top + 1] = stack.bounds[top]
+    stack.counts[top + 1, 0], stack.counts[top + 1, 1] = stack.counts[top, 0], stack.counts[top, 1]
+    low, high = stack.boxes[top, j], stack.boxes[top, d + j]
+    middle = low + _CUT * (high - low)
+    below = top + 1 if middle > 0.0 else top
+    stack.boxes[below, d + j] = middle
+    stack.boxes[2 * top + 1 - below, j] = middle
+
+
+@kernel
+def explore_boxes(
+    bounds: BoxBounds,
+    h: int,
+    roots: Floats,
+    root_bounds: Floats,
+    budget: Budget,
+    enough: float,
+    halt: Flags,
+    stack: Stack,
+    s: Scratch,
+    out: Leftover,
+) -> tuple[int, int, int]:
+    """Search under the roots in turn, stopping early at a value under `enough`.
+
+    Returns how many roots were begun, nodes were left in `out`, and nodes were visited.
+    """
+    n = s.points.shape[1]
+    begun = left = visited = spent = 0
+    while begun < len(roots) and spent < budget.per_task and left + 2 * DEPTH <= len(out.bounds):
+        if halt[0] or s.levels[BEST] < enough:
+            break
+        copy(roots[begun], stack.boxes[0], roots.shape[1])
+        stack.bounds[0], stack.counts[0, 0], stack.counts[0, 1] = root_bounds[begun], n, h
+        fill(stack.settled[0], stack.settled.shape[1], 0.0)
+        begun += 1
+        top, limit = 0, spent + budget.per_root
+        while 0 <= top < DEPTH - 1 and spent < limit and left + DEPTH < len(out.bounds):
+            if halt[0] or s.levels[BEST] < enough:
+                break
+            box, counts = stack.boxes[top], stack.counts[top]
+            if stack.bounds[top] < s.levels[CUTOFF]:
+                visited += 1
+                spent += counts[0] + NODE_COST
+                bound = _bound(bounds, box, counts, stack.settled[top], s)
+                if bound > stack.bounds[top]:
+                    stack.bounds[top] = bound
+            if stack.bounds[top] >= s.levels[CUTOFF]:
+                top -= 1
+                continue
+            j = bounds.split(counts[0], s)
+            if j == HAND_BACK or s.half[j] <= 1e-15 * abs(s.centre[j]) + 1e-150:
+                left = leave(out, left, box, stack.bounds[top], True)
+                top -= 1
+            else:
+                _bisect(stack, top, j, s)
+                top += 1
+        for level in range(top + 1):
+            left = leave(out, left, stack.boxes[level], stack.bounds[level], False)
+    return begun, left, visited

@@ -1,0 +1,172 @@
+"""LTS over a box of fits. Settled rows keep their exact quadratic; the others get a tangent."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.boxes.corners import (
+    corner_sums,
+    free_dimensions,
+    least_corner,
+    mean_slopes,
+    set_offsets,
+)
+from robustopt.kernels.boxes.fits import (
+    faces,
+    largest_scale,
+    offer_fit,
+    possible_rows,
+    residual_spans,
+    residual_spreads,
+    split_fits,
+    weigh_corners,
+)
+from robustopt.kernels.boxes.protocol import (
+    BASE,
+    CENTRE,
+    LOWER,
+    SPARE,
+    SPREAD,
+    UPPER,
+    VALUES,
+    Scratch,
+)
+from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
+from robustopt.kernels.linalg import copy, dot, fill, subset_gram
+from robustopt.kernels.select import kth_smallest, sum_through
+
+#: The rounding error of a quadratic form, as a share of the sum of its terms' sizes.
+FORM_ROUNDING = 1e-13
+
+
+@inner
+def settle_gram(m: int, level: float, gram: Floats, s: Scratch) -> int:
+    """Add the rows with an upper end under `level` to a flat, symmetric Gram matrix."""
+    q, rows, upper, lower = s.points.shape[0], s.index[0], s.lines[UPPER], s.lines[LOWER]
+    found = np.uint64(0)
+    for i in range(m):
+        rows[found] = i
+        found += np.uint64(upper[i] < level)
+    count = int(np.int64(found))
+    if count == 0:
+        return 0
+    for i in range(count):
+        lower[np.uint64(rows[i])] = np.inf
+    subset_gram(s.points, rows, count, s.tile, s.square)
+    for a in range(q):
+        for b in range(a + 1):
+            gram[a * q + b] += s.square[a, b]
+            gram[b * q + a] = gram[a * q + b]
+    return count
+
+
+@inner
+def _form(gram: Floats, a: Floats, image: Floats, q: int) -> float:
+    """a' G a, leaving G a in `image`."""
+    for j in range(q):
+        image[j] = dot(gram[j * q :], a, q)
+    return dot(image, a, q)
+
+
+@inner
+def _rounding(gram: Floats, s: Scratch) -> float:
+    q, size = len(s.centre), 0.0
+    for j in range(q):
+        size += gram[j * q + j] * (abs(s.centre[j]) + s.half[j]) ** 2
+    return FORM_ROUNDING * q * size
+
+
+@inner
+def _tangent_plane(gram: Floats, d: int, pull: Floats, sweeps: int, s: Scratch) -> float:
+    """The settled rows' tangent at the point that minimises them plus the affine function `pull`.
+
+    Any tangent is valid; this one makes the bound tight. Returns its value at the centre, and
+    overwrites `pull` with its slopes.
+    """
+    q, point, image = len(s.centre), s.small[1], s.small[2]
+    copy(s.centre, point, q)
+    for _ in range(sweeps):
+        for f in range(d):
+            j = s.free[f]
+            slope = dot(gram[j * q :], point, q) + 0.5 * pull[f] / s.half[j]
+            moved = point[j] - slope / (gram[j * q + j] + 1e-100) - s.centre[j]
+            point[j] = s.centre[j] + min(max(moved, -s.half[j]), s.half[j])
+    value = _form(gram, point, image, q)
+    for f in range(d):
+        j = s.free[f]
+        value += 2.0 * image[j] * (s.centre[j] - point[j])
+        pull[f] = 2.0 * image[j] * s.half[j]
+    return value - _rounding(gram, s)
+
+
+@inner
+def _tangents(m: int, d: int, level: float, s: Scratch) -> None:
+    """r^2 >= 2 t r - t^2 for any t. A row whose residual varies widely gets a flatter tangent."""
+    centre, spread, base, twice = s.lines[CENTRE], s.lines[SPREAD], s.lines[BASE], s.lines[VALUES]
+    edge = np.sqrt(level)
+    for i in range(m):
+        size = abs(centre[i])
+        touch = size if size < edge else edge
+        touch *= size * size / (size * size + TUNE_A * spread[i] * spread[i] + 1e-300)
+        base[i] = touch * (2.0 * size - touch)
+        twice[i] = 2.0 * touch if centre[i] > 0.0 else -2.0 * touch
+    for f in range(d):
+        line, slopes, half = s.points[s.free[f]], s.slopes[f], s.half[s.free[f]]
+        for i in range(m):
+            slopes[i] = half * twice[i] * line[i]
+
+
+TUNE_A = 0.1
+
+
+@compiled_methods
+class SquaresBoxes(NamedTuple):
+    z: Floats
+
+    def roots(self, h: int) -> Floats:
+        return faces(len(self.z))
+
+    def possible_rows(self, box: Floats, h: int) -> Ints:
+        return possible_rows(self.z, box, h)
+
+    def is_maximum(self) -> bool:
+        return False
+
+    def spans(self, m: int, s: Scratch) -> None:
+        residual_spans(m, True, s)
+
+    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
+        d, pull = free_dimensions(s), s.small[0]
+        fill(pull, d, 0.0)
+        total = _tangent_plane(settled, d, pull, 1, s)
+        for f in range(d):
+            total -= abs(pull[f])
+        total = max(total, 0.0) + sum_through(s.lines[LOWER], m, k, level)
+        return total / largest_scale(s) ** 2
+
+    def reach(self, s: Scratch) -> float:
+        return np.inf
+
+    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
+        return settle_gram(m, level, settled, s)
+
+    def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
+        d, pull, squares = free_dimensions(s), s.small[0], s.lines[VALUES]
+        total = _form(settled, s.centre, s.small[2], len(s.centre)) + _rounding(settled, s)
+        level = 0.0
+        if k > 0:
+            residual_spreads(m, s)
+            for i in range(m):
+                squares[i] = s.lines[CENTRE, i] ** 2
+            level = kth_smallest(squares, m, k, s.lines[SPARE])
+            total += sum_through(squares, m, k, level)
+            _tangents(m, d, level, s)
+        offer_fit(s.centre, total, 2, s)
+        corner_sums(m, k, d, level, s)
+        mean_slopes(d, pull, s)
+        set_offsets(d, _tangent_plane(settled, d, pull, 2 if k > 0 else 12, s), pull, s)
+        weigh_corners(d, 2, s)
+        return least_corner(m, k, d, s)
+
+    def split(self, m: int, s: Scratch) -> int:
+        return split_fits(m, s)

@@ -1,0 +1,197 @@
+"""The trees that the search driver runs.
+
+A tree's bounds are *levels*: the model's magnitude for a compiled model, and for any other its
+objective, signed so that lower is better.
+"""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.boxes.fits import THIN_WIDTH
+from robustopt.kernels.boxes.protocol import BEST, CUTOFF, new_scratch
+from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack
+from robustopt.kernels.frontier import Budget, Leftover, new_leftover
+from robustopt.kernels.jit import Flags, Floats, Ints
+from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
+from robustopt.kernels.subsets.search import explore_subsets, new_path
+from robustopt.kernels.work import new_work
+from robustopt.models._compiled import CompiledModel
+from robustopt.models.base import Fit
+from robustopt.solvers.exact.pool import Nodes
+from robustopt.solvers.heuristic.stages import Stage
+
+#: Every compiled bound is lowered by this share of the anchor's criterion, for rounding.
+MARGIN = 1e-10
+#: A tree is rebuilt around any subset that beats its anchor by this factor, so that the margin
+#: stays small beside the optimum, and the coordinates suit it.
+REBUILD = 16.0
+
+
+class Task(NamedTuple):
+    nodes: Nodes
+    cutoff: float  # close nodes at this level
+    keep: float  # the cutoff, as a share of a better solution that the task may meet
+    budget: Budget
+
+
+class Report(NamedTuple):
+    """What became of a task's nodes. Whatever is not listed here is no lower than `floor`."""
+
+    open: Nodes
+    floor: float
+    subsets: list[Ints]  # whole subsets that the model must refit before they count as closed
+    hints: list[Ints]  # subsets that may beat the incumbent
+    scopes: list[Ints]  # sets of rows on which the problem must be solved afresh
+    begun: int
+    visited: int
+    seconds: float
+
+
+class Tree(ABC):
+    #: Whether tasks hold the GIL or user code, and so run one at a time in the calling thread.
+    inline = False
+    #: The number of rows.
+    n: int
+
+    @abstractmethod
+    def roots(self) -> Nodes: ...
+
+    @abstractmethod
+    def explore(self, task: Task, halt: Flags) -> Report: ...
+
+    def outgrown(self, level: float) -> bool:
+        """Whether a solution at this level calls for a new tree around it."""
+        return False
+
+
+class CompiledTree(Tree):
+    """A tree over the rows `scope` of a model, in coordinates fitted to one subset of them."""
+
+    def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None, bounds: Any) -> None:
+        inside = anchor.subset if scope is None else np.searchsorted(scope, anchor.subset)
+        frame = model._frame(inside, scope)
+        self.scope, self.h, self.n, self.unit = scope, model.h, frame.z.shape[1], frame.unit
+        self.bounds = bounds(frame.z)
+        self.power = self.bounds.power() if hasattr(self.bounds, "power") else 1
+        self.anchor = (model._magnitude(anchor.objective) / self.unit) ** self.power
+
+    def outgrown(self, level: float) -> bool:
+        return level < self.unit * (self.anchor / REBUILD) ** (1 / self.power)
+
+    def _value(self, level: Any) -> Any:
+        """A level in the kernel's units, raised by the margin."""
+        return (level / self.unit) ** self.power + MARGIN * self.anchor
+
+    def _level(self, value: Any) -> Any:
+        return self.unit * np.maximum(value - MARGIN * self.anchor, 0.0) ** (1 / self.power)
+
+    def _rows(self, positions: Ints) -> Ints:
+        return positions if self.scope is None else self.scope[positions]
+
+    def _sort(self, task: Task, out: Leftover, begun: int, left: int) -> tuple[Nodes, Any]:
+        """The task's open nodes, those that it did not begin included, and its special ones."""
+        nodes = Nodes(out.nodes[:left], self._level(out.bounds[:left]))
+        special = out.special[:left] != 0
+        parts = zip(task.nodes.where(slice(begun, None)), nodes.where(~special), strict=True)
+        return Nodes(*(np.concatenate(pair) for pair in parts)), nodes.rows[special]
+
+
+class SubsetTree(CompiledTree):
+    """Branches on rows. For small n, in any dimension."""
+
+    def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None = None) -> None:
+        super().__init__(model, anchor, scope, model._kernels.subset_bounds)
+
+    def roots(self) -> Nodes:
+        return Nodes(np.full((1, self.n), CANDIDATE, np.int8), np.zeros(1))
+
+    def explore(self, task: Task, halt: Flags) -> Report:
+        began, (roots, levels) = time.perf_counter(), task.nodes
+        empty = self.bounds.empty_state()
+        path, work = new_path(self.n, self.h, len(empty)), new_work(*self.bounds.z.shape)
+        out = new_leftover(len(path.ends) + min(8 * len(roots), 4_000_000 // self.n) + 2, roots)
+        begun, left, visited = explore_subsets(
+            self.bounds, self.h, roots, self._value(levels), task.budget,
+            float(self._value(task.cutoff)), halt, empty, path, work, out,
+        )  # fmt: skip
+        remaining, whole = self._sort(task, out, begun, left)
+        subsets = [self._rows(np.flatnonzero(marks == KEPT)) for marks in whole]
+        seconds = time.perf_counter() - began
+        return Report(remaining, task.cutoff, subsets, [], [], begun, visited, seconds)
+
+
+class BoxTree(CompiledTree):
+    """Branches on boxes of the parameter. For small p, and any n."""
+
+    def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None = None) -> None:
+        super().__init__(model, anchor, scope, model._kernels.box_bounds)
+        self.stage = Stage(model._kernels.loss(self.bounds.z), self.h)
+
+    def roots(self) -> Nodes:
+        boxes = np.ascontiguousarray(self.bounds.roots(self.h))
+        return Nodes(boxes, np.zeros(len(boxes)))
+
+    def explore(self, task: Task, halt: Flags) -> Report:
+        began, (roots, levels), z = time.perf_counter(), task.nodes, self.bounds.z
+        d = roots.shape[1] // 2
+        scratch = new_scratch(z, d, self._value(task.cutoff), task.keep, THIN_WIDTH)
+        out = new_leftover(2 * DEPTH + 16 * len(roots), roots)
+        enough = min(self.anchor / REBUILD, scratch.levels[CUTOFF] / 2)
+        begun, left, visited = explore_boxes(
+            self.bounds, self.h, roots, self._value(levels), task.budget,
+            float(enough), halt, new_stack(len(z), d), scratch, out,
+        )  # fmt: skip
+        remaining, stuck = self._sort(task, out, begun, left)
+        floor, best, theta = scratch.levels[CUTOFF], scratch.levels[BEST], scratch.theta
+        del scratch
+        hints = [self._rows(self.stage.nearest(theta, 200, halt))] if best < np.inf else []
+        scopes = [self._rows(rows) for rows in self._possible_rows(stuck)]
+        seconds = time.perf_counter() - began
+        return Report(remaining, self._level(floor), [], hints, scopes, begun, visited, seconds)
+
+    def _possible_rows(self, boxes: Floats) -> list[Ints]:
+        if not hasattr(self.bounds, "possible_rows"):
+            return [np.arange(self.n)] if len(boxes) else []
+        found = (self.bounds.possible_rows(box, self.h) for box in boxes)
+        return list({rows.tobytes(): rows for rows in found}.values())
+
+
+class ModelTree(Tree):
+    """The subset tree for any model with `subset_bound`, one refit to a node."""
+
+    inline = True
+
+    def __init__(self, model: Any, anchor: Fit) -> None:
+        self.model, self.n = model, model.n
+        distances = model.distances(anchor) if hasattr(model, "distances") else np.zeros(model.n)
+        self.worst_first = np.argsort(-np.asarray(distances), kind="stable")
+
+    def roots(self) -> Nodes:
+        return Nodes(np.full((1, self.n), CANDIDATE, np.int8), np.full(1, -math.inf))
+
+    def explore(self, task: Task, halt: Flags) -> Report:
+        began, model = time.perf_counter(), self.model
+        stack = list(zip(*task.nodes, strict=True))[::-1]
+        subsets: list[Ints] = []
+        visited = 0
+        while stack and not (subsets or halt[0]) and time.perf_counter() - began < 0.05:
+            marks, bound = stack.pop()
+            if bound >= task.cutoff:
+                continue
+            visited += 1
+            kept, possible = np.flatnonzero(marks == KEPT), np.flatnonzero(marks != OUT)
+            if model.h in (len(kept), len(possible)):
+                subsets.append(kept if len(kept) == model.h else possible)
+                continue
+            row = self.worst_first[marks[self.worst_first] == CANDIDATE][0]
+            without, joined = marks.copy(), marks.copy()
+            without[row], joined[row] = OUT, KEPT
+            raised = model._sign * model.subset_bound(np.flatnonzero(joined == KEPT))
+            stack += [(without, bound), (joined, raised if raised > bound else bound)]
+        rows = np.array([marks for marks, _ in stack], np.int8).reshape(-1, self.n)
+        remaining = Nodes(rows, np.array([bound for _, bound in stack]))
+        return Report(remaining, task.cutoff, subsets, [], [], 1, visited, 0.05)
