@@ -1,0 +1,1 @@
+"""Searches over the partitions of a clustering model, on behalf of the backends."""

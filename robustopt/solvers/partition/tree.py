@@ -1,0 +1,139 @@
+"""Branch and bound for MINW. The optima of ever longer tails of the rows bound the next search."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from robustopt.kernels.clusters.listing import partition_floor
+from robustopt.kernels.clusters.state import Problem, new_clusters
+from robustopt.kernels.clusters.tree import FINISHED, FOUND, new_stack, search
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.solvers.base import Outcome
+from robustopt.solvers.partition.moves import descend
+from robustopt.solvers.partition.problem import Framed, any_fit, framed, outcome
+from robustopt.solvers.run import Run
+
+#: The table of tails grows with the square of the rows, and no search of more would end.
+_MOST_ROWS = 2000
+#: Nodes times squared variables between looks at the clock.
+_SLICE = 2_000_000
+#: A bound gives up this share, for the rounding of its sum and of the frame's unit.
+_MARGIN = 1e-9
+
+
+def tree_refusal(model: Any) -> str | None:
+    if not model._pooled:
+        return "a further row can lower this criterion, so part of a partition gives no bound"
+    if model.n > _MOST_ROWS:
+        return f"the tree of partitions takes at most {_MOST_ROWS:,} rows, not {model.n:,}"
+    return None
+
+
+def within_reach(model: Any, seconds: float) -> bool:
+    """Whether a proof is likely in this time."""
+    return tree_refusal(model) is None
+
+
+def branch_and_bound(model: Any, run: Run, *, start: Any) -> Outcome:
+    """Prove the best partition. `start` is None or an incumbent's labels."""
+    frame = framed(model)
+    if frame is None:
+        return outcome(model, any_fit(model), nodes=0)
+    first = descend(model, run, starts=30, accept="first").fit if start is None else None
+    tree = _Tree(model, run, frame, first or model.fit_labels(start))
+    if tree.best.exact_fit is None and tree.solve_tails():
+        tree.solve_whole()
+    bound = frame.objective(tree.floor * (1 - _MARGIN))
+    return outcome(model, tree.best, bound, nodes=tree.nodes, history=tree.history)
+
+
+def _spread_order(x: Floats, labels: Ints) -> Ints:
+    """An order in which each tail samples every cluster."""
+    rng = np.random.default_rng(0)
+    place = np.zeros(len(labels))
+    for label in np.unique(labels):
+        rows = np.flatnonzero(labels == label)
+        place[rng.permutation(rows)] = (np.arange(len(rows)) + 0.5) / len(rows)
+    return np.argsort(place, kind="stable")
+
+
+class _Tree:
+    """Values are det(W)^(1/p) on the frame. `floor` is a proven bound on the optimum throughout."""
+
+    def __init__(self, model: Any, run: Run, frame: Framed, incumbent: Any) -> None:
+        self.model, self.run, self.frame, self.best = model, run, frame, incumbent
+        self.order = _spread_order(frame.problem.x, incumbent.labels)
+        self.x = frame.problem.x[:, self.order]
+        self.trims = model.n - model.h
+        self.tails = np.zeros((model.n + 1, self.trims + 1))
+        self.floor, self.nodes = 0.0, 0
+        self.history: list[Any] = []
+
+    def solve_tails(self) -> bool:
+        """Fill the table of tails, in which clusters may have any size. False if stopped."""
+        model, known = self.model, dict[int, Ints]()
+        for k in range(1, model.n):
+            shorter, known = known, {}
+            # The rows before the tail can take only so many of the trims.
+            for t in range(max(0, self.trims - (model.n - k)), min(k, self.trims) + 1):
+                guesses = [np.append(c, shorter[t]) for c in range(model.g) if t in shorter]
+                guesses += [np.append(-1, shorter[t - 1])] if t - 1 in shorter else []
+                known[t] = self._solve_tail(k, t, guesses or [np.full(k, -t)])
+                if self.run.stopped():
+                    return False
+            # Each partition trims at most this many of the tail, and has no smaller W than it.
+            self._raise_floor(self.tails[k, min(k, self.trims)])
+        return True
+
+    def _solve_tail(self, k: int, t: int, guesses: list[Ints]) -> Ints:
+        """Enter a bound on the last k rows with t trimmed, and return their best labels."""
+        problem = Problem(np.ascontiguousarray(self.x[:, -k:]), self.model.g, k - t, 0, True)
+        state, values = new_clusters(problem), []
+        for guess in guesses:
+            state.labels[:] = guess
+            values.append(partition_floor(problem, state))
+        labels = guesses[int(np.argmin(values))]
+
+        def improve(found: Ints, value: float) -> float:
+            labels[:] = found
+            return value
+
+        cutoff = self._search(problem, min(values), improve)
+        self.tails[k, t] = cutoff or 0.0
+        return labels
+
+    def solve_whole(self) -> None:
+        """Search all the rows. The model refits each partition that might beat the incumbent."""
+
+        def cutoff() -> float:
+            return self.frame.magnitude(self.best.objective) * (1 - self.run.gap / 2)
+
+        def refit(found: Ints, value: float) -> float:
+            fit = self.model.fit_labels(found[np.argsort(self.order)])
+            self.best = min(self.best, fit, key=lambda fit: fit.objective)
+            return cutoff()
+
+        problem = self.frame.problem._replace(x=np.ascontiguousarray(self.x))
+        self._raise_floor(self._search(problem, cutoff(), refit) or 0.0)
+
+    def _search(
+        self, problem: Problem, cutoff: float, found: Callable[[Ints, float], float]
+    ) -> float | None:
+        """The last cutoff, under which no partition lies, or None if stopped. `found` lowers it."""
+        stack, budget = new_stack(problem), 1 + _SLICE // (8 + self.model.p**2)
+        while cutoff > 0:
+            status, nodes = search(problem, self.tails, cutoff, budget, stack)
+            self.nodes += nodes
+            if status == FINISHED:
+                break
+            if status == FOUND:
+                cutoff = found(stack.labels, float(stack.floor[-1]))
+            self.run.report(self.best.objective, self.frame.objective(self.floor), self.nodes)
+            if self.run.stopped():
+                return None
+        return cutoff
+
+    def _raise_floor(self, value: float) -> None:
+        if value > self.floor:
+            self.floor = float(value)
