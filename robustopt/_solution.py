@@ -1,13 +1,21 @@
 """The result of a solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from robustopt.inference import LEVEL, check_level, frozen
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Hyperplane, Model
+from robustopt.models.base import Fit, Hyperplane, Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from robustopt.inference.analysis import Analysis, Reweighted
 
 
 class Status(StrEnum):
@@ -25,7 +33,11 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
-    """An estimate, its objective, and what is proven about it. Rows count from 0."""
+    """An estimate, its objective, and what is proven about it. Rows count from 0.
+
+    The fields hold the raw optimum. Everything else is computed on first use, and raises
+    UnsupportedError for a model that does not define it.
+    """
 
     model: Model
     status: Status
@@ -47,7 +59,90 @@ class Solution:
     def __post_init__(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+                frozen(value)
+
+    @cached_property
+    def _analysis(self) -> "Analysis":
+        from robustopt.inference.choice import analyse
+
+        shared = {field.name for field in fields(Fit)} & {field.name for field in fields(self)}
+        estimate = {name: getattr(self, name) for name in shared - {"bound"}}
+        return analyse(self.model, Fit(**estimate))
+
+    @cached_property
+    def outliers(self) -> NDArray[np.bool_]:
+        """A mask of the rows flagged at the 2.5% level. In an exact fit, the rows off it."""
+        return frozen(self.outliers_at(LEVEL))
+
+    def outliers_at(self, level: float) -> NDArray[np.bool_]:
+        """A mask of the outliers. About the share `level` of clean Gaussian rows is flagged."""
+        return self._analysis.outliers(check_level(level))
+
+    @property
+    def reweighted(self) -> "Reweighted":
+        """The efficient fit to the rows that are not outliers, with standard errors."""
+        return self._analysis.reweighted
+
+    @property
+    def scale(self) -> float:
+        """The robust standard deviation of the reweighted fit, unbiased for Gaussian data."""
+        return self.reweighted.scale
+
+    @property
+    def raw_scale(self) -> float:
+        """The same from the h kept rows alone, with consistency and small-sample corrections."""
+        return self._analysis.raw_scale
+
+    @property
+    def residuals(self) -> Floats:
+        """y less the raw fit."""
+        return self._analysis.residuals
+
+    @property
+    def standardized_residuals(self) -> Floats:
+        """Residuals from the reweighted fit over their standard errors. They decide `outliers`."""
+        return self._analysis.standardized_residuals
+
+    @property
+    def robust_distances(self) -> Floats:
+        """Distances from the reweighted fit. For a regression, the predictors' MCD distances."""
+        return frozen(self._analysis.distances.values)
+
+    @property
+    def kinds(self) -> NDArray[np.str_]:
+        """For each row: "regular", "vertical outlier", "good leverage" or "bad leverage"."""
+        return self._analysis.kinds(LEVEL)
+
+    @property
+    def breakdown(self) -> float:
+        """The least share of bad rows that can carry the estimate off, in general position."""
+        return self._analysis.breakdown
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """The raw fit's response for new rows, or their clusters. See also `reweighted.predict`."""
+        return self._analysis.predict(X)
+
+    def to_frame(self, level: float = LEVEL) -> "pd.DataFrame":
+        """What is known of each row, under the data's own index."""
+        import pandas as pd
+
+        from robustopt.inference import report
+
+        return pd.DataFrame(report.per_row(self, check_level(level)), index=self.model.index)
+
+    def summary(self, level: float = LEVEL) -> str:
+        """A report to print. It names rows by the data's index, if there is one."""
+        from robustopt.inference import report
+
+        return report.as_text(report.blocks(self, check_level(level), leverage=True))
+
+    def _repr_html_(self) -> str:
+        from robustopt.inference import report
+
+        return report.as_html(report.blocks(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

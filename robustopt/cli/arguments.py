@@ -1,0 +1,140 @@
+"""The commands and their options."""
+
+import argparse
+from typing import NoReturn
+
+import robustopt
+from robustopt.inference import LEVEL
+
+#: Name on the command line: (class, what it is for).
+MODELS = {
+    "lts": ("LTS", "regression: least trimmed squares"),
+    "lta": ("LTA", "regression: least trimmed absolute deviations"),
+    "lms": ("LMS", "regression: least median of squares"),
+    "mcd": ("MCD", "location and scatter: minimum covariance determinant"),
+    "mve": ("MVE", "location and scatter: minimum volume ellipsoid"),
+    "ltad": ("LTAD", "location: least trimmed L1 distances"),
+    "lted": ("LTED", "location: least trimmed Euclidean distances"),
+    "trace": ("TraceDispersion", "diagnostic: the rows that add most to the total variance"),
+    "displacement": ("LikelihoodDisplacement", "diagnostic: the rows that move a fit most"),
+    "minw": ("MINW", "clusters that share a covariance"),
+    "mind": ("MIND", "clusters with their own covariances"),
+}
+_MODELS_HELP = "models:\n" + "".join(f"  {name:14}{use}\n" for name, (_, use) in MODELS.items())
+_EXAMPLES = """examples:
+  robustopt fit lts stackloss --response stack.loss
+  robustopt fit mcd sites.xlsx --id site --columns ph,zinc --output flags.csv --plot flags.png
+  robustopt compare lts hbk --response Y --backends bnb,cstep,fsa
+
+Rows are numbered from 0, starting under the header. The exit status is 0 for an answer, proven or
+not, 2 for bad input and 130 after Ctrl-C."""
+
+
+class UsageError(ValueError):
+    """The command line does not make sense."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def _model(word: str) -> str:
+    for name, (cls, _) in MODELS.items():
+        if word.lower().replace("-", "").replace("_", "") in (name, cls.lower()):
+            return cls
+    raise argparse.ArgumentTypeError(f"{word!r} is not a model: choose from {', '.join(MODELS)}")
+
+
+def _delimiter(word: str) -> str:
+    mark = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}.get(word, word)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{word!r} must be one character, tab or space")
+    return mark
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", type=_model, help="one of the models below")
+    tables = ", ".join(robustopt.datasets.CITATIONS)
+    add("file", metavar="FILE", help=f"CSV, text or .xlsx; - for standard input; or {tables}")
+    add = parser.add_argument_group("columns").add_argument
+    add("--response", metavar="COL", help="the column that a regression explains")
+    add("--columns", metavar="A,B", nargs="+", action="extend", help="default: all numeric ones")
+    add("--id", metavar="COL", help="the column that names the rows")
+    add("--drop-missing", action="store_true", help="leave out rows with a missing value")
+    add = parser.add_argument_group("model").add_argument
+    add("--h", metavar="N", type=int, help="how many rows to keep (default: about half)")
+    add("--coverage", metavar="F", type=float, help="the same as a fraction, such as 0.75")
+    add("--no-intercept", action="store_true", help="regress through the origin")
+    add("--clusters", "--g", metavar="G", type=int, help="how many, for minw and mind")
+    add("--h-min", metavar="N", type=int, help="the fewest rows in a cluster")
+    add("--family", choices=["exponential", "normal", "regression"], help="for displacement")
+    add = parser.add_argument_group("file format (detected unless given)").add_argument
+    add("--delimiter", metavar="CHAR", type=_delimiter, help="such as ';', tab or space")
+    add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
+    add("--header", metavar="LINE", type=int, help="the line of the names, from 1; 0 for none")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_command(commands: "argparse._SubParsersAction[_Parser]", name: str, use: str) -> _Parser:
+    parser = commands.add_parser(
+        name,
+        help=use,
+        description=f"{use[0].upper()}{use[1:]}.",
+        usage=f"robustopt {name} MODEL FILE [options]",
+        epilog=f"{_MODELS_HELP}\n{_EXAMPLES}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    _add_problem(parser)
+    return parser
+
+
+def _add_search(group: "argparse._ArgumentGroup") -> None:
+    add = group.add_argument
+    add("--time-limit", metavar="S", type=float, help="seconds until the best so far is returned")
+    add("--gap", metavar="F", type=float, default=1e-6, help="relative gap of a proof (1e-6)")
+    add("--jobs", metavar="N", type=int, help="threads (default: one per core)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+
+
+def parse(words: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="robustopt",
+        description="Fit the best h of n rows, prove it where possible, and flag the outliers.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"robustopt {robustopt.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, prog="robustopt")
+
+    fit = _add_command(commands, "fit", "fit a model to a table, and flag its outliers")
+    search = fit.add_argument_group("search")
+    names = ", ".join(robustopt.solvers.registry.BUILT_IN)
+    search.add_argument("--backend", metavar="NAME", default="auto", help=f"{names} (auto)")
+    search.add_argument("--seed", metavar="N", type=int, default=0, help="of random starts (0)")
+    _add_search(search)
+    add = fit.add_argument_group("results").add_argument
+    add(
+        "--level",
+        metavar="F",
+        type=float,
+        default=LEVEL,
+        help="share of clean rows flagged (%(default)s)",
+    )
+    add("--leverage", action="store_true", help="also list good and bad leverage points")
+    add("--json", action="store_true", help="print one JSON object instead of the report")
+    add("--output", metavar="FILE", help="write the rows with their flags, as CSV or .xlsx")
+    add("--plot", metavar="FILE", help="draw the outliers, as .png, .svg or .pdf")
+
+    compare = _add_command(commands, "compare", "hold several backends against the optimum")
+    search = compare.add_argument_group("search")
+    add = search.add_argument
+    add("--backends", metavar="A,B", nargs="+", action="extend", help="default: chosen to suit")
+    add("--seeds", metavar="N", type=int, default=5, help="runs of each heuristic (5)")
+    _add_search(search)
+    add = compare.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of the table")
+    return parser.parse_args(words)

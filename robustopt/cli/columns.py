@@ -1,0 +1,139 @@
+"""Turn a column of cells into numbers, without guessing what a separator means."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from robustopt.cli.cells import Cell, Number, as_text, is_missing, read_number
+from robustopt.cli.sources import UNCALCULATED, Reading
+from robustopt.errors import DataError
+from robustopt.kernels.jit import Floats
+
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
+#: A dot that cannot be a thousands mark.
+_DECIMAL_DOT = re.compile(r"\.(?!\d{3}$)|^[+-]?(?:0\d*|\d{4,})?\.", re.MULTILINE)
+_NAMES = {".": "a decimal point", ",": "a decimal comma"}
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    cells: Sequence[Cell]
+    lines: Sequence[int]
+
+    def where(self, cell: Cell) -> str:
+        """The first place of a cell, for a message."""
+        line = self.lines[self.cells.index(cell)]
+        return f"column {self.name!r} has {as_text(cell)[:40]!r} on line {line}"
+
+    @cached_property
+    def _plain(self) -> tuple[Floats, str | None] | None:
+        """The quick case, that every cell is a bare number: the values, and any decimal mark."""
+        if all(type(cell) is float for cell in self.cells):
+            values, mark = np.array(self.cells), None
+        else:
+            try:
+                text = "\n".join(self.cells)  # type: ignore[arg-type]
+                mark = "." if "." in text else "," if "," in text else None
+                text = text.replace(mark or ".", ".")
+                if _NOT_PLAIN.search(text) or (mark and not _DECIMAL_DOT.search(text)):
+                    return None
+                values = np.array(text.split("\n"), float)
+            except (TypeError, ValueError):
+                return None
+        whole = len(values) == len(self.cells) and np.isfinite(values).all()
+        return (values, mark) if whole else None
+
+    @cached_property
+    def _read(self) -> dict[Cell, Number | None]:
+        """Each distinct cell that is not missing, in the order of the file."""
+        return {c: read_number(c) for c in dict.fromkeys(self.cells) if not is_missing(c)}
+
+    @cached_property
+    def numeric_share(self) -> float:
+        """Of the cells that are not missing. It is 0 for an empty column."""
+        if self._plain:
+            return 1.0
+        present = [cell for cell in self.cells if cell in self._read]
+        numbers = sum(self._read[cell] is not None or cell == UNCALCULATED for cell in present)
+        return numbers / max(len(present), 1)
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell cannot be read without."""
+        if self._plain:
+            return {self._plain[1]} if self._plain[1] else set()
+        readings = (number.readings for number in self._read.values() if number)
+        return {next(iter(reading)) for reading in readings if len(reading) == 1}
+
+    def numbers(self, elsewhere: set[str], delimiter: str | None, reading: Reading) -> Floats:
+        """The values, NaN where missing. `elsewhere` holds the other columns' decimal marks."""
+        if self._plain and (not self.marks or reading.decimal in (None, *self.marks)):
+            return self._plain[0]
+        numbers = self._checked(reading)
+        mark = reading.decimal or self._decimal_mark(numbers, elsewhere, delimiter, reading)
+        for cell, number in numbers.items():
+            if mark not in number.readings:
+                cause = f"--decimal {mark} was given" if reading.decimal else "others differ"
+                raise DataError(
+                    f"{self.where(cell)}, which needs {_NAMES[next(iter(number.readings))]}, "
+                    f"but {cause}: write the whole column one way"
+                )
+        return np.array([numbers[c].readings[mark] if c in numbers else np.nan for c in self.cells])
+
+    def _checked(self, reading: Reading) -> dict[Cell, Number]:
+        """The cells, once it is clear that all are numbers in one unit."""
+        numbers = {}
+        units: dict[str, Cell] = {}
+        for cell, number in self._read.items():
+            if cell == UNCALCULATED:
+                raise DataError(f"{self.where(cell)}: open and save the file in a spreadsheet")
+            if number is None:
+                raise DataError(
+                    f"{self.where(cell)}, which is not a finite number: mend or empty the cell, "
+                    "or leave the column out with --columns or --id"
+                )
+            numbers[cell] = number
+            if any(number.readings.values()):  # zero is the same in every unit
+                units.setdefault(number.unit, cell)
+        if len(units) > (1 if "%" in units else 1 + ("" in units)):
+            one, other = [cell for unit, cell in units.items() if unit or "%" in units][:2]
+            raise DataError(f"{self.where(other)}, but also {one!r}: write all in one unit")
+        if "%" in units:
+            reading.notes.append(f"column {self.name!r} holds percentages: 50% is read as 0.5")
+        return numbers
+
+    def _decimal_mark(
+        self,
+        numbers: dict[Cell, Number],
+        elsewhere: set[str],
+        delimiter: str | None,
+        reading: Reading,
+    ) -> str:
+        if self.marks:
+            return next(next(iter(n.readings)) for n in numbers.values() if len(n.readings) == 1)
+        doubtful = [str(c) for c, n in numbers.items() if n.readings["."] != n.readings[","]]
+        if not doubtful:
+            return "."
+        cell, dots = doubtful[0], not any("," in text for text in doubtful)
+        if dots and "," not in elsewhere and ("." in elsewhere or delimiter == ","):
+            return "."
+        if len(elsewhere) == 1:
+            mark, cause = next(iter(elsewhere)), "like the other columns"
+        elif dots and not elsewhere and delimiter != ";" and len(doubtful) == len(numbers):
+            mark, cause = ".", "as usual"
+        else:
+            point, comma = (f"{numbers[cell].readings[mark]:.15g}" for mark in ".,")
+            raise DataError(
+                f"{self.where(cell)}, which may mean {point} or {comma}: "
+                "pass --decimal . for the first, or --decimal , for the second"
+            )
+        value = numbers[cell].readings[mark]
+        reading.notes.append(
+            f"{self.where(cell)}: read as {value:.15g}, with {_NAMES[mark]} {cause} "
+            "(--decimal changes this)"
+        )
+        return mark

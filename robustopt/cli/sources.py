@@ -1,0 +1,285 @@
+"""From a file's bytes to rows of cells: size limits, encodings, delimiters and workbooks."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import sys
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from robustopt import datasets
+from robustopt.cli.cells import Cell, folded, from_workbook, is_number
+from robustopt.errors import DataError
+
+#: The limits on a file, on a workbook once unpacked, and on the cells of either.
+MOST_BYTES = 250_000_000
+MOST_CELLS = 12_000_000
+#: The rows that are looked at to learn a table's layout.
+SAMPLE = 300
+#: What stands in a cell whose formula has no saved value.
+UNCALCULATED = "(a formula with no saved value)"
+
+_LARGER = "Load larger data in Python and pass it to robustopt.solve"
+_DELIMITERS = "\t;|, "
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 932, 949, 950)]
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed with gzip",
+    b"%PDF": "a PDF",
+    b"PAR1": "a Parquet file",
+}
+
+
+class Row(NamedTuple):
+    """The cells of one record, and the line of the file or row of the sheet where it starts."""
+
+    line: int
+    cells: list[Cell]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """The options that settle how a file is read, and notes on what was decided without them."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    header: int | None = None
+    #: Columns that were asked for by name. They help to find the header and the sheet.
+    wanted: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+
+    def names_wanted(self, row: Row) -> bool:
+        return bool(self.wanted) and set(map(folded, self.wanted)) <= set(map(folded, row.cells))
+
+
+def read_rows(file: str, reading: Reading) -> tuple[list[Row], str | None]:
+    """The rows of a file, and its delimiter: "" for a single column, and None for a workbook."""
+    data = _read_bytes(file)
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook_rows(data, reading), None
+    for start, kind in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise DataError(f"the file is {kind}: save it as CSV or plain .xlsx")
+    if reading.sheet is not None:
+        raise DataError(f"--sheet {reading.sheet} was given, but the file is text, not a workbook")
+    return _text_rows(_decode(data, reading), reading)
+
+
+def _read_bytes(file: str) -> bytes:
+    path, data = Path(file), None
+    if file == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise DataError("FILE is -, but nothing is piped to standard input")
+        data = sys.stdin.buffer.read(MOST_BYTES + 1)
+    elif not path.exists():
+        bundled = {name.casefold(): name for name in datasets.CITATIONS}
+        if file.casefold() not in bundled:
+            names = ", ".join(datasets.CITATIONS)
+            raise DataError(f"there is no file {file!r}, and it is not a bundled table ({names})")
+        data = datasets.path(bundled[file.casefold()]).read_bytes()
+    elif path.stat().st_size <= MOST_BYTES:
+        with path.open("rb") as stream:
+            data = stream.read(MOST_BYTES + 1)
+    if data is None or len(data) > MOST_BYTES:
+        raise DataError(f"the file is over the limit of {MOST_BYTES // 10**6} MB. {_LARGER}")
+    return data
+
+
+def _check_cells(count: int) -> None:
+    if count > MOST_CELLS:
+        raise DataError(f"the table is over the limit of {MOST_CELLS:,} cells. {_LARGER}")
+
+
+def _decode(data: bytes, reading: Reading) -> str:
+    marked = next((name for bom, name in _BOMS.items() if data.startswith(bom)), None)
+    encoding = reading.encoding or marked or _unmarked_encoding(data, reading)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise DataError(f"--encoding {encoding} is unknown: try utf-8 or cp1252") from None
+    except UnicodeError as error:
+        raise DataError(f"the file is not {encoding} ({error}): name its --encoding") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise DataError("the file is not text: save it as CSV or .xlsx, or name its --encoding")
+    if re.match(r'\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")', text[:200], re.IGNORECASE):
+        raise DataError("the file is HTML, XML or JSON, not a table: save it as CSV or .xlsx")
+    return text
+
+
+def _unmarked_encoding(data: bytes, reading: Reading) -> str:
+    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
+    if max(even, odd) > 0.2 * len(data[:4000]):  # digits and commas have a zero byte in UTF-16
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        data.decode("utf-8")
+    except UnicodeError:
+        encoding = _code_page(data, reading)
+        reading.notes.append(f"the file is not UTF-8: read as {encoding} (--encoding changes this)")
+        return encoding
+    return "utf-8"
+
+
+def _code_page(data: bytes, reading: Reading) -> str:
+    """The page that spells the wanted names, or else the likeliest. Digits are alike in all."""
+    from charset_normalizer import from_bytes
+
+    pages = [*_CODE_PAGES, "gb18030", "mac_roman", "cp850"]
+    if names := [folded(name) for name in reading.wanted if not name.isascii()]:
+        for page in pages:
+            start = folded(data[:100_000].decode(page, "replace"))
+            if all(name in start for name in names):
+                return page
+    lines = b"\n".join(itertools.islice((x for x in io.BytesIO(data) if not x.isascii()), SAMPLE))
+    words = b" ".join(re.findall(rb"[A-Za-z\x80-\xff]{2,}", lines))
+    # Western text has lone accents, and too few of them for statistics.
+    if not re.search(rb"[\x80-\xff]{3}", words) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", data):
+        return "cp1252"
+    best = from_bytes(lines, cp_isolation=pages).best()
+    return best.encoding if best else "latin-1"
+
+
+def _records(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
+    lines: Any = io.StringIO(text, newline=None)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for cells in reader:
+            yield Row(line, [cell.strip() for cell in cells])
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(
+                f'line {line} has a quote (") out of place ({error}): mend it'
+            ) from None
+
+
+def _guess_delimiter(start: str) -> str:
+    """The delimiter that splits most lines and leaves the greatest share of numbers."""
+    shares = {}
+    samples = {
+        mark: [row.cells for row in _records(start, mark, strict=False) if any(row.cells)][:SAMPLE]
+        for mark in ["", *_DELIMITERS]
+    }
+    for mark in _DELIMITERS:
+        rows = samples[mark]
+        if 2 * sum(len(cells) > 1 for cells in rows) > len(rows) or (rows and len(rows[-1]) > 1):
+            filled = [cell for cells in rows for cell in cells[:50] if cell != ""]
+            shares[mark] = sum(map(is_number, filled)) / len(filled)
+    if not any(shares.values()):
+        return next(iter(shares), "").strip(" ")
+    best = max(shares, key=lambda mark: shares[mark] * (0.8 if mark == " " else 1))
+    # "1,5" is one number, not two, if the header has a single name.
+    whole = [is_number(cells[0]) for cells in samples[""]]
+    if best in ", " and 2 * sum(whole) >= len(whole) and (first := whole.index(True)) > 0:
+        lengths = Counter(len(cells) for cells in samples[best][first:])
+        heading = len(samples[best][first - 1])
+        if heading == 1 or heading != lengths.most_common(1)[0][0] or set(lengths) == {1}:
+            return ""
+    return best
+
+
+def _text_rows(text: str, reading: Reading) -> tuple[list[Row], str]:
+    delimiter = reading.delimiter
+    if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    if delimiter is None:
+        start = io.StringIO(text[:200_000], newline=None).readlines()
+        delimiter = _guess_delimiter("".join(start[: 2 * SAMPLE]))
+    gaps = text.count(delimiter) if delimiter else 0
+    if delimiter == " ":  # a run of spaces is one gap
+        gaps = text.count(" ") - text.count("  ") - text.count("   ")
+    _check_cells(gaps + max(text.count("\n"), text.count("\r")))
+    if delimiter not in ("", " "):
+        text = re.sub(rf'" +(?={re.escape(delimiter)}|[\r\n]|$)', '"', text)
+    rows = list(_records(text, delimiter))
+    spans = (row.line for row, after in itertools.pairwise(rows) if after.line > row.line + 1)
+    if (line := next(spans, None)) is not None:
+        reading.notes.append(f"a quoted cell runs over several lines, first at line {line}")
+    return rows, delimiter
+
+
+def _workbook_rows(data: bytes, reading: Reading) -> list[Row]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if not any(name.endswith("workbook.xml") for name in archive.namelist()):
+                raise DataError("the file is an archive, .ods or .xlsb: save it as CSV or .xlsx")
+            if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
+                limit = f"{MOST_BYTES // 10**6} MB"
+                raise DataError(f"the workbook unpacks to over the limit of {limit}. {_LARGER}")
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            return _sheet_rows(data, reading)
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:  # the parsers of zip and XML raise many kinds
+        raise DataError(f"the workbook is damaged ({error}): save it again") from None
+
+
+def _sheet_rows(data: bytes, reading: Reading) -> list[Row]:
+    from openpyxl import load_workbook
+
+    book = load_workbook(io.BytesIO(data), read_only=True)
+    sheet = _choose_sheet(book.worksheets, reading)
+    rows, formulas, count = [], set(), 0
+    for line, cells in enumerate(_unbounded(sheet), 1):
+        rows.append(Row(line, [from_workbook(cell.value) for cell in cells]))
+        formulas |= {(line, j) for j, cell in enumerate(cells) if cell.data_type == "f"}
+        while rows[-1].cells and rows[-1].cells[-1] == "":
+            rows[-1].cells.pop()
+        _check_cells(count := count + 1 + len(rows[-1].cells))
+    if formulas:
+        saved = load_workbook(io.BytesIO(data), read_only=True, data_only=True)[sheet.title]
+        for line, cells in enumerate(_unbounded(saved), 1):
+            for j, cell in enumerate(cells):
+                if (line, j) in formulas:
+                    unsaved = cell.value is None and cell.data_type == "n"
+                    rows[line - 1].cells[j] = UNCALCULATED if unsaved else from_workbook(cell.value)
+    return rows
+
+
+def _unbounded(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # some programs record the sheet's size wrongly
+    return iter(sheet.iter_rows())
+
+
+def _choose_sheet(sheets: list[Any], reading: Reading) -> Any:
+    titles = ", ".join(repr(sheet.title) for sheet in sheets)
+    if reading.sheet is not None:
+        named = [sheet for sheet in sheets if sheet.title == reading.sheet]
+        named = named or [s for s in sheets if folded(s.title) == folded(reading.sheet)]
+        if len(named) != 1:
+            raise DataError(f"there is no sheet {reading.sheet!r}: choose from {titles}")
+        return named[0]
+
+    def rank(sheet: Any) -> tuple[bool, bool, bool]:
+        lines = itertools.islice(_unbounded(sheet), SAMPLE)
+        rows = [Row(0, [from_workbook(cell.value) for cell in cells]) for cells in lines]
+        table = sum(any(map(is_number, row.cells)) for row in rows) > 2
+        return table, any(map(reading.names_wanted, rows)), sheet.sheet_state == "visible"
+
+    if len(sheets) == 1:
+        return sheets[0]
+    ranks = [rank(sheet) for sheet in sheets]
+    if ranks.count(max(ranks)) > 1:
+        raise DataError(f"the workbook has several sheets: choose from {titles} with --sheet")
+    sheet = sheets[ranks.index(max(ranks))]
+    reading.notes.append(f"read the sheet {sheet.title!r} of {titles} (--sheet changes this)")
+    return sheet

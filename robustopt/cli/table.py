@@ -1,0 +1,170 @@
+"""A file as the columns that a model needs."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustopt.cli.cells import as_text, folded
+from robustopt.cli.columns import Column
+from robustopt.cli.layout import find_layout, listed
+from robustopt.cli.sources import SAMPLE, Reading, read_rows
+from robustopt.errors import DataError
+from robustopt.kernels.jit import Floats, Ints
+
+#: A column with this share of numbers is meant to be numeric, so its other cells are faults.
+_NEARLY = 0.5
+
+
+@dataclass(frozen=True)
+class Named:
+    """An array with column names, which models read as they do a DataFrame."""
+
+    values: Floats
+    columns: tuple[str, ...]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+        return self.values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """All columns of a file, the values of those in use, and the rows that have no gap in them."""
+
+    columns: list[Column]
+    values: dict[Column, Floats]
+    predictors: list[Column]
+    response: Column | None
+    labels: Column | None
+    rows: Ints
+
+    @property
+    def lines(self) -> Sequence[int]:
+        return self.columns[0].lines
+
+    def matrix(self, columns: list[Column]) -> Named:
+        values = np.array([self.values[column][self.rows] for column in columns])
+        return Named(values.reshape(-1, len(self.rows)).T, tuple(c.name for c in columns))
+
+    def name(self, position: int) -> str:
+        """What a row of the model is called: its label, or else its number in the file."""
+        row = int(self.rows[position])
+        return (self.labels and as_text(self.labels.cells[row])) or str(row)
+
+
+def _find(columns: list[Column], name: str, option: str) -> Column:
+    found = [column for column in columns if column.name == name]
+    found = found or [column for column in columns if folded(column.name) == folded(name)]
+    if len(found) > 1:
+        raise DataError(f"{option} {name!r} matches {len(found)} columns: rename one of them")
+    if not found:
+        names = [column.name for column in columns]
+        close = difflib.get_close_matches(name, names, 1)
+        choices = ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise DataError(f"{option} {name!r} is not a column{hint}: the file has {choices}")
+    return found[0]
+
+
+def _named_columns(columns: list[Column], words: Sequence[str]) -> list[Column]:
+    """Each word is a name, or names joined by commas."""
+    names = {as_text(column.name).casefold() for column in columns}
+    parts = [[word] if word.casefold() in names else word.split(",") for word in words]
+    return [_find(columns, n.strip(), "--columns") for part in parts for n in part if n.strip()]
+
+
+def _numeric_columns(
+    columns: list[Column], unnamed: list[Column], notes: list[str]
+) -> list[Column]:
+    chosen = []
+    for column in columns:
+        if column in unnamed:
+            notes.append(f"left out {column.name!r}, which has no heading (--columns adds it)")
+        elif column.numeric_share >= _NEARLY:
+            chosen.append(column)
+        else:
+            first = next((as_text(cell) for cell in column.cells if cell != ""), None)
+            what = "is empty" if first is None else f"is not numeric (it starts {first[:40]!r})"
+            notes.append(f"left out the column {column.name!r}, which {what}")
+    return chosen
+
+
+def _warn_of_strays(table: Table, automatic: bool, notes: list[str]) -> None:
+    """Point out a column of row numbers, and a last row of sums. Either may be meant as data."""
+    for column in table.predictors if automatic else []:
+        values = table.values[column]
+        if len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all():
+            notes.append(f"column {column.name!r} counts the rows: if it is not data, use --id")
+    block = table.matrix(list(table.values)).values
+    if len(block) > 3 and block[-1].any() and np.allclose(block[:-1].sum(0), block[-1], 1e-6, 0):
+        line = table.lines[table.rows[-1]]
+        notes.append(f"line {line} is the sum of the rows above: if it is a total, delete it")
+
+
+def _complete_rows(values: dict[Column, Floats], drop_missing: bool, notes: list[str]) -> Ints:
+    gaps = np.isnan(np.array(list(values.values())))
+    bad = np.flatnonzero(gaps.any(axis=0))
+    if bad.size:
+        column = list(values)[int(np.argmax(gaps[:, bad[0]]))]
+        place = f"column {column.name!r} has no value on line {column.lines[bad[0]]} (row {bad[0]})"
+        if bad.size == gaps.shape[1]:
+            raise DataError(f"{place}, and no row is complete: choose others with --columns")
+        if not drop_missing:
+            count = f"the {bad.size:,} incomplete rows" if bad.size > 1 else "the row"
+            raise DataError(f"{place}: fill it, or pass --drop-missing to leave out {count}")
+        lines = listed([column.lines[i] for i in bad.tolist()])
+        notes.append(f"dropped {bad.size:,} of {gaps.shape[1]:,} rows for missing values: {lines}")
+    return np.flatnonzero(~gaps.any(axis=0))
+
+
+def _read_columns(file: str, reading: Reading) -> tuple[list[Column], list[Column], str | None]:
+    """The columns, those of them that have no heading, and the delimiter."""
+    rows, delimiter = read_rows(file, reading)
+    names, rows = find_layout(rows, reading, text=delimiter is not None)
+    lines, columns, unnamed = [row.line for row in rows], [], []
+    for j, name in enumerate(names):
+        cells = [row.cells[j] for row in rows]
+        if name or any(cell != "" for cell in cells):
+            columns.append(Column(name or f"V{j + 1}", cells, lines))
+            unnamed += columns[-1:] * (not name or name.startswith("Unnamed: "))
+    return columns, unnamed, delimiter
+
+
+def read_table(
+    file: str,
+    reading: Reading,
+    *,
+    response: str | None = None,
+    names: Sequence[str] | None = None,
+    labels: str | None = None,
+    drop_missing: bool = False,
+) -> Table:
+    """Read a file. Without `names`, the predictors are the numeric columns that have no role."""
+    columns, unnamed, delimiter = _read_columns(file, reading)
+    y = None if response is None else _find(columns, response, "--response")
+    ids = None if labels is None else _find(columns, labels, "--id")
+    if names is None:
+        others = [column for column in columns if column not in (y, ids)]
+        predictors = _numeric_columns(others, unnamed, reading.notes)
+    else:
+        predictors = _named_columns(columns, names)
+    used = predictors if y is None else [*predictors, y]
+    if not used:
+        found = ", ".join(repr(column.name) for column in columns[:20])
+        raise DataError(f"none of the columns {found} is numeric: check the --delimiter")
+    seen = set()
+    for column in used:
+        if column.name in seen:
+            raise DataError(f"column {column.name!r} comes twice: rename one, or mend --columns")
+        seen.add(column.name)
+    samples = [Column(c.name, c.cells[:SAMPLE], c.lines) for c in columns if c not in used]
+    marks = {mark for c in used + samples if c.numeric_share >= _NEARLY for mark in c.marks}
+    values = {column: column.numbers(marks, delimiter, reading) for column in used}
+    rows = _complete_rows(values, drop_missing, reading.notes)
+    table = Table(
+        columns=columns, values=values, predictors=predictors, response=y, labels=ids, rows=rows
+    )
+    _warn_of_strays(table, names is None, reading.notes)
+    return table

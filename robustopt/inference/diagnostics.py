@@ -1,0 +1,65 @@
+"""Models that have no reweighting: clusterings, and those that `two_stage` explains."""
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+
+from robustopt.inference import corrections
+from robustopt.inference.analysis import KNOWN, Analysis, Scores, new_rows
+from robustopt.kernels.jit import Floats, Ints
+
+#: A flat cluster is given this share of its greatest variance as its thickness.
+_THINNEST = 1e-12
+
+
+class ClusterAnalysis(Analysis):
+    """Mahalanobis distances within clusters. A trimmed row is held against its likeliest one."""
+
+    def _measure(self, X: Floats) -> tuple[Floats, Ints]:
+        """Squared distances[cluster, row], and each row's likeliest cluster."""
+        assert self.estimate.location is not None and self.estimate.scatter is not None
+        g, p = self.estimate.location.shape
+        scatters = np.broadcast_to(self.estimate.scatter, (g, p, p))
+        squares, volumes = np.empty((g, len(X))), np.empty((g, 1))
+        spans = np.ptp(self.model.X, axis=0)
+        for c, (centre, scatter) in enumerate(zip(self.estimate.location, scatters, strict=True)):
+            units = np.sqrt(scatter.diagonal())
+            units = np.where(units > 0, units, np.where(spans > 0, spans, 1.0))
+            variances, axes = np.linalg.eigh(scatter / np.outer(units, units))
+            variances = np.maximum(variances, _THINNEST * max(variances[-1], 1.0))
+            squares[c] = ((X - centre) / units @ axes) ** 2 @ (1 / variances)
+            volumes[c] = np.log(variances).sum() + 2 * np.log(units).sum()
+        return squares, np.argmin(squares + volumes, axis=0)
+
+    @cached_property
+    def scores(self) -> Scores:  # type: ignore[override]
+        model, labels = self.model, np.asarray(self.estimate.labels)
+        squares, likeliest = self._measure(model.X)
+        own = squares[np.where(labels >= 0, labels, likeliest), np.arange(model.n)]
+        own /= corrections.consistency(model.h / model.n, model.p)
+        return Scores(np.sqrt(own), (model.p, KNOWN), model.p)
+
+    @property
+    def distances(self) -> Scores:
+        return self.scores
+
+    def predict(self, X: Any) -> Ints:
+        return self._measure(new_rows(X, self.model.p, self.model.columns))[1]
+
+    def per_row(self, level: float) -> dict[str, Any]:
+        return {
+            "cluster": self.estimate.labels,
+            "robust_distance": self.scores.values,
+            "outlier": self.outliers(level),
+        }
+
+
+class DeletionAnalysis(Analysis):
+    """A criterion of influence, which ranks the deleted rows but has no cutoff."""
+
+    def refuse(self, member: str, needs: str) -> NoReturn:
+        super().refuse(member, f"{needs}. `robustopt.two_stage(solution)` ranks the deleted rows")
+
+    def per_row(self, level: float) -> dict[str, Any]:
+        return {}

@@ -1,0 +1,106 @@
+"""Residual scales, reweighted least squares, and the four kinds of row."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustopt.inference import LEVEL, corrections, frozen
+from robustopt.inference.analysis import Reweighted, Reweighting, Scores
+from robustopt.inference.scatter import predictor_distances
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.models import _linear
+
+#: By whether the residual is outlying, plus twice whether the predictors are.
+KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")
+#: A row with less than this share of its variance left in its residual determines its own fit.
+_OWN_FIT = 1e-10
+
+
+class RegressionAnalysis(Reweighting):
+    @cached_property
+    def residuals(self) -> Floats:  # type: ignore[override]
+        return frozen(self.model._residuals(self.estimate.coef, self.estimate.intercept))
+
+    @property
+    def standardized_residuals(self) -> Floats:
+        return frozen(self.scores.values)
+
+    @property
+    def consistent_scale(self) -> float:
+        """The raw scale before its small-sample correction."""
+        n, p, h = self.model.n, self.model.p, self.model.h
+        kept = self.residuals[self.estimate.subset]
+        return math.sqrt(kept @ kept / (h - p) * corrections.consistency(h / n, 1))
+
+    @property
+    def raw_scale(self) -> float:
+        if self.estimate.exact_fit is not None:
+            return 0.0
+        return self.consistent_scale * corrections.small_sample(corrections.RAW, self.model)
+
+    def _first_scores(self) -> Scores:
+        if self.raw_scale == 0:
+            return Scores(np.where(self.residuals == 0, 0.0, np.inf), exact=True)
+        return Scores(self.residuals / self.raw_scale)
+
+    def _on_exact_fit(self, rows: Ints) -> tuple[Reweighted, Scores]:
+        plane = _linear.Plane(np.array(self.estimate.coef), self.estimate.intercept or 0.0)
+        return self._exact(plane, rows)
+
+    def _exact(self, plane: _linear.Plane, rows: Ints) -> tuple[Reweighted, Scores]:
+        scores = np.copysign(np.inf, plane.residuals(self.model._data))
+        scores[rows] = 0.0
+        errors = np.zeros(len(plane.coef) + 1)
+        return self._result(plane, rows, 0.0, errors), Scores(scores, exact=True)
+
+    def _refit(self, rows: Ints) -> tuple[Reweighted, Scores]:
+        data, intercept = self.model._data, self.model.intercept
+        block, m = data.take(rows, axis=1), len(rows)
+        plane, basis = _linear.least_squares(block, intercept)
+        if exact := _linear.exact_plane(block, plane, basis, intercept):
+            return self._exact(exact, np.flatnonzero(_linear.on_plane(data, exact, block)))
+        residuals, freedom = plane.residuals(data), m - len(basis.matrix)
+        lost = corrections.consistency(1 - LEVEL, 1)
+        scale = math.sqrt(lost * (residuals[rows] @ residuals[rows]) / freedom)
+        scale *= corrections.small_sample(corrections.REWEIGHTED, self.model)
+        # On these rows the basis has the Gram matrix m I, so leverages are sums of squares.
+        u = basis(data[:-1])
+        leverage = np.einsum("ij,ij->j", u, u) / m
+        variance = 1 + leverage  # of a prediction's error; a fitted row's residual varies less
+        variance[rows] = np.where(leverage[rows] < 1 - _OWN_FIT, 1 - leverage[rows], np.inf)
+        scores = Scores(residuals / (scale * np.sqrt(variance)), (1, freedom))
+        # Choosing the rows by their residuals raises the variance by the consistency factor.
+        lengths = np.linalg.norm(np.column_stack([basis.matrix, basis.offset]), axis=0)
+        lengths[basis.dropped] = np.inf
+        return self._result(plane, rows, scale, scale * math.sqrt(lost / m) * lengths), scores
+
+    def _result(self, plane: _linear.Plane, rows: Ints, scale: float, errors: Floats) -> Reweighted:
+        return Reweighted(
+            subset=rows,
+            scale=scale,
+            coef=plane.coef,
+            intercept=plane.intercept,
+            stderr=errors[:-1],
+            intercept_stderr=float(errors[-1]) if self.model.intercept else None,
+            _columns=self.model.columns,
+        )
+
+    @cached_property
+    def distances(self) -> Scores:  # type: ignore[override]
+        return predictor_distances(self.model.X)
+
+    def kinds(self, level: float) -> NDArray[np.str_]:
+        return np.array(KINDS)[self.outliers(level) + 2 * self.distances.beyond(level)]
+
+    def per_row(self, level: float) -> dict[str, Any]:
+        return {
+            "fitted": self.model.y - self.residuals,
+            "residual": self.residuals,
+            "standardized_residual": self.scores.values,
+            "robust_distance": self.distances.values,
+            "kind": self.kinds(level),
+            "outlier": self.outliers(level),
+        }

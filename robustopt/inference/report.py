@@ -1,0 +1,216 @@
+"""A solution in words: as text, as HTML, and as a table of rows."""
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from robustopt.inference import LEVEL
+from robustopt.inference.analysis import Analysis, Reweighting
+from robustopt.inference.diagnostics import ClusterAnalysis
+from robustopt.inference.regression import KINDS, RegressionAnalysis
+from robustopt.inference.two_stage import two_stage
+from robustopt.kernels.jit import Floats, Ints
+
+if TYPE_CHECKING:
+    from robustopt._solution import Solution
+
+#: The most rows that a list names, and the most columns of a matrix that is shown.
+_LISTED = 60
+_MATRIX = 8
+_WIDTH = 100
+
+
+class Grid(NamedTuple):
+    """Columns of numbers under their headings, with a name for each line."""
+
+    names: Sequence[Any]
+    columns: dict[str, Any]
+
+    def cells(self) -> list[list[str]]:
+        lines = zip(self.names, *self.columns.values(), strict=True)
+        body = [[str(name), *(f"{x + 0.0:.6g}" for x in numbers)] for name, *numbers in lines]
+        return [["", *self.columns], *body]
+
+
+Block = str | Grid
+
+
+def column_names(model: Any, count: int) -> list[str]:
+    if model.columns is not None and len(model.columns) == count:
+        return [str(name) for name in model.columns]
+    return [f"x{j}" for j in range(count)]
+
+
+def response_name(model: Any) -> str:
+    name = getattr(model, "response", None)
+    return "y" if name is None else str(name)
+
+
+def row_namer(model: Any) -> Callable[[int], Any]:
+    """From a row's position to its label in the data, if it has one."""
+    return int if model.index is None else model.index.__getitem__
+
+
+def verdict(solution: "Solution") -> str:
+    """Whether the optimum is proven, in plain words."""
+    if solution.status == "optimal":
+        return "Proven: this is the global optimum."
+    cause = {
+        "time_limit": "the time limit was reached",
+        "interrupted": "the search was interrupted",
+    }.get(solution.status, f"backend {solution.backend!r} finished without a proof")
+    text = f"Not proven: {cause}, so a better fit may exist."
+    if solution.bound is not None and math.isfinite(solution.bound):
+        side = "at least" if solution.model.sense == "min" else "at most"
+        gap = 100 * (solution.gap or 0.0)
+        text += f" The optimum is {side} {solution.bound:.8g}, a gap of {gap:.3g}%."
+    return text
+
+
+def _equation(solution: "Solution") -> str:
+    """The hyperplane of an exact fit, solved for its last variable."""
+    model, plane = solution.model, solution.exact_fit
+    assert plane is not None
+    if solution.coef is not None:
+        names, left = column_names(model, len(solution.coef)), response_name(model)
+        slopes, constant = solution.coef, solution.intercept or 0.0
+    else:
+        names = column_names(model, len(plane.normal))
+        # A term that moves no row by more than rounding is not part of the relation.
+        effect = np.abs(plane.normal) * np.ptp(model.X, axis=0)  # type: ignore[attr-defined]
+        normal = np.where((effect == 0) | (effect > 1e-12 * effect.max()), plane.normal, 0.0)
+        j = int(np.flatnonzero(normal)[-1] if effect.any() else np.argmax(np.abs(normal)))
+        left, slopes, constant = names[j], -normal / normal[j], plane.offset / normal[j]
+        slopes[j] = 0.0
+    pairs = zip(slopes, names, strict=True)
+    terms = [f" {'-' if b < 0 else '+'} {abs(b):.6g} * {name}" for b, name in pairs if b != 0]
+    return f"{left} = {constant + 0.0:.6g}{''.join(terms)}"
+
+
+def _estimates(solution: "Solution", analysis: Analysis) -> list[Block]:
+    model = solution.model
+    final = analysis.reweighted if isinstance(analysis, Reweighting) else None
+    if solution.coef is not None:
+        names = ["(intercept)", *column_names(model, len(solution.coef))]
+        columns = {"estimate": [solution.intercept, *solution.coef]}
+        if final is not None and final.coef is not None:
+            columns["reweighted"] = [final.intercept, *final.coef]
+            columns["std. error"] = [final.intercept_stderr, *final.stderr]
+        first = int(solution.intercept is None or getattr(model, "intercept", True) is False)
+        return [Grid(names[first:], {head: column[first:] for head, column in columns.items()})]
+    if solution.location is None:
+        return [] if solution.params is None else [f"Parameters: {solution.params}"]
+    location = np.atleast_1d(solution.location)
+    names = column_names(model, location.shape[-1])
+    if location.ndim == 2:
+        return [Grid(names, {f"cluster {c}": centre for c, centre in enumerate(location)})]
+    if final is None:
+        return [Grid(names, {"location": location})]
+    grid = Grid(
+        names, {"location": location, "reweighted": final.location, "std. error": final.stderr}
+    )
+    if final.scatter is None or len(names) > _MATRIX:
+        return [grid]
+    return [
+        grid,
+        "Reweighted covariance:",
+        Grid(names, dict(zip(names, final.scatter, strict=True))),
+    ]
+
+
+def blocks(
+    solution: "Solution",
+    level: float = LEVEL,
+    *,
+    leverage: bool = False,
+    name: Callable[[int], Any] | None = None,
+) -> list[Block]:
+    """The report. `leverage` adds the kinds of row, which costs an MCD of the predictors."""
+    model, analysis = solution.model, solution._analysis
+    namer = name or row_namer(model)
+
+    def listed(title: str, rows: Ints) -> str:
+        names = ", ".join(str(namer(int(i))) for i in rows[:_LISTED]) or "none"
+        more = f", and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
+        return f"{title} ({len(rows):,}): {names}{more}"
+
+    found: list[Block] = [
+        f"{type(model).__name__} keeps h = {model.h} of {model.n} rows. Objective "
+        f"{solution.objective:.8g} (backend {solution.backend}, {solution.seconds:.2f} s).",
+        verdict(solution),
+    ]
+    if message := solution.info.get("message"):
+        found.append(str(message))
+    if solution.exact_fit is not None:
+        point = solution.coef is None and solution.scatter is None
+        where = "are the same point" if point else f"lie on the hyperplane {_equation(solution)}"
+        found.append(f"Exact fit: {len(solution.exact_fit.rows)} rows {where}.")
+    found += _estimates(solution, analysis)
+    if solution.labels is not None:
+        for c in range(solution.labels.max() + 1):
+            found.append(listed(f"Cluster {c}", np.flatnonzero(solution.labels == c)))
+    found.append(listed("Trimmed rows", np.flatnonzero(_trimmed(solution))))
+    if isinstance(analysis, Reweighting | ClusterAnalysis):
+        title = "off the exact fit" if analysis.scores.exact else f"at the {100 * level:g}% level"
+        found.append(listed(f"Outliers {title}", np.flatnonzero(analysis.outliers(level))))
+    if leverage and isinstance(analysis, RegressionAnalysis):
+        kinds = analysis.kinds(level)
+        found += [listed(kind.capitalize(), np.flatnonzero(kinds == kind)) for kind in KINDS[1:]]
+    if hasattr(model, "_add_back") and model.h < model.n:
+        stage = two_stage(solution)
+        pairs = zip(stage.rows[:10], stage.delta[:10], strict=True)
+        ranked = ", ".join(f"{namer(int(i))} ({delta:.4g})" for i, delta in pairs)
+        found.append(f"Largest changes on adding a trimmed row back: {ranked}")
+    if isinstance(analysis, Reweighting):
+        scale, breakdown = analysis.reweighted.scale, 100 * analysis.breakdown
+        found.append(f"Robust scale {scale:.6g}. Breakdown value {breakdown:.3g}%.")
+    return found
+
+
+def as_text(found: list[Block]) -> str:
+    lines: list[str] = []
+    for block in found:
+        if isinstance(block, str):
+            lines += textwrap.wrap(block, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            continue
+        cells = block.cells()
+        first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+        lines += [] if lines and lines[-1].endswith(":") else [""]
+        for name, *numbers in cells:
+            lines.append("  ".join([name.ljust(first), *map(str.rjust, numbers, widths)]))
+        lines.append("")
+    return "\n".join(lines).strip("\n")
+
+
+def as_html(found: list[Block]) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        name, *rest = map(html.escape, cells)
+        return f"<tr><th>{name}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
+
+    parts = []
+    for block in found:
+        if isinstance(block, str):
+            parts.append(f"<p>{html.escape(block)}</p>")
+        else:
+            head, *body = block.cells()
+            parts.append(f"<table>{line(head, 'th')}{''.join(line(r, 'td') for r in body)}</table>")
+    return f"<div>{''.join(parts)}</div>"
+
+
+def _trimmed(solution: "Solution") -> Any:
+    mask = np.ones(solution.model.n, bool)
+    mask[solution.subset] = False
+    return mask
+
+
+def per_row(solution: "Solution", level: float) -> dict[str, Floats]:
+    """Everything that is known of each row, by column."""
+    columns = {"trimmed": _trimmed(solution), **solution._analysis.per_row(level)}
+    if hasattr(solution.model, "_add_back"):
+        stage, columns["delta"] = two_stage(solution), np.full(solution.model.n, np.nan)
+        columns["delta"][stage.rows] = stage.delta
+    return columns
