@@ -55,13 +55,7 @@ def solve(
     began = time.perf_counter()
     n_jobs = None if n_jobs == -1 else n_jobs
     _check_arguments(model, time_limit, gap, seed, n_jobs, executor)
-    solver = registry.resolve(backend)
-    name = backend if isinstance(backend, str) else getattr(solver, "name", type(solver).__name__)
-    if (reason := solver.refusal(model)) is not None:
-        others = ", ".join(registry.backends(model)) or "none"
-        raise UnsupportedError(
-            f"backend {name!r} does not accept {model!r}: {reason}. Backends that do: {others}"
-        )
+    solver, name = accepting(model, backend)
     run = Run(
         model,
         time_limit=time_limit,
@@ -78,6 +72,8 @@ def solve(
     bound = _checked_bound(model, fit, outcome, name)
     left = None if bound is None else model.gap(fit.objective, bound)
     info = {**outcome.info, "compile_seconds": run._console.compile_seconds}
+    if outcome.constrained:
+        info["constrained"] = True
     if executor is not None:
         info["executor"] = run._workers.statistics
     proven = left is not None and left <= run.gap
@@ -99,6 +95,18 @@ def solve(
         seconds=time.perf_counter() - began,
         info=info,
     )
+
+
+def accepting(model: Model, backend: str | Backend) -> tuple[Backend, str]:
+    """The backend and its name, if it accepts the model."""
+    solver = registry.resolve(backend)
+    name = backend if isinstance(backend, str) else getattr(solver, "name", type(solver).__name__)
+    if (reason := solver.refusal(model)) is not None:
+        others = ", ".join(registry.backends(model)) or "none"
+        raise UnsupportedError(
+            f"backend {name!r} does not accept {model!r}: {reason}. Backends that do: {others}"
+        )
+    return solver, name
 
 
 def _check_arguments(

@@ -33,6 +33,7 @@ class Kernels(NamedTuple):
     windows: _windows.Windows  # the criterion in one dimension
     subset_bounds: Any = None  # see kernels.subsets.protocol
     box_bounds: Any = None  # see kernels.boxes.protocol
+    swaps: Any = None  # a finder with update formulas, see kernels.swaps
 
 
 class CompiledModel(Model):

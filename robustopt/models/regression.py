@@ -12,6 +12,7 @@ from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.l1 import l1_fit
 from robustopt.kernels.losses.regression import Absolute, Minimax, Squares
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
+from robustopt.kernels.swaps import SquaresSwaps
 from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
@@ -151,7 +152,7 @@ class LTS(Regression):
     """
 
     _power = 2
-    _kernels = Kernels(Squares, _windows.squares, SquaresSubsets, SquaresBoxes)
+    _kernels = Kernels(Squares, _windows.squares, SquaresSubsets, SquaresBoxes, SquaresSwaps)
 
 
 class LTA(Regression):

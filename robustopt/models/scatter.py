@@ -10,6 +10,7 @@ from robustopt.kernels.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
+from robustopt.kernels.swaps import GaussianSwaps
 from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import CompiledModel, Frame, Kernels
@@ -164,7 +165,7 @@ class MCD(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Gaussian, _windows.squares, GaussianSubsets, EllipseBoxes)
+    _kernels = Kernels(Gaussian, _windows.squares, GaussianSubsets, EllipseBoxes, GaussianSwaps)
 
     def _box_dimension(self) -> float:
         return 4 if self.p == 2 else math.inf

@@ -1,9 +1,12 @@
-"""MCD in two dimensions, over a box of ellipses (u, v, centre).
+"""MCD in two dimensions, over a box of ellipses.
 
-For P = [[1 + u, v], [v, 1 - u]], with (u, v) in the unit disc, let S be the sum of the h smallest
-(x - centre)' P (x - centre). The least S / (2 h sqrt(det P)) is the least sqrt(det covariance).
-With e the centre's offset in its box, each loss is e' P e, the same for all rows, plus a function
-that is affine in P for fixed e and in e for fixed P. So the trimmed sum is least at a corner.
+Take the loss (ratio * (x - middle)^2 + (y - slope * x - height)^2) / (2 h sqrt(ratio)). The least
+sum of its h smallest values is the least sqrt(det covariance). With x and y also exchanged, the
+range ratio + slope^2 <= 1 covers every ellipse, and a very thin one is just a regression.
+
+Since 2 sqrt(ratio * r) <= ratio + r for the box's central ratio r, the loss is at least a convex
+combination of two fixed ones, at the ends of the ratio's range. A trimmed sum is concave in the
+combination, so it is enough to bound both ends. Each is a sum of squares, bounded as for LTS.
 """
 
 from typing import NamedTuple
@@ -15,95 +18,182 @@ from robustopt.kernels.boxes.corners import (
     corner_sums,
     is_record,
     least_corner,
+    mean_slopes,
     set_offsets,
 )
 from robustopt.kernels.boxes.points import mean_range
-from robustopt.kernels.boxes.protocol import BASE, CUTOFF, LOWER, SPARE, UPPER, Scratch
-from robustopt.kernels.boxes.squares import FORM_ROUNDING, settle_gram
+from robustopt.kernels.boxes.protocol import (
+    BASE,
+    CENTRE,
+    LOWER,
+    SPARE,
+    SPREAD,
+    UPPER,
+    Scratch,
+)
+from robustopt.kernels.boxes.squares import FORM_ROUNDING, settle_gram, tangent_point
 from robustopt.kernels.jit import Floats, compiled_methods, inner
 from robustopt.kernels.linalg import fill
 from robustopt.kernels.select import kth_smallest, sum_through
 
-
-@inner
-def _sheet(m: int, k: int, u: float, v: float, s: Scratch) -> float:
-    """Each undecided row's loss and slopes in e, for one shape. Returns the k-th smallest loss."""
-    x, y, base = s.points[1], s.points[2], s.lines[BASE]
-    cx, cy, wx, wy = s.centre[2], s.centre[3], -2.0 * s.half[2], -2.0 * s.half[3]
-    for i in range(m):
-        dx, dy = x[i] - cx, y[i] - cy
-        px, py = (1.0 + u) * dx + v * dy, v * dx + (1.0 - u) * dy
-        base[i] = dx * px + dy * py
-        s.slopes[0, i], s.slopes[1, i] = wx * px, wy * py
-    return kth_smallest(base, m, k, s.lines[SPARE]) if k > 0 else 0.0
+MIDDLE, SLOPE, HEIGHT, RATIO, EXCHANGED = range(5)
 
 
 @inner
-def _moments(gram: Floats, s: Scratch) -> tuple[float, float, float, float, float, float]:
-    """The settled rows' sums of dx, dy, dx^2, dx dy and dy^2, and their rounding error."""
-    count, cx, cy = gram[0], s.centre[2], s.centre[3]
-    sx, sy = gram[1] - count * cx, gram[2] - count * cy
-    xx, yy = gram[4] - cx * (gram[1] + sx), gram[8] - cy * (gram[2] + sy)
-    error = FORM_ROUNDING * (gram[4] + gram[8] + count * (cx * cx + cy * cy))
-    return sx, sy, xx, gram[5] - cx * gram[2] - cy * sx, yy, error
+def _axes(s: Scratch) -> tuple[int, int]:
+    return (2, 1) if s.centre[EXCHANGED] > 0.5 else (1, 2)
 
 
 @inner
-def _inner_shape(s: Scratch) -> tuple[float, float]:
-    """The box's central shape, drawn in far enough for its tangent to stay positive on the box."""
-    radius, size = np.hypot(s.centre[0], s.centre[1]), np.hypot(s.half[0], s.half[1])
-    shrink = min(1.0, 1.0 / (radius * (radius + 2.0 * size + 1e-14) + 1e-300))
-    return shrink * s.centre[0], shrink * s.centre[1]
+def _weights(end: float, s: Scratch) -> tuple[float, float]:
+    """h times the weights of the two squares, at end -1, 0 or 1 of the ratio's range."""
+    ratio = max(s.centre[RATIO] + end * s.half[RATIO], 0.0)
+    across = np.sqrt(s.centre[RATIO]) / (ratio + s.centre[RATIO])
+    return ratio * across, across
 
 
 @inner
-def _offer(m: int, k: int, u: float, v: float, gram: Floats, s: Scratch) -> tuple[float, float]:
-    """Offer the central ellipse. Returns the offset of its rows' mean, held inside the box."""
-    sx, sy, xx, xy, yy, error = _moments(gram, s)
-    h, level, base = gram[0] + k, _sheet(m, k, u, v, s), s.lines[BASE]
-    total = (1.0 + u) * xx + 2.0 * v * xy + (1.0 - u) * yy + sum_through(base, m, k, level)
-    root = np.sqrt(1.0 - u * u - v * v)
-    if is_record((total + error) / (2.0 * h * root), s):
-        # The rows of a lower triangular L with L'L = P, acting on (1, x, y).
-        a, b, c = root / np.sqrt(1.0 - u), v / np.sqrt(1.0 - u), np.sqrt(1.0 - u)
-        s.theta[3], s.theta[4] = -a * s.centre[2], a
-        s.theta[6], s.theta[7], s.theta[8] = -b * s.centre[2] - c * s.centre[3], b, c
-    for i in range(m):
-        sx += s.points[1, i] - s.centre[2] if base[i] <= level else 0.0
-        sy += s.points[2, i] - s.centre[3] if base[i] <= level else 0.0
-    return min(max(sx / h, -s.half[2]), s.half[2]), min(max(sy / h, -s.half[3]), s.half[3])
+def _outside(s: Scratch) -> bool:
+    slope = max(abs(s.centre[SLOPE]) - s.half[SLOPE], 0.0)
+    return bool(s.centre[RATIO] - s.half[RATIO] + slope * slope > 1.0 + 1e-14)
+
+
+@inner
+def _settled_plane(gram: Floats, end: float, shift: Floats, slopes: Floats, s: Scratch) -> float:
+    """The settled rows' tangent at the centre plus `shift`: its value at the centre, and slopes."""
+    (i, j), (along, across) = _axes(s), _weights(end, s)
+    count, x, y, xx, xy, yy = gram[0], gram[i], gram[j], gram[4 * i], gram[5], gram[4 * j]
+    middle, slope = s.centre[MIDDLE] + shift[MIDDLE], s.centre[SLOPE] + shift[SLOPE]
+    height = s.centre[HEIGHT] + shift[HEIGHT]
+    r, rx = y - slope * x - height * count, xy - slope * xx - height * x
+    value = along * (xx - middle * (2.0 * x - count * middle))
+    value += across * (yy - slope * xy - height * y - slope * rx - height * r)
+    slopes[MIDDLE] = 2.0 * along * (count * middle - x)
+    slopes[SLOPE], slopes[HEIGHT] = -2.0 * across * rx, -2.0 * across * r
+    for f in range(3):
+        value -= slopes[f] * shift[f]
+        slopes[f] *= s.half[f]
+    return value
+
+
+@inner
+def _rounding(gram: Floats, s: Scratch) -> float:
+    (i, j), along, across = _axes(s), _weights(1.0, s)[0], _weights(-1.0, s)[1]
+    middle, slope = abs(s.centre[MIDDLE]) + s.half[MIDDLE], abs(s.centre[SLOPE]) + s.half[SLOPE]
+    height = abs(s.centre[HEIGHT]) + s.half[HEIGHT]
+    size = along * (gram[4 * i] + gram[0] * middle**2)
+    size += across * (gram[4 * j] + slope**2 * gram[4 * i] + gram[0] * height**2)
+    return 4.0 * FORM_ROUNDING * size
+
+
+@inner
+def _best_shift(gram: Floats, end: float, pull: Floats, shift: Floats, s: Scratch) -> None:
+    """Where in the box the settled rows plus the affine function `pull` are about least."""
+    (i, _), (along, across), slopes = _axes(s), _weights(end, s), s.small[2]
+    fill(shift, 3, 0.0)
+    for step in range(5):
+        f = step if step < 3 else step - 2
+        _settled_plane(gram, end, shift, slopes, s)
+        curvature = along * gram[0] if f == MIDDLE else across * gram[4 * i if f == SLOPE else 0]
+        moved = shift[f] - (slopes[f] + pull[f]) / (2.0 * curvature * s.half[f] + 1e-300)
+        shift[f] = min(max(moved, -s.half[f]), s.half[f])
+
+
+@inner
+def _offer_centre(m: int, k: int, gram: Floats, s: Scratch) -> float:
+    """Offer the central ellipse. Returns the loss of a row on its edge."""
+    (i, j), (along, across), losses = _axes(s), _weights(0.0, s), s.lines[BASE]
+    middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
+    x, y = s.points[i], s.points[j]
+    for r in range(m):
+        losses[r] = along * (x[r] - middle) ** 2 + across * (y[r] - slope * x[r] - height) ** 2
+    level = kth_smallest(losses, m, k, s.lines[SPARE]) if k > 0 else 0.0
+    fill(s.small[1], 3, 0.0)
+    total = _settled_plane(gram, 0.0, s.small[1], s.small[2], s) + _rounding(gram, s)
+    total = (total + sum_through(losses, m, k, level)) / (gram[0] + k)
+    if is_record(total, s):  # the same quadratic form, as a lower triangular map of (1, x, y)
+        mixed, second = -across * slope, across if i == 1 else along + across * slope * slope
+        cx, cy = (middle, height + slope * middle) if i == 1 else (height + slope * middle, middle)
+        a, b, c = np.sqrt(along * across / second), mixed / np.sqrt(second), np.sqrt(second)
+        s.theta[3], s.theta[4] = -a * cx, a
+        s.theta[6], s.theta[7], s.theta[8] = -b * cx - c * cy, b, c
+    return level if k > 0 else 2.0 * total
+
+
+@inner
+def _touch(m: int, level: float, s: Scratch) -> None:
+    """The points at which each row's two squares get their tangents, in CENTRE and SPREAD."""
+    (i, j), (along, across) = _axes(s), _weights(0.0, s)
+    middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
+    x, y, first, second = s.points[i], s.points[j], s.lines[CENTRE], s.lines[SPREAD]
+    fixed, by_slope, by_height = along * s.half[MIDDLE] ** 2, s.half[SLOPE], s.half[HEIGHT]
+    for r in range(m):
+        u, v = x[r] - middle, y[r] - slope * x[r] - height
+        size = np.sqrt(along * u * u + across * v * v)
+        spread = np.sqrt(fixed + across * (by_slope * abs(x[r]) + by_height) ** 2)
+        share = tangent_point(size, spread, np.sqrt(level)) / (size + 1e-300)
+        first[r], second[r] = share * u, share * v
+
+
+@inner
+def _sheet(m: int, k: int, end: float, s: Scratch) -> None:
+    """The undecided rows' corner sums at one end of the ratio's range."""
+    (i, j), (along, across), base = _axes(s), _weights(end, s), s.lines[BASE]
+    middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
+    x, y, first, second = s.points[i], s.points[j], s.lines[CENTRE], s.lines[SPREAD]
+    for r in range(m):
+        u, v = x[r] - middle, y[r] - slope * x[r] - height
+        base[r] = along * first[r] * (2.0 * u - first[r])
+        base[r] += across * second[r] * (2.0 * v - second[r])
+    for f in range(3):
+        slopes, factor = s.slopes[f], -2.0 * s.half[f] * (along if f == MIDDLE else across)
+        source = first if f == MIDDLE else second
+        for r in range(m):
+            slopes[r] = factor * source[r] * (x[r] if f == SLOPE else 1.0)
+    corner_sums(m, k, 3, kth_smallest(base, m, k, s.lines[SPARE]) if k > 0 else 0.0, s)
 
 
 @compiled_methods
 class EllipseBoxes(NamedTuple):
-    """`settled` holds the kept rows' Gram matrix of (1, x, y)."""
+    """`settled` holds the kept rows' Gram matrix of z."""
 
     z: Floats
 
     def roots(self, h: int) -> Floats:
+        """The optimal centre is a mean of h rows, and its slope is at most 1."""
         x0, y0, x1, y1 = mean_range(self.z[1:], h)
-        return np.array([[-1.0, -1.0, x0, y0, 1.0, 1.0, x1, y1]])
+        x, y = max(-x0, x1), max(-y0, y1)
+        return np.array(
+            [
+                [x0, -1.0, y0 - x, 0.0, 0.0, x1, 1.0, y1 + x, 1.0, 0.0],
+                [y0, -1.0, x0 - y, 0.0, 1.0, y1, 1.0, x1 + y, 1.0, 1.0],
+            ]
+        )
 
     def is_maximum(self) -> bool:
         return False
 
     def spans(self, m: int, s: Scratch) -> None:
-        """The range of each loss less e' P e, which does not change their order."""
-        u, v, cx, cy = s.centre[0], s.centre[1], s.centre[2], s.centre[3]
-        hu, hv, hx, hy = s.half[0] + 1e-14, s.half[1] + 1e-14, s.half[2], s.half[3]
-        x, y, lower, upper = s.points[1], s.points[2], s.lines[LOWER], s.lines[UPPER]
-        for i in range(m):
-            dx, dy = x[i] - cx, y[i] - cy
-            px, py = (1.0 + u) * dx + v * dy, v * dx + (1.0 - u) * dy
-            spread = hu * abs(dx * dx - dy * dy) + 2.0 * hv * abs(dx * dy)
-            spread += 2.0 * hx * (abs(px) + hu * abs(dx) + hv * abs(dy))
-            spread += 2.0 * hy * (abs(py) + hu * abs(dy) + hv * abs(dx))
-            spread += 1e-14 * (dx * dx + dy * dy)
-            lower[i], upper[i] = dx * px + dy * py - spread, dx * px + dy * py + spread
+        (i, j), (along0, across0), (along1, across1) = _axes(s), _weights(-1.0, s), _weights(1.0, s)
+        middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
+        by_middle, by_slope = s.half[MIDDLE] + 1e-15 * abs(middle), s.half[SLOPE] + 1e-15
+        by_height = s.half[HEIGHT] + 1e-15 * abs(height)
+        x, y, lower, upper = s.points[i], s.points[j], s.lines[LOWER], s.lines[UPPER]
+        for r in range(m):
+            u, v = abs(x[r] - middle), abs(y[r] - slope * x[r] - height)
+            spread = by_slope * abs(x[r]) + by_height
+            a = (u - by_middle if u > by_middle else 0.0) ** 2
+            b = (v - spread if v > spread else 0.0) ** 2
+            one, other = along0 * a + across0 * b, along1 * a + across1 * b
+            lower[r] = one if one < other else other
+            a, b = (u + by_middle) ** 2, (v + spread) ** 2
+            one, other = along0 * a + across0 * b, along1 * a + across1 * b
+            upper[r] = one if one > other else other
 
     def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        u, v = max(abs(s.centre[0]) - s.half[0], 0.0), max(abs(s.centre[1]) - s.half[1], 0.0)
-        return np.inf if u * u + v * v > 1.0 + 1e-14 else 0.0  # no shape in the box is an ellipse
+        return (
+            np.inf if _outside(s) else sum_through(s.lines[LOWER], m, k, level) / (settled[0] + k)
+        )
 
     def reach(self, s: Scratch) -> float:
         return np.inf
@@ -112,41 +202,34 @@ class EllipseBoxes(NamedTuple):
         return settle_gram(m, level, settled, s)
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
-        if self.rough(m, k, 0.0, settled, s) > 0.0:
-            return np.inf
-        u0, v0 = _inner_shape(s)
-        tx, ty = _offer(m, k, u0, v0, settled, s)
-        sx, sy, xx, xy, yy, error = _moments(settled, s)
-        h, pull, least = settled[0] + k, s.small[0], np.inf
-        for corner in range(4):
-            u = s.centre[0] + (s.half[0] if corner & 1 else -s.half[0])
-            v = s.centre[1] + (s.half[1] if corner & 2 else -s.half[1])
-            corner_sums(m, k, 2, _sheet(m, k, u, v, s), s)
-            # e' P e >= 2 e' P t - t' P t wherever P is an ellipse.
-            px, py = (1.0 + u) * tx + v * ty, v * tx + (1.0 - u) * ty
-            constant = (1.0 + u) * xx + 2.0 * v * xy + (1.0 - u) * yy - h * (tx * px + ty * py)
-            pull[0] = 2.0 * s.half[2] * (h * px - (1.0 + u) * sx - v * sy)
-            pull[1] = 2.0 * s.half[3] * (h * py - v * sx - (1.0 - u) * sy)
-            set_offsets(2, constant - error, pull, s)
-            # sqrt(det P) is concave, so it lies under its tangent at (u0, v0).
-            weight = (1.0 - u * u0 - v * v0) / np.sqrt(1.0 - u0 * u0 - v0 * v0)
-            fill(s.corners[WEIGHTS], 4, 2.0 * h * weight)
-            least = min(least, least_corner(m, k, 2, s))
-            if least <= 0.0 < s.levels[CUTOFF]:
-                break
+        pull, shift, least = s.small[0], s.small[1], np.inf
+        s.small[4, 0] = level = _offer_centre(m, k, settled, s)
+        _touch(m, level, s)
+        for end in (-1.0, 1.0):
+            _sheet(m, k, end, s)
+            mean_slopes(3, pull, s)
+            _best_shift(settled, end, pull, shift, s)
+            constant = _settled_plane(settled, end, shift, pull, s) - _rounding(settled, s)
+            set_offsets(3, constant, pull, s)
+            fill(s.corners[WEIGHTS], 8, settled[0] + k)
+            least = min(least, least_corner(m, k, 3, s))
         return least
 
     def split(self, m: int, s: Scratch) -> int:
-        """The dimension that moves a typical loss the most."""
-        u, v, cx, cy = s.centre[0], s.centre[1], s.centre[2], s.centre[3]
-        shape = 1.4 + 0.5 * (cx * cx + cy * cy)
-        px, py = (1.0 + u) * cx + v * cy, v * cx + (1.0 - u) * cy
-        effects = s.small[0]
-        effects[0], effects[1] = shape * s.half[0], shape * s.half[1]
-        effects[2] = 2.0 * s.half[2] * (np.sqrt(abs(1.0 + u)) + 0.5 * abs(px) + s.half[2])
-        effects[3] = 2.0 * s.half[3] * (np.sqrt(abs(1.0 - u)) + 0.5 * abs(py) + s.half[3])
+        """The dimension that moves the root loss of a row on the edge the most."""
+        (i, _), (along, across), effects = _axes(s), _weights(0.0, s), s.small[0]
+        edge = np.sqrt(s.small[4, 0])
+        sample, cap = min(m, 16), 2.0 * edge + 2.0 * np.sqrt(across) * s.half[HEIGHT]
+        effects[SLOPE] = 0.0 if m else np.sqrt(across) * s.half[SLOPE] * abs(s.centre[MIDDLE])
+        effects[SLOPE] += 0.0 if m else edge * s.half[SLOPE] / np.sqrt(s.centre[RATIO])
+        for r in range(sample):
+            moved = np.sqrt(across) * s.half[SLOPE] * abs(s.points[i, r * (m // sample)])
+            effects[SLOPE] += min(moved, cap) / sample
+        effects[MIDDLE] = np.sqrt(along) * s.half[MIDDLE]
+        effects[HEIGHT] = np.sqrt(across) * s.half[HEIGHT]
+        effects[RATIO] = 0.25 * edge * s.half[RATIO] / s.centre[RATIO]
         best = 0
-        for j in range(4):
-            if effects[j] > effects[best]:
-                best = j
+        for f in range(4):
+            if effects[f] > effects[best]:
+                best = f
         return best

@@ -100,14 +100,23 @@ def _tangent_plane(gram: Floats, d: int, pull: Floats, sweeps: int, s: Scratch) 
 
 
 @inner
+def tangent_point(size: float, spread: float, edge: float) -> float:
+    """Where to lay the tangent of r^2, for r = size +- spread. Any point gives a valid bound.
+
+    Values past the edge of the kept rows do not count, and a wide range calls for a flat tangent.
+    """
+    touch = size if size < edge else edge
+    return touch * size * size / (size * size + TUNE_A * spread * spread + 1e-300)
+
+
+@inner
 def _tangents(m: int, d: int, level: float, s: Scratch) -> None:
-    """r^2 >= 2 t r - t^2 for any t. A row whose residual varies widely gets a flatter tangent."""
+    """r^2 >= 2 t r - t^2 for any t."""
     centre, spread, base, twice = s.lines[CENTRE], s.lines[SPREAD], s.lines[BASE], s.lines[VALUES]
     edge = np.sqrt(level)
     for i in range(m):
         size = abs(centre[i])
-        touch = size if size < edge else edge
-        touch *= size * size / (size * size + TUNE_A * spread[i] * spread[i] + 1e-300)
+        touch = tangent_point(size, spread[i], edge)
         base[i] = touch * (2.0 * size - touch)
         twice[i] = 2.0 * touch if centre[i] > 0.0 else -2.0 * touch
     for f in range(d):

@@ -71,15 +71,9 @@ class CStep(Backend):
             return self._through_fit(model, run)
         if fit := model._obvious() or model._direct():
             return Outcome(fit, info={"starts": 0, "steps": 0})
-        rows, info = _Search(self, model, run).best_rows()
-        fit = model.fit(rows)
-        # The kernels use normal equations. Where those lose digits, finish with accurate refits.
-        if fit.exact_fit is None and not math.isclose(
-            model._magnitude(fit.objective), info.pop("magnitude"), rel_tol=1e-5
-        ):
-            fit = concentrate_fit(model, fit, run)
-        info.pop("magnitude", None)
-        return Outcome(fit, info=info)
+        search = NestedSearch(self, model, run)
+        fit = confirmed(model, *search.best_rows(), run)
+        return Outcome(fit, info={"starts": search.started, "steps": search.steps})
 
     def _draws(self, n: int, h: int, size: int, count: int, rng: np.random.Generator) -> Ints:
         if self.start_kind == "h-subset":
@@ -103,12 +97,19 @@ class CStep(Backend):
         return Outcome(best, info={"starts": len(fits)})
 
 
+def confirmed(model: CompiledModel, rows: Any, objective: float, run: Run) -> Fit:
+    """Refit a kernel's answer. If its normal equations lost digits, go on with accurate refits."""
+    fit = model.fit(rows)
+    agree = math.isclose(model._magnitude(fit.objective), model._magnitude(objective), rel_tol=1e-5)
+    return fit if agree else concentrate_fit(model, fit, run)
+
+
 def default_starts(n: int, p: int) -> int:
     """At least 500. More for large n or p, and for small n, where they cost next to nothing."""
     return max(500, 50 * p, 2 * math.isqrt(n), min(3000, 100_000 // n))
 
 
-class _Search:
+class NestedSearch:
     """Selective iteration over nested samples, in compiled code."""
 
     def __init__(self, options: CStep, model: CompiledModel, run: Run) -> None:
@@ -143,37 +144,40 @@ class _Search:
             self.run.report(self.model._objective(found.values[0] * self.frame.unit))
         return found
 
-    def _random_starts(self, stage: Stage, count: int) -> Floats:
+    def random_starts(self, stage: Stage, count: int) -> Floats:
         draws = self.options._draws(stage.n, stage.h, self.model.start_size, count, self.rng)
         self.started += len(draws)
         return stage.starts(draws, self.rng.permutation(stage.n))
 
-    def _first_round(self) -> Descent:
+    def seed_starts(self) -> Floats:
+        return np.concatenate([self.whole.starts(rows[None]) for rows in self.seeds])
+
+    def inner_starts(self, rows: Ints, count: int) -> Floats:
+        """Starts from small samples of a good subset, which reach the local optima near it."""
+        size = max(min(2 * self.model.start_size, len(rows) - 1), 1)
+        return self.whole.starts(rows[random_subsets(len(rows), size, count, self.rng)], rows)
+
+    def first_round(self) -> Descent:
         options = self.options
         count = options.starts or default_starts(self.model.n, self.model.p)
         if self.groups:
             share = -(-count // len(self.groups))
-            starts = {i: self._random_starts(group, share) for i, group in enumerate(self.groups)}
+            starts = {i: self.random_starts(group, share) for i, group in enumerate(self.groups)}
             found = descend(self.run, self.stages, starts, _TRIAL_STEPS).values()
             self.steps += sum(part.steps for part in found)
             thetas = [part.best(options.finalists) for part in found]
         else:
-            thetas = [self._random_starts(self.whole, count)]
+            thetas = [self.random_starts(self.whole, count)]
         if options.deterministic:
-            thetas = [self.whole.starts(rows[None]) for rows in self.seeds] + thetas
+            thetas.insert(0, self.seed_starts())
         return self._descend(self.ladder[0], np.concatenate(thetas), _TRIAL_STEPS)
 
     def _restart(self, found: Descent) -> Descent:
-        """Start again from small samples of the best subset, which reach the optima near it."""
         count = self.options.restarts
         count = min(40, 100_000 // self.model.n) if count is None else count
         if count == 0 or self.run.stopped():
             return found
-        rows = self.whole.nearest(found.thetas[0])
-        size = min(2 * self.model.start_size, len(rows) - 1)
-        if size < 1:
-            return found
-        thetas = self.whole.starts(rows[random_subsets(len(rows), size, count, self.rng)], rows)
+        thetas = self.inner_starts(self.whole.nearest(found.thetas[0]), count)
         return Descent.merge([found, self._descend(self.whole, thetas, CONVERGE)])
 
     def _adjust(self, found: Descent) -> Descent:
@@ -194,8 +198,8 @@ class _Search:
         """The gain under which a descent ends. Large data would creep on for hundreds of steps."""
         return 0.0 if self.model.n <= 20_000 else 1e-8
 
-    def best_rows(self) -> tuple[Ints, dict[str, Any]]:
-        found = self._first_round()
+    def best_rows(self) -> tuple[Ints, float]:
+        found = self.first_round()
         for stage in self.ladder[:-1]:
             count = max(2, min(self.options.finalists, 30_000 // stage.n))
             if not self.run.stopped():
@@ -203,6 +207,5 @@ class _Search:
         count = max(1, min(self.options.finalists, 100_000 // self.model.n))
         found = self._descend(self.whole, found.best(count), CONVERGE, self._tolerance)
         found = self._adjust(self._restart(found))
-        info = {"starts": self.started, "steps": self.steps}
-        magnitude = found.values[0] * self.frame.unit
-        return self.whole.nearest(found.thetas[0]), {**info, "magnitude": magnitude}
+        objective = self.model._objective(found.values[0] * self.frame.unit)
+        return self.whole.nearest(found.thetas[0]), objective
