@@ -86,7 +86,7 @@ class Solution:
     @property
     def scale(self) -> float:
         """The robust standard deviation of the reweighted fit, unbiased for Gaussian data."""
-        return self.reweighted.scale
+        return self._analysis.scale
 
     @property
     def raw_scale(self) -> float:

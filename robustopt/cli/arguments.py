@@ -47,9 +47,11 @@ def _model(word: str) -> str:
 
 
 def _delimiter(word: str) -> str:
+    if word == "none":
+        return ""
     mark = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}.get(word, word)
     if len(mark) != 1 or mark in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{word!r} must be one character, tab or space")
+        raise argparse.ArgumentTypeError(f"{word!r} must be one character, tab, space or none")
     return mark
 
 
@@ -71,7 +73,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--h-min", metavar="N", type=int, help="the fewest rows in a cluster")
     add("--family", choices=["exponential", "normal", "regression"], help="for displacement")
     add = parser.add_argument_group("file format (detected unless given)").add_argument
-    add("--delimiter", metavar="CHAR", type=_delimiter, help="such as ';', tab or space")
+    add("--delimiter", metavar="CHAR", type=_delimiter, help="such as ';', tab, space or none")
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
     add("--header", metavar="LINE", type=int, help="the line of the names, from 1; 0 for none")

@@ -55,6 +55,17 @@ def _at(row: Row, j: int) -> Cell:
     return row.cells[j] if j < len(row.cells) else ""
 
 
+def _counts_columns(rows: list[Row]) -> bool:
+    """Whether the first row holds successive years, or the 0, 1, ... of an unnamed DataFrame."""
+    words = [as_text(cell) for cell in rows[0].cells if is_number(cell)]
+    if len(words) < 2 or not re.fullmatch(r"0|(19|20)\d\d", words[0]):
+        return False
+    if words != [str(int(words[0]) + j) for j in range(len(words))]:
+        return False
+    whole = all(as_text(c).isdigit() for row in rows[1:SAMPLE] for c in row.cells if is_number(c))
+    return words[0] != "0" or not whole or rows[0].cells[0] == ""
+
+
 def _find_header(rows: list[Row], reading: Reading) -> int | None:
     if reading.header == 0:
         return None
@@ -66,6 +77,9 @@ def _find_header(rows: list[Row], reading: Reading) -> int | None:
     first = _first_data(rows)
     # Names may be numbers, such as years, which makes a header look like data.
     named = [i for i in range(first + 1) if reading.names_wanted(rows[i])]
+    if not named and not first and _counts_columns(rows):
+        reading.notes.append(f"took {_quoted(rows[0])} for the header (--header 0 makes it data)")
+        return 0
     above = named or [i for i in range(first) if 2 * _filled(rows[i]) >= _filled(rows[first])]
     if not above:
         return None
@@ -88,7 +102,8 @@ def _without_edges(rows: list[Row], headed: bool, reading: Reading) -> list[Row]
     """The rows without a line of units at the top, and without footnotes and totals at the end."""
 
     def words_only(row: Row) -> bool:
-        text = any(map(is_text, row.cells)) and UNCALCULATED not in row.cells
+        dashes = set(row.cells) <= {"", "-", "--", "—"}
+        text = (dashes or any(map(is_text, row.cells))) and UNCALCULATED not in row.cells
         return text and not any(map(is_number, row.cells))
 
     wide = max(map(_filled, rows[:SAMPLE]), default=0) > 1

@@ -36,6 +36,7 @@ _BOMS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 932, 949, 950)]
+_STRAY = re.compile("[\udc80-\udcff]")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     b"\x1f\x8b": "compressed with gzip",
@@ -108,6 +109,8 @@ def _check_cells(count: int) -> None:
 
 def _decode(data: bytes, reading: Reading) -> str:
     marked = next((name for bom, name in _BOMS.items() if data.startswith(bom)), None)
+    if reading.encoding is None and marked in (None, "utf-8-sig"):
+        data = _without_strays(data, reading)
     encoding = reading.encoding or marked or _unmarked_encoding(data, reading)
     try:
         text = data.decode(encoding)
@@ -116,11 +119,25 @@ def _decode(data: bytes, reading: Reading) -> str:
     except UnicodeError as error:
         raise DataError(f"the file is not {encoding} ({error}): name its --encoding") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:  # fixed-width exports pad their cells with it
+        text = re.sub(r'(?<!\0)\0+(?=[,;|"\t\r\n])', "", text)
     if "\0" in text:
         raise DataError("the file is not text: save it as CSV or .xlsx, or name its --encoding")
     if re.match(r'\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")', text[:200], re.IGNORECASE):
         raise DataError("the file is HTML, XML or JSON, not a table: save it as CSV or .xlsx")
     return text
+
+
+def _without_strays(data: bytes, reading: Reading) -> bytes:
+    """UTF-8 into which a few Windows characters were pasted, mended."""
+    if data.isascii():
+        return data
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(text) - len(valid := text.encode("utf-8", "ignore").decode())
+    if not 0 < 2 * strays <= len(valid) - len(valid.encode("ascii", "ignore")):
+        return data
+    reading.notes.append(f"read {strays} stray bytes in a UTF-8 file as cp1252")
+    return _STRAY.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text).encode()
 
 
 def _unmarked_encoding(data: bytes, reading: Reading) -> str:
@@ -172,7 +189,7 @@ def _records(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]
             ) from None
 
 
-def _guess_delimiter(start: str) -> str:
+def _guess_delimiter(start: str, notes: list[str]) -> str:
     """The delimiter that splits most lines and leaves the greatest share of numbers."""
     shares = {}
     samples = {
@@ -194,6 +211,8 @@ def _guess_delimiter(start: str) -> str:
         heading = len(samples[best][first - 1])
         if heading == 1 or heading != lengths.most_common(1)[0][0] or set(lengths) == {1}:
             return ""
+    if best == " " and all(whole[1:]):
+        notes.append("split at spaces: if they mark thousands, pass --delimiter none")
     return best
 
 
@@ -203,7 +222,7 @@ def _text_rows(text: str, reading: Reading) -> tuple[list[Row], str]:
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     if delimiter is None:
         start = io.StringIO(text[:200_000], newline=None).readlines()
-        delimiter = _guess_delimiter("".join(start[: 2 * SAMPLE]))
+        delimiter = _guess_delimiter("".join(start[: 2 * SAMPLE]), reading.notes)
     gaps = text.count(delimiter) if delimiter else 0
     if delimiter == " ":  # a run of spaces is one gap
         gaps = text.count(" ") - text.count("  ") - text.count("   ")

@@ -1,6 +1,7 @@
 """A file as the columns that a model needs."""
 
 import difflib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from robustopt.kernels.jit import Floats, Ints
 
 #: A column with this share of numbers is meant to be numeric, so its other cells are faults.
 _NEARLY = 0.5
+_DATE = re.compile("date|datum|fecha|day", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,13 @@ def _numeric_columns(
 
 
 def _warn_of_strays(table: Table, automatic: bool, notes: list[str]) -> None:
-    """Point out a column of row numbers, and a last row of sums. Either may be meant as data."""
+    """Point out row numbers, a spreadsheet's day numbers and a row of sums. Each may be data."""
     for column in table.predictors if automatic else []:
         values = table.values[column]
         if len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all():
             notes.append(f"column {column.name!r} counts the rows: if it is not data, use --id")
+        elif _DATE.search(column.name) and 20_000 < np.nanmin(values) <= np.nanmax(values) < 80_000:
+            notes.append(f"column {column.name!r} seems to hold dates, and is used as numbers")
     block = table.matrix(list(table.values)).values
     if len(block) > 3 and block[-1].any() and np.allclose(block[:-1].sum(0), block[-1], 1e-6, 0):
         line = table.lines[table.rows[-1]]

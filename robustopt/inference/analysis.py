@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]
 _REFITS = 12
 #: The degrees of freedom of a scale that is taken as known.
 KNOWN = 1e8
+_ESTIMATORS = "a built-in model of regression, location or scatter"
 
 
 def new_rows(X: Any, width: int, columns: tuple[Any, ...] | None) -> Floats:
@@ -125,11 +126,15 @@ class Analysis:
 
     @property
     def reweighted(self) -> Reweighted:
-        self.refuse("reweighted", "a built-in model of regression, location or scatter")
+        self.refuse("reweighted", _ESTIMATORS)
+
+    @property
+    def scale(self) -> float:
+        self.refuse("scale", _ESTIMATORS)
 
     @property
     def raw_scale(self) -> float:
-        self.refuse("raw_scale", "a built-in model of regression, location or scatter")
+        self.refuse("raw_scale", _ESTIMATORS)
 
     @property
     def distances(self) -> Scores:
@@ -148,7 +153,7 @@ class Analysis:
 
     @property
     def breakdown(self) -> float:
-        self.refuse("breakdown", "a built-in model of regression, location or scatter")
+        self.refuse("breakdown", _ESTIMATORS)
 
     def predict(self, X: Any) -> Any:
         coef, intercept = self.estimate.coef, self.estimate.intercept
@@ -201,6 +206,10 @@ class Reweighting(Analysis, ABC):
     @property
     def reweighted(self) -> Reweighted:
         return self._final[0]
+
+    @property
+    def scale(self) -> float:
+        return self.reweighted.scale
 
     @property
     def distances(self) -> Scores:

@@ -7,10 +7,8 @@ import numpy as np
 
 from robustopt.inference import corrections
 from robustopt.inference.analysis import KNOWN, Analysis, Scores, new_rows
+from robustopt.inference.scatter import FLAT, principal_axes
 from robustopt.kernels.jit import Floats, Ints
-
-#: A flat cluster is given this share of its greatest variance as its thickness.
-_THINNEST = 1e-12
 
 
 class ClusterAnalysis(Analysis):
@@ -24,10 +22,8 @@ class ClusterAnalysis(Analysis):
         squares, volumes = np.empty((g, len(X))), np.empty((g, 1))
         spans = np.ptp(self.model.X, axis=0)
         for c, (centre, scatter) in enumerate(zip(self.estimate.location, scatters, strict=True)):
-            units = np.sqrt(scatter.diagonal())
-            units = np.where(units > 0, units, np.where(spans > 0, spans, 1.0))
-            variances, axes = np.linalg.eigh(scatter / np.outer(units, units))
-            variances = np.maximum(variances, _THINNEST * max(variances[-1], 1.0))
+            units, variances, axes = principal_axes(scatter, spans)
+            variances = np.maximum(variances, FLAT)
             squares[c] = ((X - centre) / units @ axes) ** 2 @ (1 / variances)
             volumes[c] = np.log(variances).sum() + 2 * np.log(units).sum()
         return squares, np.argmin(squares + volumes, axis=0)

@@ -13,6 +13,20 @@ from robustopt.models.scatter import MCD
 from robustopt.solvers import registry
 from robustopt.solvers.run import Run
 
+#: A principal variance under this, in the columns' own units, is rounding.
+FLAT = 1e-13
+
+
+def principal_axes(scatter: Floats, spans: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each column's unit, and the variances and axes of the scatter in those units.
+
+    A column that does not vary in the scatter is measured by its span in all the data.
+    """
+    units = np.sqrt(scatter.diagonal())
+    units = np.where(units > 0, units, np.where(spans > 0, spans, 1.0))
+    variances, axes = np.linalg.eigh(scatter / np.outer(units, units))
+    return units, variances, axes
+
 
 class ScatterAnalysis(Reweighting):
     """Scales are det^(1/2p) of a covariance: the geometric mean of its standard deviations."""

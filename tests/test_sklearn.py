@@ -1,0 +1,96 @@
+"""The scikit-learn estimators."""
+
+import numpy as np
+import pytest
+from sklearn import covariance
+from sklearn.metrics import adjusted_rand_score
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import robustopt as ro
+from robustopt import sklearn as rs
+
+HBK = ro.datasets.load("hbk")
+X, Y = HBK.iloc[:, :3], HBK["Y"]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("name", rs.__all__)
+def test_check_estimator(name):
+    results = check_estimator(getattr(rs, name)())
+    assert sum(result["status"] == "passed" for result in results) > 30
+
+
+def test_regressor_is_least_squares_without_the_known_outliers():
+    fitted = rs.LTSRegressor().fit(X, Y)
+    expected = np.linalg.lstsq(np.column_stack([np.ones(65), X[10:]]), Y[10:])[0]
+    assert [fitted.intercept_, *fitted.coef_] == pytest.approx(expected)
+    assert np.flatnonzero(fitted.outliers_).tolist() == list(range(10))
+
+
+def test_raw_fit_and_another_backend():
+    table = ro.datasets.load("starsCYG")
+    x, y = table[["log.Te"]], table["log.light"]
+    fitted = rs.LTSRegressor(reweight=False, backend=ro.solvers.CStep(starts=2000)).fit(x, y)
+    assert np.sort((y - fitted.predict(x)) ** 2)[:25].sum() == pytest.approx(0.83689285)
+    proven = rs.LTSRegressor(backend="enumerate").fit(x[:12], y[:12])
+    assert proven.solution_.status == "optimal"
+
+
+def test_in_a_pipeline_under_a_grid_search():
+    pipeline = make_pipeline(StandardScaler(), rs.LTSRegressor())
+    grid = {"ltsregressor__support_fraction": [0.7, 1.0]}
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(90, 1))
+    y = 2 * x[:, 0] + 0.1 * rng.normal(size=90)
+    x[::5] += 20
+    search = GridSearchCV(pipeline, grid, cv=3, scoring="neg_median_absolute_error").fit(x, y)
+    assert search.best_params_ == {"ltsregressor__support_fraction": 0.7}
+
+
+def test_covariance_stands_in_for_scikit_learns():
+    rng = np.random.default_rng(1)
+    data = rng.normal(size=(1500, 3)) @ rng.normal(size=(3, 3))
+    data[:200] += 30
+    ours, theirs = rs.MinCovDet().fit(data), covariance.MinCovDet(random_state=0).fit(data)
+    for name in (name for name in vars(theirs) if name.endswith("_")):
+        assert np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name)), name
+    assert ours.error_norm(np.cov(data[200:].T)) < 0.01 * np.linalg.norm(ours.covariance_) ** 2
+    assert np.mean(ours.support_ == theirs.support_) > 0.97
+    assert ours.mahalanobis(data) == pytest.approx(ours.dist_)
+    with pytest.raises(ValueError, match="assume_centered"):
+        rs.MinCovDet(assume_centered=True).fit(data)
+
+
+@pytest.mark.parametrize("store", [True, False])
+def test_distances_do_not_depend_on_units(store):
+    scaled = X * [1e9, 1, 1e-9]
+    found = rs.MinCovDet(store_precision=store).fit(scaled).mahalanobis(scaled)
+    assert found == pytest.approx(rs.MinCovDet().fit(X).dist_)
+
+
+def test_detector_finds_the_leverage_points_of_hbk():
+    assert np.flatnonzero(rs.MCDOutlierDetector().fit_predict(X) == -1).tolist() == list(range(14))
+
+
+def test_detector_after_an_exact_fit():
+    data = np.random.default_rng(2).normal(size=(30, 3))
+    data[8:, 2] = data[8:, 0] - 2 * data[8:, 1]
+    detector = rs.MCDOutlierDetector().fit(data)
+    assert np.flatnonzero(detector.predict(data) == -1).tolist() == list(range(8))
+    assert detector.predict([[5, 1, 3], [5, 1, 3.001]]).tolist() == [1, -1]
+
+
+@pytest.mark.parametrize("kind", ["tied", "full"])
+def test_clusterer_trims_strays(kind):
+    rng = np.random.default_rng(3)
+    truth = np.repeat([0, 1, -1], [38, 38, 4])
+    data = rng.normal(size=(80, 2)) * [10, 1] + np.outer(truth, [0, 10])
+    data[-4:] = [[0, 40], [90, -30], [-80, 25], [60, 60]]
+    fitted = rs.DeterminantClustering(
+        covariance_type=kind, support_fraction=0.95, min_cluster_size=10
+    ).fit(data)
+    assert adjusted_rand_score(truth, fitted.labels_) == 1
+    assert fitted.predict([[3, 0], [3, 10]]).tolist() == [0, 1]
