@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from robustopt.errors import DataError
+from robustopt.kernels.boxes.points import SquaredBoxes
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.location import SquaredDistance
+from robustopt.kernels.subsets.location import SquaredSubsets
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import Kernels
 from robustopt.models._data import choose_h, read
@@ -22,7 +24,7 @@ class TraceDispersion(Location):
     """
 
     _power = 2
-    _kernels = Kernels(SquaredDistance, _windows.squares)
+    _kernels = Kernels(SquaredDistance, _windows.squares, SquaredSubsets, SquaredBoxes)
     gravitational = True
 
     def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Descent on single moves, valued by determinant updates, and on exchanges where none is allowed."""
+"""Descent on single moves, valued by determinant updates, and on exchanges."""
 
 import numpy as np
 

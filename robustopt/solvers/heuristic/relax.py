@@ -30,7 +30,7 @@ _REFITS = 3
 
 
 class LocalOptimum(NamedTuple):
-    """A vertex where descents ended, and how many did.
+    """A vertex where descents ended. `hits` counts them.
 
     `candidate` says that no feasible direction from it is downhill: condition (11). Otherwise it
     is terminal: the swaps that the gradient proposes do not improve it.
@@ -38,7 +38,7 @@ class LocalOptimum(NamedTuple):
 
     objective: float
     subset: Ints
-    count: int  # type: ignore[assignment]
+    hits: int
     candidate: bool
 
 

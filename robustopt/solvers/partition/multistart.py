@@ -36,7 +36,7 @@ def default_starts(n: int) -> int:
 
 
 def _seed(problem: Problem, kind: int, rng: np.random.Generator, state: Clusters) -> None:
-    """Label by elemental clusters, by single rows in the pooled metric of a sample, or at random."""
+    """Label by elemental clusters (0), by single rows in the metric of a sample, or at random."""
     (p, n), g = problem.x.shape, problem.g
     size = (min(g * (p + 1), n), min(max(4 * g * (p + 1), n // 4), n), problem.h)[kind]
     rows = rng.choice(n, size, replace=False)

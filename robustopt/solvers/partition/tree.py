@@ -1,5 +1,6 @@
 """Branch and bound for MINW. The optima of ever longer tails of the rows bound the next search."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ from robustopt.solvers.run import Run
 _MOST_ROWS = 2000
 #: Nodes times squared variables between looks at the clock.
 _SLICE = 2_000_000
+#: Nodes in a second, roughly.
+_NODE_RATE = 3e6
 #: A bound gives up this share, for the rounding of its sum and of the frame's unit.
 _MARGIN = 1e-9
 
@@ -31,8 +34,17 @@ def tree_refusal(model: Any) -> str | None:
 
 
 def within_reach(model: Any, seconds: float) -> bool:
-    """Whether a proof is likely in this time."""
-    return tree_refusal(model) is None
+    """Whether a proof is likely in this time.
+
+    The formula is fitted to runs on Gaussian clusters whose centres are two standard deviations
+    apart, for p up to 8, g up to 6 and up to 8 trimmed rows. Clearer clusters go further.
+    """
+    if tree_refusal(model) is not None or seconds <= 0:
+        return False
+    effort = model.p**1.4 * (model.g / 2) ** 0.6 * (1 + (model.n - model.h) / 4)
+    rows = 12 + 150 / effort  # that take a million nodes
+    digits = 3 + 3 * model.n / rows
+    return (model.g == 1 and model.h == model.n) or digits <= math.log10(_NODE_RATE * seconds)
 
 
 def branch_and_bound(model: Any, run: Run, *, start: Any) -> Outcome:
@@ -44,18 +56,20 @@ def branch_and_bound(model: Any, run: Run, *, start: Any) -> Outcome:
     tree = _Tree(model, run, frame, first or model.fit_labels(start))
     if tree.best.exact_fit is None and tree.solve_tails():
         tree.solve_whole()
-    bound = frame.objective(tree.floor * (1 - _MARGIN))
-    return outcome(model, tree.best, bound, nodes=tree.nodes, history=tree.history)
+    tree.record()
+    info = {"tree": "partition", "nodes": tree.nodes, "history": tree.history}
+    return outcome(model, tree.best, tree.history[-1]["bound"], **info)
 
 
-def _spread_order(x: Floats, labels: Ints) -> Ints:
-    """An order in which each tail samples every cluster."""
-    rng = np.random.default_rng(0)
-    place = np.zeros(len(labels))
-    for label in np.unique(labels):
-        rows = np.flatnonzero(labels == label)
-        place[rng.permutation(rows)] = (np.arange(len(rows)) + 0.5) / len(rows)
-    return np.argsort(place, kind="stable")
+def _farthest_first(x: Floats) -> Ints:
+    """Each case as far as can be from the earlier ones, so that a poor head soon shows."""
+    y = np.linalg.qr((x - x.mean(axis=1, keepdims=True)).T)[0]
+    order, nearest = [int((y * y).sum(axis=1).argmax())], np.full(len(y), np.inf)
+    while len(order) < len(y):
+        nearest = np.minimum(nearest, ((y - y[order[-1]]) ** 2).sum(axis=1))
+        nearest[order[-1]] = -1.0
+        order.append(int(nearest.argmax()))
+    return np.array(order)
 
 
 class _Tree:
@@ -63,12 +77,26 @@ class _Tree:
 
     def __init__(self, model: Any, run: Run, frame: Framed, incumbent: Any) -> None:
         self.model, self.run, self.frame, self.best = model, run, frame, incumbent
-        self.order = _spread_order(frame.problem.x, incumbent.labels)
+        self.order = _farthest_first(frame.problem.x)
         self.x = frame.problem.x[:, self.order]
         self.trims = model.n - model.h
         self.tails = np.zeros((model.n + 1, self.trims + 1))
         self.floor, self.nodes = 0.0, 0
-        self.history: list[Any] = []
+        self.history: list[dict[str, Any]] = []
+        self.record()
+
+    def record(self) -> None:
+        """Add the incumbent and the bound to the history."""
+        objective = self.best.objective
+        bound = self.frame.objective(self.floor * (1 - _MARGIN))
+        self.history.append(
+            {
+                "seconds": self.run.elapsed(),
+                "objective": objective,
+                "bound": -math.inf if self.best.exact_fit else bound,
+                "nodes": self.nodes,
+            }
+        )
 
     def solve_tails(self) -> bool:
         """Fill the table of tails, in which clusters may have any size. False if stopped."""
@@ -129,7 +157,7 @@ class _Tree:
                 break
             if status == FOUND:
                 cutoff = found(stack.labels, float(stack.floor[-1]))
-            self.run.report(self.best.objective, self.frame.objective(self.floor), self.nodes)
+            self.run.report(self.best.objective, self.history[-1]["bound"], self.nodes)
             if self.run.stopped():
                 return None
         return cutoff
@@ -137,3 +165,4 @@ class _Tree:
     def _raise_floor(self, value: float) -> None:
         if value > self.floor:
             self.floor = float(value)
+            self.record()
