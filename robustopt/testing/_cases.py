@@ -1,0 +1,77 @@
+"""Models that are small enough for brute force, on data that breaks careless solvers."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from robustopt._solve import solve
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.models.base import Fit, Model
+from robustopt.models.clustering import MIND, MINW
+from robustopt.models.convex import ConvexModel
+from robustopt.models.dispersion import TraceDispersion
+from robustopt.models.likelihood import LikelihoodDisplacement
+from robustopt.models.location import LTAD, LTED
+from robustopt.models.regression import LMS, LTA, LTS
+from robustopt.models.scatter import MCD, MVE
+
+_ROWS = 10
+
+
+class Span(Model):
+    """The least range of h numbers. It has `fit` and no other capability."""
+
+    def __init__(self, values: Floats, h: int) -> None:
+        self.values, self.n, self.p, self.h = values, len(values), 1, h
+
+    def fit(self, rows: Ints) -> Fit:
+        return Fit(float(np.ptp(self.values[rows])), np.sort(rows))
+
+
+def _tables() -> Iterator[tuple[str, Floats]]:
+    """Tables of three columns: two predictors and a response."""
+    rng = np.random.default_rng(0)
+    plain = rng.normal(size=(_ROWS, 3))
+    plain[:, 2] += plain[:, :2].sum(axis=1)
+    plain[:2] += 6, 0, -6
+    yield "outliers", plain
+    yield "ties", np.round(1.5 * plain)
+    yield "repeated rows", plain[[0, 1, 2, 2, 3, 4, 4, 5, 6, 7]]
+    yield "a dummy column", np.column_stack([plain[:, 0], np.arange(_ROWS) % 2, plain[:, 2]])
+    yield "an offset of 1e6", plain + 1e6
+    yield "units of 1e-9", plain * 1e-9
+    yield "units of 1e9", plain * 1e9
+    yield "an exact fit", plain[[0, 1, 3, *[2] * (_ROWS - 3)]]
+
+
+@functools.cache
+def standard_models() -> dict[str, Model]:
+    import cvxpy as cp
+
+    models: dict[str, Model] = {}
+    for name, table in _tables():
+        X, y = table[:, :2], table[:, 2]
+        models |= {f"{kind.__name__} with {name}": kind(X, y) for kind in (LTS, LTA, LMS)}
+        models |= {f"{kind.__name__} with {name}": kind(X) for kind in (MCD, MVE, LTAD, LTED)}
+    _, table = next(_tables())
+    X, y, coef = table[:, :2], table[:, 2], cp.Variable(2)
+    return models | {
+        "TraceDispersion": TraceDispersion(X, h=6),
+        "LikelihoodDisplacement": LikelihoodDisplacement(X, h=6, family="normal"),
+        "MINW": MINW(X, 2),
+        "MIND": MIND(X, 2),
+        "ConvexModel": ConvexModel(coef, cp.huber(y - X @ coef), h=8, penalty=cp.norm1(coef)),
+        "a model with only fit": Span(y, 6),
+    }
+
+
+@functools.lru_cache(256)
+def optimum(model: Model) -> float:
+    """The best objective, from the model's own fit of every subset."""
+    if model._partitions:
+        return solve(model, "enumerate", n_jobs=1, progress=False).objective
+    subsets = itertools.combinations(range(model.n), model.h)
+    sign = model._sign
+    return sign * min(sign * model.fit(np.array(rows)).objective for rows in subsets)
