@@ -27,6 +27,7 @@ class WeightFunction(Model):
     """
 
     p = 0
+    function: Callable[[Floats], tuple[float, Any]]
 
     def __init__(
         self,

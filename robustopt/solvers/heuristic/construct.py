@@ -13,8 +13,8 @@ from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.work import new_work
 from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Fit, Model
-from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
+from robustopt.solvers.heuristic.fsa import FSA
 from robustopt.solvers.heuristic.stages import CONVERGE
 from robustopt.solvers.heuristic.starts import concentrate_fit, elemental_subsets
 from robustopt.solvers.run import Run
@@ -59,7 +59,8 @@ class Construct(Backend):
             constructions; the rows nearest the "mean", the coordinatewise "median", or the result
             of a swap "search"; and the centre of each "cluster" that MINW finds.
         walk: Construct again from the centre of each result, while that helps.
-        starts: Random starts. The default is 500, or fewer if a construction is long.
+        starts: Random starts, by default 500, or fewer if a construction is long. Also the
+            starts of the swap search.
     """
 
     name = "construct"
@@ -165,7 +166,7 @@ class _Search:
         elif kind == "cluster":
             seeds = self._clusters()
         elif kind == "search":
-            seeds = [registry.resolve("fsa").solve(model, self.run).fit.subset]
+            seeds = [FSA(starts=self.options.starts).solve(model, self.run).fit.subset]
         else:
             seeds = [np.arange(model.n) if kind == "mean" else self.central]
         self.info["starts"] += len(seeds)

@@ -190,7 +190,8 @@ class _Search(NamedTuple):
     start_size: int
 
     def point(self, path: int = 0) -> Point:
-        return new_point(*self.target.z.shape, path)
+        variables, cases = self.target.z.shape
+        return new_point(variables, cases, path)
 
     def gradient(self, weights: Floats) -> Floats:
         point, n = self.point(), len(weights)
