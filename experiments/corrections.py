@@ -25,7 +25,10 @@ PLAN = {
     "LMS": (900, 500),
     "MVE": (600, 60),
 }
+#: The costlier estimators have fewer samples, so their formulas are drawn towards a relative's.
+_RELATIVES = {"LTA": "LTS", "LMS": "LTS", "MVE": "MCD"}
 _RIDGE = 0.03
+_RELATIVE_RIDGE = 1.0
 #: The reweighted factor moves the cutoff, and so the rows that it corrects: it is found in rounds.
 _ROUNDS = 3
 _DAMPING = 0.8
@@ -80,43 +83,47 @@ def classical_scale(model: Any) -> float:
     return float(np.exp(np.log(diagonal).mean() - means.sum()) / math.sqrt(2))
 
 
-def fit_formula(models: list[Any], ratios: Any) -> Any:
+def fit_formula(models: list[Any], ratios: Any, ridge: float) -> Any:
     """The c for which ratios * exp(terms @ c) has mean 1: a gamma regression, lightly ridged."""
     terms = np.array([corrections.terms(m.n, m.p, m.h) for m in models])
     # Weigh each sample by the inverse of its rough variance. A determinant averages p scales.
     averaged = np.array([1 if hasattr(m, "y") else m.p for m in models])
     weights = 1 / (0.002 + (terms[:, 7] + 0.01) / averaged)
     c = np.zeros(terms.shape[1])
-    curvature = (terms.T * weights) @ terms + _RIDGE * np.eye(len(c))
+    curvature = (terms.T * weights) @ terms + ridge * np.eye(len(c))
     for _ in range(200):
         excess = ratios * np.exp(terms @ c) - 1
-        c -= 0.5 * np.linalg.solve(curvature, terms.T @ (weights * excess) + _RIDGE * c)
+        c -= 0.5 * np.linalg.solve(curvature, terms.T @ (weights * excess) + ridge * c)
     return c
 
 
-def calibrate(estimator: str, subsets: list[list[int]]) -> tuple[Any, Any]:
-    """The coefficients of the raw factor, and of the reweighted one."""
+def calibrate(estimator: str, subsets: list[list[int]], relative: Any) -> tuple[Any, Any]:
+    """The coefficients of the raw factor, and of the reweighted one, from a relative's or None."""
     models = [sample(estimator, seed) for seed in range(len(subsets))]
     fitted = [analysis(model, subset) for model, subset in zip(models, subsets, strict=True)]
     classical = np.array([classical_scale(model) for model in models])
-    raw = fit_formula(models, np.array([a.consistent_scale for a in fitted]) / classical)
-    final = np.zeros_like(raw)
+    terms = np.array([corrections.terms(m.n, m.p, m.h) for m in models])
+    ridge = _RIDGE if relative is None else _RELATIVE_RIDGE
+    raw, final = relative or np.zeros((2, terms.shape[1]))
+    scales = np.array([a.consistent_scale for a in fitted]) * np.exp(terms @ raw)
+    raw = raw + fit_formula(models, scales / classical, ridge)
     for _ in range(_ROUNDS):
         with (
             patch.dict(corrections.RAW, {estimator: raw}),
             patch.dict(corrections.REWEIGHTED, {estimator: final}),
         ):
             scales = np.array([type(a)(a.model, a.estimate).reweighted.scale for a in fitted])
-        final = final + _DAMPING * fit_formula(models, scales / classical)
+        final = final + _DAMPING * fit_formula(models, scales / classical, ridge)
     return raw, final
 
 
 def run(study: Study) -> None:
-    rows = []
+    rows, found = [], {}
     for estimator, (count, _) in PLAN.items():
         cases = [{"estimator": estimator, "seed": i} for i in range(15 if study.quick else count)]
         subsets = study.cells(estimator, best_subset, cases)["subset"].tolist()
-        for table, c in zip(("RAW", "REWEIGHTED"), calibrate(estimator, subsets), strict=True):
+        found[estimator] = calibrate(estimator, subsets, found.get(_RELATIVES.get(estimator)))
+        for table, c in zip(("RAW", "REWEIGHTED"), found[estimator], strict=True):
             text = str(c.round(3).reshape(3, -1).tolist())
             rows.append({"table": table, "estimator": estimator, "coefficients": text})
     table = pd.DataFrame(rows).sort_values("table", kind="stable")

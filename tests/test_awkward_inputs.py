@@ -90,6 +90,14 @@ def test_a_column_with_few_values(name):
     assert_usable(solution)
 
 
+def test_a_slope_that_an_exact_fit_leaves_open_has_no_precision():
+    x, y = np.append(np.ones(8), [2.0, 3.0]), np.append(np.ones(8), [7.0, -4.0])
+    solution = solve(ro.LTS(x, y))
+    assert solution.objective == 0
+    determined = len(solution.exact_fit.rows) > 8
+    assert solution.reweighted.stderr.tolist() == [0 if determined else np.inf]
+
+
 def test_few_values_without_an_exact_fit():
     X = np.array(list(itertools.product(range(4), repeat=2)) * 3 + [(20, -20)])
     solution = solve(ro.MCD(X))

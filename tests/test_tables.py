@@ -265,6 +265,8 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
 def test_too_many_cells_are_refused(read, monkeypatch):
     with pytest.raises(ro.DataError, match="12,000,000 cells"):
         read("a,b,c\n" + "1,2,3\n" * 4_000_000, "c")
+    with pytest.raises(ro.DataError, match="12,000,000 cells"):  # once short rows are filled in
+        read("a,b,c" + "," * 16_000 + "\n" + "1,2,3\n" * 1000, "c")
     monkeypatch.setattr(sources, "MOST_CELLS", 20)
     with pytest.raises(ro.DataError, match="20 cells"):
         read(workbook([HEADER, *ROWS]))

@@ -119,9 +119,10 @@ def compare(options: Namespace) -> int:
     model, table, notes = _load(options)
     result = ro.compare(model, backends, seeds=options.seeds, **_search(options))
     if options.json:
-        frame = result.to_frame()
-        records = frame.reset_index(drop=frame.index.name is None).to_dict("records")
-        print(output.as_json({"model": options.model, "backends": records, "notes": notes}))
+        fields = {"model": options.model, "reference": result.reference, "notes": notes}
+        records = result.to_frame().reset_index().to_dict("records")
+        print(output.as_json(fields | {"backends": records}))
     else:
         print(_columns_used(model, table), result, sep="\n")
-    return INTERRUPTED if getattr(result, "interrupted", False) else 0
+    statuses = {run.status for runs in result.solutions.values() for run in runs}
+    return INTERRUPTED if "interrupted" in statuses else 0

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from robustopt.cli.cells import Cell, as_text, is_number, is_text
-from robustopt.cli.sources import SAMPLE, UNCALCULATED, Reading, Row
+from robustopt.cli.sources import SAMPLE, UNCALCULATED, Reading, Row, check_cells
 from robustopt.errors import DataError
 
 _TOTAL = re.compile(
@@ -143,6 +143,7 @@ def _squared(names: list[str], rows: list[Row], text: bool, reading: Reading) ->
     if text and _has_row_names(names, rows):
         names = ["", *names]
     width = len(names) if text else max(len(names), *(len(row.cells) for row in rows))
+    check_cells(width * len(rows))
     short = []
     for row in rows:
         if len(row.cells) == width:

@@ -102,7 +102,7 @@ def _read_bytes(file: str) -> bytes:
     return data
 
 
-def _check_cells(count: int) -> None:
+def check_cells(count: int) -> None:
     if count > MOST_CELLS:
         raise DataError(f"the table is over the limit of {MOST_CELLS:,} cells. {_LARGER}")
 
@@ -173,14 +173,14 @@ def _code_page(data: bytes, reading: Reading) -> str:
 
 
 def _records(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
-    lines: Any = io.StringIO(text, newline=None)
+    lines: Any = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")  # lighter than StringIO
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True, strict=strict)
     line = 1
     try:
         for cells in reader:
-            yield Row(line, [cell.strip() for cell in cells])
+            yield Row(line, list(map(str.strip, cells)))
             line = reader.line_num + 1
     except csv.Error as error:
         if strict:
@@ -226,7 +226,7 @@ def _text_rows(text: str, reading: Reading) -> tuple[list[Row], str]:
     gaps = text.count(delimiter) if delimiter else 0
     if delimiter == " ":  # a run of spaces is one gap
         gaps = text.count(" ") - text.count("  ") - text.count("   ")
-    _check_cells(gaps + max(text.count("\n"), text.count("\r")))
+    check_cells(gaps + max(text.count("\n"), text.count("\r")))
     if delimiter not in ("", " "):
         text = re.sub(rf'" +(?={re.escape(delimiter)}|[\r\n]|$)', '"', text)
     rows = list(_records(text, delimiter))
@@ -263,7 +263,7 @@ def _sheet_rows(data: bytes, reading: Reading) -> list[Row]:
         formulas |= {(line, j) for j, cell in enumerate(cells) if cell.data_type == "f"}
         while rows[-1].cells and rows[-1].cells[-1] == "":
             rows[-1].cells.pop()
-        _check_cells(count := count + 1 + len(rows[-1].cells))
+        check_cells(count := count + 1 + len(rows[-1].cells))
     if formulas:
         saved = load_workbook(io.BytesIO(data), read_only=True, data_only=True)[sheet.title]
         for line, cells in enumerate(_unbounded(saved), 1):

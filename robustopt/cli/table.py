@@ -1,8 +1,10 @@
 """A file as the columns that a model needs."""
 
+import contextlib
 import difflib
+import gc
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -123,9 +125,22 @@ def _complete_rows(values: dict[Column, Floats], drop_missing: bool, notes: list
     return np.flatnonzero(~gaps.any(axis=0))
 
 
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Millions of new rows, none of them garbage, would have the collector take half the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _read_columns(file: str, reading: Reading) -> tuple[list[Column], list[Column], str | None]:
     """The columns, those of them that have no heading, and the delimiter."""
-    rows, delimiter = read_rows(file, reading)
+    with _no_collection():
+        rows, delimiter = read_rows(file, reading)
     names, rows = find_layout(rows, reading, text=delimiter is not None)
     lines, columns, unnamed = [row.line for row in rows], [], []
     for j, name in enumerate(names):

@@ -94,9 +94,9 @@ def _points(ax: "Axes", x: Floats, y: Floats, groups: Any, name: Namer) -> None:
     unit = np.column_stack([(v - np.median(v)) / (np.ptp(v) or 1.0) for v in (x, y)])
     rows = np.flatnonzero(groups != "regular")
     taken = np.empty((0, 2))
-    for i in rows[np.argsort(-np.hypot(*unit[rows].T), kind="stable")][:_NAMED]:
+    for i in rows[np.argsort(-np.hypot(*unit[rows].T), kind="stable")][: 0 if crowd else _NAMED]:
         text = _literal(name(int(i)))[:20]
-        if (np.abs(taken - unit[i]) > (0.02 * len(text), 0.04)).any(axis=1).all():
+        if (np.abs(taken - unit[i]) > (0.03 + 0.02 * len(text), 0.045)).any(axis=1).all():
             taken = np.vstack([taken, unit[i]])
             ax.annotate(text, (x[i], y[i]), (3, 3), textcoords="offset points", fontsize=8)
     ax.margins(0.07)

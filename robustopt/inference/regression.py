@@ -54,6 +54,8 @@ class RegressionAnalysis(Reweighting):
         scores = np.copysign(np.inf, plane.residuals(self.model._data))
         scores[rows] = 0.0
         errors = np.zeros(len(plane.coef) + 1)
+        x = self.model._data[:-1].take(rows, axis=1)
+        errors[_linear.whiten(x, centred=self.model.intercept).dropped] = np.inf  # undetermined
         return self._result(plane, rows, 0.0, errors), Scores(scores, exact=True)
 
     def _refit(self, rows: Ints) -> tuple[Reweighted, Scores]:

@@ -11,7 +11,9 @@ import numpy as np
 from robustopt.inference import LEVEL
 from robustopt.inference.analysis import Analysis, Reweighting
 from robustopt.inference.diagnostics import ClusterAnalysis
+from robustopt.inference.location import LocationAnalysis
 from robustopt.inference.regression import KINDS, RegressionAnalysis
+from robustopt.inference.scatter import ScatterAnalysis
 from robustopt.inference.two_stage import two_stage
 from robustopt.kernels.jit import Floats, Ints
 
@@ -146,8 +148,9 @@ def blocks(
     if message := solution.info.get("message"):
         found.append(str(message))
     if solution.exact_fit is not None:
-        point = solution.coef is None and solution.scatter is None
-        where = "are the same point" if point else f"lie on the hyperplane {_equation(solution)}"
+        where = "are the same point" if isinstance(analysis, LocationAnalysis) else "fit exactly"
+        if isinstance(analysis, RegressionAnalysis | ScatterAnalysis | ClusterAnalysis):
+            where = f"lie on the hyperplane {_equation(solution)}"
         found.append(f"Exact fit: {len(solution.exact_fit.rows)} rows {where}.")
     found += _estimates(solution, analysis)
     if solution.labels is not None:

@@ -1,0 +1,228 @@
+"""The command line, as a user runs it."""
+
+import csv
+import dataclasses
+import json
+import os
+import signal
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+
+import robustopt as ro
+from robustopt.cli import main, output
+from robustopt.cli.arguments import MODELS
+
+STACKLOSS = "fit lts stackloss --response stack.loss"
+QUICK = "--backend cstep --jobs 1"
+LABELS = ["=1+1", "007", "@home", "Łódź", "-2+3", "<b>", "g", "h", "i", "j", "k", "l"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = [
+        f"{label},{i},{2 * i + 0.1 * (-1) ** i + 40 * (i == 3)}" for i, label in enumerate(LABELS)
+    ]
+    rows[1] = "007,1,"
+    Path("gaps.csv").write_text("\n".join(["name,x,y", *rows]), encoding="utf-8")
+
+    def run(line, status=0):
+        code, streams = main(line.split()), capsys.readouterr()
+        assert code == status, streams.err
+        return streams
+
+    return run
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+def process(line, python=("-m", "robustopt"), **environment):
+    root = str(Path(ro.__file__).parents[1])
+    return subprocess.Popen(
+        [sys.executable, *python, *line.split()],
+        env={**os.environ, "PYTHONPATH": root, **environment},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
+
+
+def test_the_first_example_proves_its_optimum(run):
+    out, err = run(STACKLOSS)
+    assert "Proven: this is the global optimum" in out and err == ""
+    assert "Trimmed rows (8): 0, 1, 2, 3, 12, 13, 19, 20" in out
+    assert "predictors: Air.Flow, Water.Temp, Acid.Conc." in out and "row 0 is line 2" in out
+
+
+def test_the_first_example_stays_light(run):
+    run(STACKLOSS)
+    script = (
+        "import sys; from robustopt.cli import main; from robustopt.inference import regression;"
+        "regression.predictor_distances = None; assert main() == 0;"
+        "print(*sys.modules, file=sys.stderr)"
+    )
+    child = process(STACKLOSS, ("-c", script))
+    modules = set(child.communicate()[1].decode().split())
+    assert child.returncode == 0 and "robustopt.cli" in modules
+    assert not modules & {"matplotlib", "pyomo", "cvxpy", "scipy.stats", "pandas", "openpyxl"}
+
+
+def test_json_has_the_fields_of_the_solution(run):
+    found = strict(run(f"fit LTS hbk --response y --h 50 {QUICK} --json").out)
+    table = ro.datasets.load("hbk")
+    solution = ro.solve(ro.LTS(table.iloc[:, :3], table["Y"], 50), "cstep")
+    assert set(found) >= {field.name for field in dataclasses.fields(solution)}
+    assert (found["status"], found["bound"]) == ("heuristic", None)
+    for name in ("objective", "subset", "coef", "intercept", "outliers"):
+        assert found[name] == pytest.approx(np.asarray(getattr(solution, name)).tolist())
+    assert found["reweighted"]["stderr"] == pytest.approx(solution.reweighted.stderr)
+
+
+def test_minus_infinity_in_json(run):
+    Path("flat.csv").write_text("a,b\n1,2\n2,4\n3,6\n4,8\n5,10\n6,0\n")
+    found = strict(run("fit mcd flat.csv --json").out)
+    assert float(found["objective"]) == float(found["bound"]) == -np.inf
+    assert found["exact_fit"]["rows"] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_reports_plots_and_writes(run, model):
+    options = {
+        "minw": f"--clusters 2 {QUICK}",
+        "mind": f"--clusters 2 --h-min 8 --h 45 {QUICK}",
+        "displacement": "--response log.light --h 45 --backend enumerate",
+    }.get(model, "--response log.light " * (model in ("lts", "lta", "lms")) + QUICK)
+    out = run(f"fit {model} starsCYG {options} --plot p.png --output rows.csv").out
+    assert MODELS[model][0] in out and "Trimmed rows" in out
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+    found = strict(run(f"fit {model} starsCYG {options} --json").out)
+    rows = list(csv.DictReader(Path("rows.csv").read_text().splitlines()))
+    assert [i for i, row in enumerate(rows) if row["trimmed"] == "False"] == found["subset"]
+
+
+def test_dropped_rows_keep_their_numbers_everywhere(run):
+    line = f"fit lts gaps.csv --response y --drop-missing {QUICK}"
+    out, err = run(line)
+    assert "level (1): 3\n" in out and "dropped 1 of 12 rows" in err
+    assert "level (1): Łódź\n" in run(f"{line} --id name").out
+    found = strict(run(f"{line} --json").out)
+    assert found["outliers"][:4] == [False, None, False, True] and found["dropped"] == [1]
+    assert not {1, 3} & set(found["subset"] + found["reweighted"]["subset"])
+
+
+def test_text_stays_text_in_files(run):
+    line = f"fit lts gaps.csv --response y --drop-missing {QUICK} --output"
+    run(f"{line} out.csv")
+    rows = list(csv.DictReader(Path("out.csv").read_text("utf-8-sig").splitlines()))
+    assert [row["name"] for row in rows[:5]] == ["'=1+1", "007", "'@home", "Łódź", "'-2+3"]
+    assert [row["outlier"] for row in rows[:4]] == ["False", "", "False", "True"]
+    assert min(float(row["residual"] or 0) for row in rows) < 0
+    run(f"{line} out.xlsx")
+    cells = openpyxl.load_workbook("out.xlsx").active["A"][1:]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in LABELS]
+
+
+def test_a_failed_write_leaves_the_old_file(run, monkeypatch):
+    def full(cell):
+        raise OSError(28, "No space left on device")
+
+    Path("out.csv").write_text("old")
+    monkeypatch.setattr(output, "_for_csv", full)
+    assert "No space" in run(f"{STACKLOSS} {QUICK} --output out.csv", 2).err
+    assert Path("out.csv").read_text() == "old"
+    assert sorted(os.listdir()) == ["gaps.csv", "out.csv"]
+
+
+def test_a_file_comes_before_the_bundled_table(run):
+    Path("hbk").write_text("v\n1\n2\n4\n90\n")
+    assert strict(run("fit ltad hbk --json").out)["subset"] == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "required"),
+        ("fit ols hbk", "not a model"),
+        ("fit lts hbk", "--response"),
+        ("fit mcd nothing.csv", "no file 'nothing.csv'"),
+        ("fit mcd .", "directory"),
+        ("fit mcd hbk --h 2", "choose h from 5 to 75"),
+        ("fit mcd hbk --h 0.75", "--h"),
+        ("fit mcd hbk --columns X1,X9", "'X9' is not a column"),
+        ("fit mcd hbk --backend lp", "does not accept"),
+        ("fit mcd hbk --backend nope", "no backend 'nope'"),
+        ("fit mcd hbk --backend enumerate", "enumerate"),
+        ("fit mcd hbk --time-limit -1", "--time-limit"),
+        ("fit mcd hbk --level 95", "level"),
+        ("fit mcd hbk --clusters 2", "is for MINW"),
+        ("fit minw hbk", "--clusters"),
+        ("fit lts hbk --response Y --columns X1,Y", "twice"),
+        ("fit lts gaps.csv --response y", "--drop-missing"),
+        ("fit mcd gaps.csv --output gaps.csv", "overwrite the data"),
+        ("fit mcd hbk --output no/such.csv", "folder"),
+        ("fit mcd hbk --plot p.txt", ".png"),
+        ("compare mcd hbk --backends cstep,nope", "no backend 'nope'"),
+    ],
+)
+def test_bad_input_gets_one_line(run, line, words):
+    out, err = run(line, 2)
+    assert out == "" and err.count("\n") == 1 and words in err
+
+
+def test_a_warning_is_one_line(run):
+    with warnings.catch_warnings(action="default"):
+        err = run(f"fit mcd hbk --h 30 {QUICK}").err
+    assert err.startswith("robustopt: warning: h=30") and err.count("\n") == 1
+
+
+@pytest.mark.parametrize("command", ["fit", "compare"])
+def test_help_lists_the_models(run, command):
+    out = run(f"{command} --help").out
+    assert all(f"\n  {name} " in out for name in MODELS)
+
+
+def test_compare(run):
+    line = "compare lts stackloss --response stack.loss --backends bnb,cstep --seeds 2 --jobs 1"
+    assert "2.93239" in run(line).out
+    rows = strict(run(f"{line} --json").out)["backends"]
+    assert [row["backend"] for row in rows] == ["bnb", "cstep"]
+
+
+def test_standard_input_on_a_terminal_without_unicode(run):
+    line = f"fit lts - --response y --id name --drop-missing {QUICK}"
+    child = process(line, PYTHONIOENCODING="ascii")
+    out, _ = child.communicate(Path("gaps.csv").read_text("utf-8").encode("utf-16"))
+    assert child.returncode == 0 and rb"\u0141\xf3d\u017a" in out
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX pipes and signals")
+def test_a_closed_pipe_is_quiet_and_costs_no_file(run):
+    with process(f"{STACKLOSS} {QUICK} --output rows.csv") as child:
+        child.stdout.close()
+        assert child.stderr.read() == b"" and child.wait() == 141
+    assert Path("rows.csv").exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX pipes and signals")
+def test_ctrl_c_prints_the_best_so_far(run):
+    np.savetxt("wide.csv", np.random.default_rng(0).normal(size=(150, 9)), delimiter=",")
+    # A test run in the background inherits an ignored SIGINT.
+    script = (
+        "import signal, sys; from robustopt.cli import main;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"
+    )
+    line = "fit lts wide.csv --response V1 --backend bnb --time-limit 60 --jobs 1 --progress"
+    with process(line, ("-c", script)) as child:
+        next(line for line in child.stderr if b"incumbent" in line)
+        child.send_signal(signal.SIGINT)
+        out, err = child.communicate()
+    assert child.returncode == 130 and b"Traceback" not in err
+    assert b"Not proven: the search was interrupted" in out and b"Trimmed rows" in out
