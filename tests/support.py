@@ -1,8 +1,10 @@
 """Helpers that several test files share."""
 
+import functools
+
 import numpy as np
 import pytest
-from oracle import REGRESSIONS
+from oracle import REGRESSIONS, awkward, optimum
 
 import robustopt as ro
 
@@ -33,3 +35,18 @@ def worst_subset(model):
     rng = np.random.default_rng(0)
     draws = [np.sort(rng.permutation(model.n)[: model.h]) for _ in range(30)]
     return max(draws, key=lambda rows: model._sign * model.fit(rows).objective)
+
+
+@functools.cache
+def small_case(name, kind, seed):
+    """X, y and the brute-force optimum at the default h, for 10 to 12 rows."""
+    k = 1 + seed % 2 if name in REGRESSIONS else 2 + (seed % 3 == 2)
+    X, y = awkward(kind, 10 + seed % 3, k, seed)
+    return X, y, optimum(name, X, y, build(name, X, y).h)
+
+
+def rescaled(name, value, unit, p):
+    """An objective after all the data is multiplied by `unit`."""
+    if name in ("MCD", "MVE"):
+        return value + 2 * p * np.log(unit)
+    return value * unit ** (2 if name in ("LTS", "LMS") else 1)

@@ -4,7 +4,7 @@ Arrays hold one variable to a row. Residuals are computed in twice the working p
 offsets and units cost no accuracy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,7 +103,18 @@ def shifted(plane: Plane, basis: Whitening, step: Floats, data: Floats, intercep
         return Plane(coef, 0.0)
     point = np.append(middle(data[:-1]), 0.0)[:, None]
     height = step @ basis(point[:-1])[:, 0] - plane.residuals(point)[0]
-    return Plane(coef, float(Plane(coef, -height).residuals(point)[0]))
+    moved = Plane(coef, float(Plane(coef, -height).residuals(point)[0]))
+    if abs(moved.intercept) <= 1e3 * np.ptp(data[-1]) or not len(coef):
+        return moved
+    # A huge intercept is coarsely rounded. Nudge a slope by a few last digits to make up for it.
+    point[-1] = height
+    j = int(np.argmax(np.abs(coef * point[:-1, 0])))
+    nudges, grain = np.arange(-512, 513) * np.spacing(coef[j]), np.spacing(moved.intercept)
+    wanted = moved.residuals(point)[0] - nudges * point[j, 0]
+    rounded = np.round(wanted / grain) * grain
+    best = np.argmin(np.abs(wanted - rounded) + np.abs(nudges) * np.ptp(data[j]))
+    coef[j] += nudges[best]
+    return Plane(coef, float(moved.intercept + rounded[best]))
 
 
 def least_squares(
@@ -167,23 +178,34 @@ def relation(x: Floats, whitening: Whitening, j: int, centred: bool) -> tuple[Pl
     return exact or plane, variables, exact is not None
 
 
+def _ordinary(block: Floats) -> Any:
+    """Which cases are not so far out that rounding them would hide the others' spread."""
+    offsets = np.abs(block - middle(block)[:, None])
+    spread = np.array([np.median(line[line > 0]) if line.any() else 1.0 for line in offsets])
+    return (offsets <= 1e8 * spread[:, None]).all(axis=0)
+
+
 def spanning_whitening(x: Floats, anchor: Ints, *, centred: bool) -> Whitening:
     """Whiten on the cases `anchor`, widened until only relations that hold in all of x are lost."""
+    trimmed = False
     while True:
         block = x[:, anchor]
         whitening = whiten(block, centred=centred)
+        relations = [relation(block, whitening, j, centred) for j in whitening.dropped]
         extra = []
-        for j in whitening.dropped:
-            plane, variables, exact = relation(block, whitening, j, centred)
-            if not exact:  # a gross outlier hides the others' spread
-                return whiten(block, centred=centred, tolerance=0)
+        for plane, variables, _ in filter(lambda found: found[2], relations):
             off = np.flatnonzero(~on_plane(x[variables], plane, block[variables]))
             if off.size:
                 distance = np.abs(plane.residuals(x[variables][:, off]))
                 extra.append(off[np.argsort(distance)[off.size // 2]])
-        if not extra:
+        if extra:
+            anchor = np.union1d(anchor, extra)
+        elif all(exact for _, _, exact in relations):
             return whitening
-        anchor = np.union1d(anchor, extra)
+        elif trimmed or not (ordinary := _ordinary(block)).any():
+            return whiten(block, centred=centred, tolerance=0)
+        else:
+            anchor, trimmed = anchor[ordinary], True
 
 
 def power_of_two(size: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustopt.kernels.boxes.ellipses import EllipseBoxes
 from robustopt.kernels.ellipsoid import ellipsoid_weights
-from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.jit import EPS, Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
 from robustopt.kernels.swaps import GaussianSwaps
@@ -71,7 +71,7 @@ class Scatter(CompiledModel):
         u = whitening(block)
         weights, lower = self._weights(u)
         centre, shape = _moments(u, weights)
-        inverse = np.linalg.inv(np.linalg.cholesky(shape + 1e-30 * np.eye(self.p)))
+        inverse = np.linalg.inv(np.linalg.cholesky(shape + np.diag(4 * EPS * shape.diagonal() + 1e-30)))
         stretch = 1.0 if weights is None else ((inverse @ (u.T - centre).T) ** 2).sum(axis=0).max()
         del u
         inverse /= math.sqrt(stretch)
@@ -184,7 +184,7 @@ class MVE(Scatter):
         z, weights = np.vstack([np.ones(m), u]), np.empty(m)
         work = new_work(len(z), m)
         lower = ellipsoid_weights(z, np.arange(m), m, _ELLIPSOID_GAP, np.inf, weights, work)
-        return weights / weights.sum(), lower
+        return weights / weights.sum(), lower or None  # 0: a gross outlier hides the volume
 
     def _flat_stretch(self, u: Floats) -> float:
         return float((u * u).sum(axis=0).max())

@@ -26,6 +26,7 @@ from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
     LOWER,
+    ROUNDING,
     SPARE,
     SPREAD,
     UPPER,
@@ -100,14 +101,28 @@ def _best_shift(gram: Floats, end: float, pull: Floats, shift: Floats, s: Scratc
 
 
 @inner
-def _offer_centre(m: int, k: int, gram: Floats, s: Scratch) -> float:
-    """Offer the central ellipse. Returns the loss of a row on its edge."""
-    (i, j), (along, across), losses = _axes(s), _weights(0.0, s), s.lines[BASE]
+def _edge(m: int, k: int, end: float, s: Scratch) -> float:
+    """The k-th smallest loss at the centre of the other dimensions. The losses go to BASE."""
+    (i, j), (along, across), losses = _axes(s), _weights(end, s), s.lines[BASE]
     middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
     x, y = s.points[i], s.points[j]
     for r in range(m):
         losses[r] = along * (x[r] - middle) ** 2 + across * (y[r] - slope * x[r] - height) ** 2
-    level = kth_smallest(losses, m, k, s.lines[SPARE]) if k > 0 else 0.0
+    return kth_smallest(losses, m, k, s.lines[SPARE]) if k > 0 else 0.0
+
+
+@inner
+def _leading_end(s: Scratch) -> float:
+    """The ratio that guides splitting. A box that reaches 0 only closes as a regression does."""
+    return -1.0 if s.half[RATIO] >= s.centre[RATIO] else 0.0
+
+
+@inner
+def _offer_centre(m: int, k: int, gram: Floats, s: Scratch) -> float:
+    """Offer the central ellipse. Returns the loss of a row on its edge."""
+    (i, _), (along, across), losses = _axes(s), _weights(0.0, s), s.lines[BASE]
+    middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
+    level = _edge(m, k, 0.0, s)
     fill(s.small[1], 3, 0.0)
     total = _settled_plane(gram, 0.0, s.small[1], s.small[2], s) + _rounding(gram, s)
     total = (total + sum_through(losses, m, k, level)) / (gram[0] + k)
@@ -203,7 +218,9 @@ class EllipseBoxes(NamedTuple):
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         pull, shift, least = s.small[0], s.small[1], np.inf
-        s.small[4, 0] = level = _offer_centre(m, k, settled, s)
+        level = _offer_centre(m, k, settled, s)
+        s.small[4, 0] = _edge(m, k, -1.0, s) if k > 0 and _leading_end(s) < 0.0 else level
+        s.levels[ROUNDING] = _rounding(settled, s) / (settled[0] + k)
         _touch(m, level, s)
         for end in (-1.0, 1.0):
             _sheet(m, k, end, s)
@@ -217,7 +234,7 @@ class EllipseBoxes(NamedTuple):
 
     def split(self, m: int, s: Scratch) -> int:
         """The dimension that moves the root loss of a row on the edge the most."""
-        (i, _), (along, across), effects = _axes(s), _weights(0.0, s), s.small[0]
+        (i, _), (along, across), effects = _axes(s), _weights(_leading_end(s), s), s.small[0]
         edge = np.sqrt(s.small[4, 0])
         sample, cap = min(m, 16), 2.0 * edge + 2.0 * np.sqrt(across) * s.half[HEIGHT]
         effects[SLOPE] = 0.0 if m else np.sqrt(across) * s.half[SLOPE] * abs(s.centre[MIDDLE])

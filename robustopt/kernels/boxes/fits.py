@@ -16,7 +16,7 @@ from robustopt.kernels.boxes.protocol import (
     UPPER,
     Scratch,
 )
-from robustopt.kernels.jit import EPS, Floats, Ints, inner
+from robustopt.kernels.jit import EPS, Floats, inner
 from robustopt.kernels.linalg import fill
 
 REACH = 4.0
@@ -31,14 +31,6 @@ def faces(q: int) -> Floats:
     for j in range(q - 1):
         boxes[1 + 2 * j, j], boxes[2 + 2 * j, q + j] = REACH, -REACH
     return boxes
-
-
-def possible_rows(z: Floats, box: Floats, h: int) -> Ints:
-    """The rows that can be among the h of least residual somewhere in the box."""
-    low, high = np.split(box, 2)
-    centre = np.abs((low + high) / 2 @ z)
-    spread = ((high - low) / 2 + 64 * EPS * REACH) @ np.abs(z)
-    return np.flatnonzero(centre - spread <= np.partition(centre + spread, h - 1)[h - 1])
 
 
 @inner

@@ -14,7 +14,7 @@ from robustopt.kernels.linalg import BLOCK
 #: Rows of `Scratch.lines`, each a vector over the undecided rows.
 LOWER, UPPER, CENTRE, SPREAD, BASE, VALUES, SPARE = range(7)
 #: Entries of `Scratch.levels`.
-CUTOFF, BEST, KEEP, THIN = range(4)
+CUTOFF, BEST, KEEP, THIN, ROUNDING = range(5)
 #: The answer of `split` for a box that must be handed back.
 HAND_BACK = -1
 #: The largest dimension: a node costs 2^d passes over its rows.
@@ -37,7 +37,8 @@ class Scratch(NamedTuple):
     square: Floats
     slots: Ints
     #: CUTOFF: nodes close at this bound. BEST: the least value met, at `theta`. KEEP: the cutoff
-    #: as a share of a value met, or 0 to hold it still. THIN: see `regression.split_fits`.
+    #: as a share of a value met, or 0 to hold it still. THIN: see `fits.split_fits`.
+    #: ROUNDING: the margin that the last sharp bound left for cancellation.
     levels: Floats
     theta: Floats
 
@@ -58,7 +59,7 @@ def new_scratch(z: Floats, d: int, cutoff: float, keep: float, thin: float) -> S
         small=np.zeros((5, side)),
         square=np.zeros((side, side)),
         slots=np.zeros(side, np.int64),
-        levels=np.array([cutoff, np.inf, keep, thin]),
+        levels=np.array([cutoff, np.inf, keep, thin, 0.0]),
         theta=np.zeros(q * q),
     )
 

@@ -9,7 +9,9 @@ from robustopt.kernels.boxes.protocol import (
     BEST,
     CUTOFF,
     HAND_BACK,
+    KEEP,
     LOWER,
+    ROUNDING,
     SPARE,
     UPPER,
     BoxBounds,
@@ -91,6 +93,13 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
 
 
 @inner
+def _blurred(bound: float, s: Scratch) -> bool:
+    """Whether a sizeable rounding margin is what keeps the box open, so that splitting is futile."""
+    margin, cutoff = s.levels[ROUNDING], s.levels[CUTOFF]
+    return bool(s.levels[KEEP] > 0.0 and margin > 5e-10 * cutoff and bound + 4.0 * margin >= cutoff)
+
+
+@inner
 def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
     """Replace the top box by its halves. The one nearer the origin, where the incumbent is, leads."""
     d = len(s.centre)
@@ -103,6 +112,13 @@ def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
     below = top + 1 if middle > 0.0 else top
     stack.boxes[below, d + j] = middle
     stack.boxes[2 * top + 1 - below, j] = middle
+
+
+@kernel
+def row_spans(bounds: BoxBounds, box: Floats, s: Scratch) -> None:
+    """The LOWER and UPPER ends of every row's loss over the box."""
+    measure(box, s)
+    bounds.spans(s.points.shape[1], s)
 
 
 @kernel
@@ -145,7 +161,7 @@ def explore_boxes(
             if stack.bounds[top] >= s.levels[CUTOFF]:
                 top -= 1
                 continue
-            j = bounds.split(counts[0], s)
+            j = HAND_BACK if _blurred(stack.bounds[top], s) else bounds.split(counts[0], s)
             if j == HAND_BACK or s.half[j] <= 1e-15 * abs(s.centre[j]) + 1e-150:
                 left = leave(out, left, box, stack.bounds[top], True)
                 top -= 1

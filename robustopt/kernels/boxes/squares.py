@@ -15,7 +15,6 @@ from robustopt.kernels.boxes.fits import (
     faces,
     largest_scale,
     offer_fit,
-    possible_rows,
     residual_spans,
     residual_spreads,
     split_fits,
@@ -25,18 +24,19 @@ from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
     LOWER,
+    ROUNDING,
     SPARE,
     SPREAD,
     UPPER,
     VALUES,
     Scratch,
 )
-from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
+from robustopt.kernels.jit import Floats, compiled_methods, inner
 from robustopt.kernels.linalg import copy, dot, fill, subset_gram
 from robustopt.kernels.select import kth_smallest, sum_through
 
 #: The rounding error of a quadratic form, as a share of the sum of its terms' sizes.
-FORM_ROUNDING = 1e-13
+FORM_ROUNDING = 3e-14
 
 
 @inner
@@ -135,9 +135,6 @@ class SquaresBoxes(NamedTuple):
     def roots(self, h: int) -> Floats:
         return faces(len(self.z))
 
-    def possible_rows(self, box: Floats, h: int) -> Ints:
-        return possible_rows(self.z, box, h)
-
     def is_maximum(self) -> bool:
         return False
 
@@ -162,6 +159,7 @@ class SquaresBoxes(NamedTuple):
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         d, pull, squares = free_dimensions(s), s.small[0], s.lines[VALUES]
         total = _form(settled, s.centre, s.small[2], len(s.centre)) + _rounding(settled, s)
+        s.levels[ROUNDING] = _rounding(settled, s) / largest_scale(s) ** 2
         level = 0.0
         if k > 0:
             residual_spreads(m, s)

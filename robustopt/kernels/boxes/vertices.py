@@ -20,7 +20,6 @@ from robustopt.kernels.boxes.fits import (
     faces,
     largest_scale,
     offer_fit,
-    possible_rows,
     residual_spans,
     residual_spreads,
     split_fits,
@@ -38,7 +37,7 @@ from robustopt.kernels.boxes.protocol import (
     VALUES,
     Scratch,
 )
-from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
+from robustopt.kernels.jit import Floats, compiled_methods, inner
 from robustopt.kernels.linalg import combine, dot
 from robustopt.kernels.select import kth_smallest, sum_through
 
@@ -200,9 +199,6 @@ class AbsoluteBoxes(NamedTuple):
     def roots(self, h: int) -> Floats:
         return faces(len(self.z))
 
-    def possible_rows(self, box: Floats, h: int) -> Ints:
-        return possible_rows(self.z, box, h)
-
     def is_maximum(self) -> bool:
         return False
 
@@ -251,9 +247,6 @@ class MinimaxBoxes(NamedTuple):
 
     def roots(self, h: int) -> Floats:
         return faces(len(self.z))
-
-    def possible_rows(self, box: Floats, h: int) -> Ints:
-        return possible_rows(self.z, box, h)
 
     def is_maximum(self) -> bool:
         return True

@@ -24,6 +24,8 @@ from robustopt.solvers.run import Run
 #: Seconds that a task should take, on a thread and on an executor.
 _LOCAL_TASK = 0.04
 _REMOTE_TASK = 0.4
+#: The work of the first tasks, before any has been timed.
+_FIRST_WORK = 50_000
 #: A root gets this many times the work of loading it, before its open nodes are pooled.
 _DIVE = 250
 #: The history is thinned to half once it is this long.
@@ -44,7 +46,7 @@ class _Branch:
     def __init__(self, tree: Tree, scope: Ints | None) -> None:
         self.tree, self.scope, self.pool = tree, scope, Pool(tree.roots())
         self.floor = math.inf
-        self.batch, self.work = 1, 50_000
+        self.batch, self.work = 1, _FIRST_WORK
 
 
 class Search:
@@ -131,7 +133,7 @@ class Search:
             if report.seconds < target / 2 and not whole:
                 branch.work = min(2 * branch.work, 10**9)
             elif report.seconds > 2 * target:
-                branch.work = max(branch.work // 2, 1000)
+                branch.work = max(branch.work // 2, 100)
             branch.batch = min(max(2 * report.begun, branch.batch if whole else 1), 20_000)
             self._absorb(branch, report)
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.boxes.fits import THIN_WIDTH
-from robustopt.kernels.boxes.protocol import BEST, CUTOFF, new_scratch
-from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack
+from robustopt.kernels.boxes.protocol import BEST, CUTOFF, LOWER, UPPER, new_scratch
+from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack, row_spans
 from robustopt.kernels.frontier import Budget, Leftover, new_leftover
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
@@ -154,10 +154,15 @@ class BoxTree(CompiledTree):
         return Report(remaining, self._level(floor), [], hints, scopes, begun, visited, seconds)
 
     def _possible_rows(self, boxes: Floats) -> list[Ints]:
-        if not hasattr(self.bounds, "possible_rows"):
-            return [np.arange(self.n)] if len(boxes) else []
-        found = (self.bounds.possible_rows(box, self.h) for box in boxes)
-        return list({rows.tobytes(): rows for rows in found}.values())
+        """For each box, the rows that can be among the h nearest somewhere in it."""
+        found = {}
+        for box in boxes:
+            scratch = new_scratch(self.bounds.z, len(box) // 2, 0.0, 0.0, 0.0)
+            row_spans(self.bounds, box, scratch)
+            lower, upper = scratch.lines[[LOWER, UPPER], : self.n]
+            rows = np.flatnonzero(~(lower > np.partition(upper, self.h - 1)[self.h - 1]))
+            found[rows.tobytes()] = rows
+        return list(found.values())
 
 
 class ModelTree(Tree):
