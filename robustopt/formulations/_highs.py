@@ -31,7 +31,7 @@ class Unlimited:
 
 
 class Result(NamedTuple):
-    """How a solver ended. If `value` is not None, the Pyomo variables hold a point of that value."""
+    """How a solver ended. Unless `value` is None, the Pyomo variables hold a point with it."""
 
     status: Literal["solved", "infeasible", "stopped", "failed"]
     value: float | None = None
@@ -56,7 +56,7 @@ def linear_form(expression: Any, name: str) -> Any:
 class Session:
     """One HiGHS model, which can be changed and solved again from its last basis."""
 
-    def __init__(self, m: Any) -> None:
+    def __init__(self, m: Any, seconds: float = math.inf) -> None:
         import highspy
 
         pyo = environ()
@@ -69,7 +69,7 @@ class Session:
         self._column = {id(v): k for k, v in enumerate(self._variables)}
         self._row: dict[int, int] = {}
         self._contradiction = False
-        self.solves = 0
+        self.solves, self._seconds = 0, seconds
         #: The largest coefficient or right-hand side.
         self.largest = 0.0
         bounds = np.array([v.bounds for v in self._variables], float).reshape(-1, 2)
@@ -147,8 +147,9 @@ class Session:
                 enough = watcher(seen.mip_primal_bound, seen.mip_dual_bound, seen.mip_node_count)
             event.interrupt(clock.stopped() or enough)
 
-        # An LP's time limit counts all the runs of one HiGHS model, so the callback keeps its time.
-        self.configure(mip_rel_gap=gap, time_limit=clock.remaining() if integer else math.inf)
+        # An LP's time limit counts all the runs of one HiGHS model: its callback keeps the time.
+        seconds = min(self._seconds, clock.remaining() if integer else math.inf)
+        self.configure(mip_rel_gap=gap, time_limit=seconds)
         events = (
             [highs.cbMipInterrupt] if integer else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
         )
@@ -166,7 +167,8 @@ class Session:
         kinds, ending = self._highspy.HighsModelStatus, self._highs.getModelStatus()
         if ending == kinds.kInfeasible:
             return Result("infeasible")
-        if ending not in (kinds.kOptimal, kinds.kTimeLimit, kinds.kInterrupt):
+        limits = kinds.kTimeLimit, kinds.kInterrupt, kinds.kSolutionLimit, kinds.kIterationLimit
+        if ending != kinds.kOptimal and ending not in limits:
             return Result("failed", detail=self._highs.modelStatusToString(ending))
         info, solved, value = self._highs.getInfo(), ending == kinds.kOptimal, None
         if solved or info.primal_solution_status == self._highspy.kSolutionStatusFeasible:

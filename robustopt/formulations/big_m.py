@@ -1,5 +1,6 @@
 """The exact MILPs of LTAD, LTA, LMS and LTS. docs/formulations.md proves each big-M."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -10,7 +11,8 @@ from robustopt.formulations import _coordinates
 from robustopt.formulations._coordinates import TYPICAL, Coordinates, Criterion, criterion
 from robustopt.formulations._program import Program, environ, new_program
 from robustopt.formulations.base import Formulation, level_of, quick_fit, size_refusal
-from robustopt.kernels.jit import EPS, Floats
+from robustopt.kernels.jit import Floats
+from robustopt.models._compiled import Frame
 from robustopt.models.base import Fit, Model
 from robustopt.models.location import LTAD
 
@@ -115,23 +117,30 @@ def _location_ranges(
 def _regression_ranges(model: Any, level: float, fit: Fit, scale: float) -> _Ranges:
     from robustopt.models._enclosure import enclose
 
-    box = enclose(model, level, fit.subset)
+    # The subset's own least squares scale can be far under the level, if constraints bind.
+    coordinates = _coordinates.around(model, fit, fit.subset, TYPICAL * scale)
+    box = enclose(_in_frame(model, coordinates), level, fit.subset)
     if box is None:
         raise UnsupportedError(
             f"{model!r} has no MILP: its coefficients have no proven bounds, as happens when "
             f"h={model.h} rows have a singular or nearly singular design, so no big-M is valid. "
             "Use the backend 'bnb', which needs none"
         )
-    framed = _coordinates.of_frame(model, box.frame)
-    centre, ratio = np.clip(framed.theta(fit), box.low, box.high), framed.scale / scale
-    pad = _PAD * TYPICAL + 64 * EPS * ratio * np.abs(centre).max()
     return _Ranges(
-        framed.moved(centre, scale),
-        (box.low - centre) * ratio - pad,
-        (box.high - centre) * ratio + pad,
-        box.residual_low[None] * ratio - pad,
-        box.residual_high[None] * ratio + pad,
+        coordinates.moved(np.zeros(model.p), scale),
+        TYPICAL * (box.low - _PAD),
+        TYPICAL * (box.high + _PAD),
+        TYPICAL * (box.residual_low[None] - _PAD),
+        TYPICAL * (box.residual_high[None] + _PAD),
     )
+
+
+def _in_frame(model: Any, coordinates: Coordinates) -> Any:
+    """The model, with these coordinates as its frame."""
+    z = np.vstack([coordinates.design, coordinates.target])  # type: ignore[list-item]
+    frame, framed = Frame(z, coordinates.scale**model._power, None), copy.copy(model)  # type: ignore[arg-type]
+    framed._frame = lambda anchor: frame
+    return framed
 
 
 def _switch_residuals(m: Any, ranges: _Ranges, cap: float, largest: bool) -> list[int]:

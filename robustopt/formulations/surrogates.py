@@ -1,16 +1,15 @@
 """Programs (5) and (6) of Zioutas, Chatzinakos, Nguyen and Pitsoulis."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from robustopt.formulations._coordinates import of_location
-from robustopt.formulations._program import Program, environ, new_program
+from robustopt.formulations._program import environ, new_program
 from robustopt.formulations.base import Formulation, size_refusal
 from robustopt.kernels.jit import Floats
 from robustopt.models._linear import power_of_two
-from robustopt.models.base import Fit, Model
+from robustopt.models.base import Model
 from robustopt.models.location import LTAD
 
 

@@ -33,7 +33,7 @@ class Attempt(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """Minimise x'Px / 2 + q'x + constant, with b - Ax in the cones. x begins with the parameters."""
+    """Minimise x'Px / 2 + q'x + constant, with b - Ax in the cones. Parameters come first."""
 
     P: Any
     q: Floats

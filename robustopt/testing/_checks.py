@@ -95,10 +95,12 @@ def _require(condition: Any, fault: str) -> None:
         raise AssertionError(fault)
 
 
-def _solved(model: Model, backend: Backend, **options: Any) -> Solution:
+def _solved(
+    model: Model, backend: Backend, n_jobs: int = 1, limit: float | None = None
+) -> Solution:
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "backend .* claimed the bound")
-        solution = solve(model, backend, **{"gap": _GAP, "n_jobs": 1, "progress": False} | options)
+        solution = solve(model, backend, gap=_GAP, progress=False, n_jobs=n_jobs, time_limit=limit)
     if solution.status == "interrupted" and not isinstance(backend, _Stopped):
         raise KeyboardInterrupt
     return solution
@@ -124,7 +126,7 @@ def _check_model(backend: Backend, model: Model, proves: bool) -> str | None:
         "the same seed gave another subset: draw from run.rng() alone, and keep no state",
     )
     _check_answer(_pickled(solution, "the solution"), model)
-    _check_stop(lambda: _solved(model, backend, time_limit=0), "time_limit")
+    _check_stop(lambda: _solved(model, backend, limit=0), "time_limit")
     _check_stop(lambda: _solved(model, _Stopped(backend)), "interrupted")
     return None
 

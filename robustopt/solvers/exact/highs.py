@@ -31,6 +31,8 @@ _RESTATE = 0.5
 _RANGE = 1e8
 _LEAST_LEVEL = 1e-2
 _ROUNDS = 200
+#: Parts of the names of the HiGHS options that the proof, or the next solve, depends on.
+_RESERVED = ("gap", "tolerance", "objective_", "matrix_value", "infinite_", "threads", "relaxation")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +60,12 @@ class HiGHS(Backend):
             )
         if not isinstance(self.solver, str | None):
             raise TypeError(f"solver={self.solver!r} must be a solver's name in Pyomo, or None")
+        for option in self.options if self.solver is None else ():
+            if any(part in option for part in _RESERVED):
+                raise ValueError(
+                    f"the HiGHS option {option!r} cannot be set, because the bound depends on it "
+                    "or later solves would fail: for a looser proof, use solve(..., gap=...)"
+                )
 
     def refusal(self, model: Model) -> str | None:
         return self.formulation._refusal(model)
@@ -216,10 +224,10 @@ class _Search:
         if self.run.stopped():
             return Result("stopped")
         if options.solver is None:
-            session = Session(program.pyomo)
+            session = Session(program.pyomo, float(options.options.get("time_limit", math.inf)))
             if session.largest > largest:
                 raise _badly_scaled(f"it holds the number {session.largest:.2g}")
-            session.configure(random_seed=self.run.seed % 2**31, **options.options)
+            session.configure(**{"random_seed": self.run.seed % 2**31, **options.options})
             session.suggest()
             result = session.solve(self.run, gap, watcher)
         else:
