@@ -19,6 +19,8 @@ EXPERIMENTS = {
     "optimality": "how often, and by how much, each heuristic misses the proven optimum",
     "reach": "the sizes that bnb proves, beside HiGHS and SCIP",
     "speed": "cstep beside R's robustbase, scikit-learn, RobPy and robustat-py",
+    "reweighted": "flag rates on clean data, and reweighted fits beside R's",
+    "corrections": "the simulation behind the small-sample correction factors",
     "scaling": "the speed-up on Dask workers, and the overhead of a task",
 }
 

@@ -58,12 +58,12 @@ def test_a_crowded_pool_stays_small_and_the_proof_stands(tree, tiny_tasks, monke
     assert tight.info["most_open"] < roomy.info["most_open"]
 
 
-def test_the_bound_rises_on_a_problem_out_of_reach():
-    solution = ro.solve(instances.model("MCD", 90, 4, 0), "bnb", time_limit=1)
-    history = solution.info["history"]
-    assert solution.status == "time_limit"
-    assert history[0]["bound"] < history[-1]["bound"] == solution.bound < solution.objective
-    assert solution.gap == pytest.approx(1 - np.exp((solution.bound - solution.objective) / 4))
+@pytest.mark.parametrize(("name", "n", "p"), [("MCD", 60, 3), ("LTS", 1000, 4)])
+def test_the_bound_rises_as_the_search_runs(name, n, p):
+    solution = ro.solve(instances.model(name, n, p, 0), "bnb", n_jobs=1)
+    first, *between, last = [entry["bound"] for entry in solution.info["history"]]
+    assert any(first < bound < last for bound in between)
+    assert last == solution.bound
 
 
 def test_boston_stops_with_an_honest_gap():

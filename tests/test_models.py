@@ -162,3 +162,12 @@ def test_equivariance(name):
         assert two.scatter == pytest.approx(A.T @ one.scatter @ A, abs=1e-5)
         expected = one.objective + 2 * np.linalg.slogdet(A)[1]
     assert two.objective == close_to(name, expected, 3)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_an_exact_fit_of_a_singular_subset_takes_in_the_most_rows(name):
+    x = np.append(np.ones(15), np.arange(2.0, 12))
+    response = 2 * x + np.append(np.zeros(22), [5, -9, 30])
+    fit = build(name, x, response).fit(np.arange(14))
+    assert fit.exact_fit.rows.tolist() == list(range(22))
+    assert fit.coef == pytest.approx([2])

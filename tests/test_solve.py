@@ -170,9 +170,11 @@ def test_compare_against_the_optimum():
 
 
 def test_compare_labels_a_bound_and_the_lack_of_one():
-    model = instances.model("MCD", 90, 4, 0)
-    bounded = ro.compare(model, ["bnb", "cstep"], seeds=1, time_limit=1)
-    assert bounded.reference == bounded.solutions["bnb"][0].bound
+    model = ro.MCD(X)
+    best = ro.solve(model, "bnb")
+    loose = Claims(model.fit(np.arange(model.h)), best.objective - 1)
+    bounded = ro.compare(model, [loose, "cstep"], seeds=1)
     assert "over a bound" in str(bounded)
-    assert set(bounded.to_frame()["excess_over"]) == {"bound"}
+    row = bounded.to_frame().loc["cstep"]
+    assert (row["excess_over"], row["excess"]) == ("bound", pytest.approx(np.exp(1 / 2) - 1))
     assert "best value found" in str(ro.compare(model, {"mine": "cstep"}, seeds=1))

@@ -94,8 +94,10 @@ class Regression(TrimmedLoss):
         block = self._data.take(rows, axis=1)
         plane, basis = _linear.least_squares(block, self.intercept)
         if exact := _linear.exact_plane(block, plane, basis, self.intercept):
-            flat = self._hyperplane(exact, block) if len(rows) >= self.h else None
-            return Fit(0.0, rows, exact.coef, exact.intercept, exact_fit=flat)
+            if len(rows) < self.h:
+                return Fit(0.0, rows, exact.coef, exact.intercept)
+            exact, block = self._widest(exact, block)
+            return Fit(0.0, rows, exact.coef, exact.intercept, exact_fit=self._hyperplane(exact, block))
         bound = None
         if self._refit is not None:
             z = np.vstack([basis(block[:-1]), plane.residuals(block)])
@@ -110,6 +112,29 @@ class Regression(TrimmedLoss):
 
     def _residuals(self, coef: Any, intercept: float | None) -> Floats:
         return Plane(np.asarray(coef, float), intercept or 0.0).residuals(self._data)
+
+    def _widest(self, plane: Plane, block: Floats) -> tuple[Plane, Floats]:
+        """Where many planes hold the block, turn to one that takes in the most other rows."""
+        x = self._data[:-1]
+        for _ in range(len(x)):
+            whitening = _linear.whiten(block[:-1], centred=self.intercept)
+            if not whitening.dropped:
+                break
+            free, variables, _ = _linear.relation(block[:-1], whitening, whitening.dropped[0], self.intercept)
+            off = np.flatnonzero(~_linear.on_plane(x[variables], free, block[variables]))
+            if not off.size:
+                break
+            turns = plane.residuals(self._data[:, off]) / free.residuals(x[variables][:, off])
+            order = np.argsort(turns)
+            turns = turns[order]
+            votes = np.searchsorted(turns, turns + 1e-9 * np.abs(turns), "right") - np.arange(off.size)
+            winners = np.flatnonzero(votes == votes.max())
+            wider = np.column_stack([block, self._data[:, off[order[winners[len(winners) // 2]]]]])
+            turned = _linear.exact_plane(wider, *_linear.least_squares(wider, self.intercept), self.intercept)
+            if turned is None:
+                break
+            plane, block = turned, wider
+        return plane, block
 
     def _hyperplane(self, plane: Plane, block: Floats) -> Hyperplane:
         normal = np.append(-plane.coef, 1.0) + 0.0

@@ -25,6 +25,7 @@ from robustopt.kernels.boxes.points import mean_range
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    CUTOFF,
     LOWER,
     ROUNDING,
     SPARE,
@@ -235,7 +236,7 @@ class EllipseBoxes(NamedTuple):
     def split(self, m: int, s: Scratch) -> int:
         """The dimension that moves the root loss of a row on the edge the most."""
         (i, _), (along, across), effects = _axes(s), _weights(_leading_end(s), s), s.small[0]
-        edge = np.sqrt(s.small[4, 0])
+        edge = np.sqrt(max(s.small[4, 0], 2.0 * s.levels[CUTOFF]))
         sample, cap = min(m, 16), 2.0 * edge + 2.0 * np.sqrt(across) * s.half[HEIGHT]
         effects[SLOPE] = 0.0 if m else np.sqrt(across) * s.half[SLOPE] * abs(s.centre[MIDDLE])
         effects[SLOPE] += 0.0 if m else edge * s.half[SLOPE] / np.sqrt(s.centre[RATIO])

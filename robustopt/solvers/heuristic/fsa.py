@@ -19,7 +19,9 @@ from robustopt.solvers.heuristic.starts import concentrate_fit, improves, random
 from robustopt.solvers.run import Run
 
 #: Rows refitted in the search of every pair, beyond which the default leaves that search out.
-_REFIT_BUDGET = 1e8
+_REFIT_BUDGET = 1e7
+#: Until then, the default tries this many rows on each side.
+_FEW = 8
 #: Above this many rows, elemental starts are sifted on samples first, as in `cstep`.
 _SIFT = 2000
 #: For a model that is not compiled: the default starts, and the most pairs searched by default.
@@ -85,6 +87,8 @@ class FSA(Backend):
         threshold = 0.1 / model.h if self.threshold is None else self.threshold
         enough = {"first": 0.0, "best": math.inf, "threshold": threshold}[self.accept]
         side = model.n if every_pair else math.isqrt(model.n) + 1
+        if self.swaps is None and not every_pair:
+            side = min(side, _FEW)
         return Rules(bool(self.weak), side, float(enough))
 
     def _through_fit(self, model: Any, run: Run) -> Outcome:
@@ -255,7 +259,7 @@ class _CompiledSearch:
         )
         affordable = int(_REFIT_BUDGET // (h * h * (n - h) + 1))
         if options.swaps is None and not every_pair and affordable and not self.run.stopped():
-            leaders = _distinct(self.ends)[: max(1, affordable // 20)]
+            leaders = _distinct(self.ends)[: max(1, affordable // 10)]
             finished = self._improve(np.array([end.rows for end in leaders]), True)
             rest = [end for end in self.ends if all(end is not leader for leader in leaders)]
             self.ends, every_pair = sorted(finished + rest, key=lambda end: end.value), True
