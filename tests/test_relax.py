@@ -11,7 +11,7 @@ from support import build, close_to
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
-from robustopt.kernels.relaxed.descent import differentiate
+from robustopt.kernels.relaxed.descent import Plan, follow
 from robustopt.kernels.relaxed.state import new_point
 from robustopt.solvers import Relax
 from robustopt.solvers.heuristic.targets import relaxation
@@ -66,8 +66,7 @@ def compiled(model, w):
     target, objective, *_ = relaxation(model, None)
     target = target._replace(tolerance=1e-10) if hasattr(target, "tolerance") else target
     point = new_point(*target.z.shape)
-    point.weights[:] = w
-    value = differentiate(target, point)
+    value, _ = follow(target, Plan(model.h), w, np.zeros(1, np.int8), point)
     unit = model._sign * objective(1.0)
     unit = np.exp(unit / model.p) if isinstance(model, ro.MCD) else unit
     return unit * value, unit * point.slope
@@ -255,3 +254,13 @@ def test_a_constant_function_still_reaches_a_vertex():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_convex_model():
+    import cvxpy as cp
+
+    X, y = awkward("random", 10, 1, 0)
+    beta = cp.Variable(2)
+    model = ro.ConvexModel(beta, cp.square(y - beta[0] - X[:, 0] * beta[1]))
+    solution = ro.solve(model, Relax(starts=6))
+    assert solution.objective == pytest.approx(optimum("LTS", X, y, model.h), rel=1e-5)

@@ -1,9 +1,13 @@
 """Section 4 of Critchley et al.: descent to a vertex, and then swaps.
 
-The functions that take a target call no other that does. Run uncompiled, they serve a target
-written in Python.
+`follow` serves the compiled targets, and `follow_in_python` is the same code for the others.
 """
 
+import inspect
+from types import FunctionType
+from typing import NamedTuple
+
+import numba
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, inner, kernel
@@ -17,6 +21,20 @@ _SHARE = 16
 #: Cases that reach a bound within this share of the move reach it together.
 _TOGETHER = 1e-10
 _HUGE = 1e250
+
+#: A part of `follow`. Inlining halves the time to compile it for each target.
+_stage = numba.njit(inline="always")
+
+
+class Plan(NamedTuple):
+    """One branch of the algorithm."""
+
+    h: int
+    descends: bool = False
+    swaps: bool = False
+    single: bool = False  # 1-swaps, not l_max-swaps
+    adapted: bool = False  # the target may not be gravitational
+    proposal: bool = False  # the descent is undone unless it gains (Section 4.6)
 
 
 @kernel
@@ -39,9 +57,12 @@ def clear_moments(point: Point) -> int:
 
 
 @kernel
-def release(z: Floats, point: Point) -> None:
-    """Make every case free."""
+def release(z: Floats, start: Floats, point: Point) -> None:
+    """Begin at these weights, with every case free."""
     q, n = z.shape
+    copy(start, point.weights, n)
+    point.moves[0] = 0
+    record(point)
     clear_moments(point)
     for a in range(q):
         copy(z[a], point.block[a], n)
@@ -135,31 +156,18 @@ def advance(point: Point, m: int, due: int) -> tuple[int, int, bool]:
     return m, joined, step > 0.0
 
 
-@kernel
-def differentiate(target: Target, point: Point) -> float:
-    """The value at `point.weights`. Leaves the gradient, up to a constant, in `slope`."""
-    n = len(point.weights)
-    release(target.z, point)
-    value = target.weighted_fit(n, point)
-    target.case_slopes(point.block, n, point)
-    return value
-
-
-@kernel
-def to_vertex(target: Target, h: int, halt: Flags, point: Point) -> tuple[float, float]:
-    """Descend from `point.weights`, fixing those that reach a bound. Returns both ends' values."""
-    m, due, moved = len(point.weights), h, False
-    release(target.z, point)
-    first = target.weighted_fit(m, point)
-    target.case_slopes(point.block, m, point)
+@_stage
+def _to_vertex(target: Target, h: int, halt: Flags, point: Point) -> float:
+    """Descend from a released point and its gradient, fixing each weight that reaches a bound."""
+    m, due, value = len(point.weights), h, 0.0
     while m > 0:
-        if moved and not halt[0]:
-            target.weighted_fit(m, point)
-            target.case_slopes(point.block, m, point)
         m, joined, moved = advance(point, m, due)
         target.fold_rows(point.moved[0], joined, 1.0, point)
         due -= joined
-    return first, target.weighted_fit(0, point)
+        if m == 0 or (moved and not halt[0]):
+            value = target.weighted_fit(m, point)
+            target.case_slopes(point.block, m, point)
+    return value
 
 
 @kernel
@@ -197,8 +205,8 @@ def flip(point: Point, size: int) -> None:
             point.weights[point.moved[side, i]] = 1.0 - point.weights[point.moved[side, i]]
 
 
-@kernel
-def swap_down(
+@_stage
+def _swap_down(
     target: Target, h: int, single: bool, adapted: bool, halt: Flags, point: Point
 ) -> tuple[float, bool]:
     """Swap from a vertex while the value falls. Returns the value, and whether (11) holds.
@@ -232,3 +240,31 @@ def swap_down(
         if value == fresh:
             return fresh, size == 0
         previous = fresh
+
+
+@kernel
+def follow(
+    target: Target, plan: Plan, start: Floats, halt: Flags, point: Point
+) -> tuple[float, bool]:
+    """Take one branch from the weights `start`. Returns the last value, and whether (11) holds.
+
+    With neither descent nor swaps, this leaves the gradient, up to a constant, in `slope`.
+    """
+    n = len(start)
+    release(target.z, start, point)
+    value = target.weighted_fit(n, point)
+    target.case_slopes(point.block, n, point)
+    if plan.descends:
+        first, value = value, _to_vertex(target, plan.h, halt, point)
+        if plan.proposal and not value < first:
+            value = first
+            release(target.z, start, point)
+    if not plan.swaps:
+        return value, False
+    return _swap_down(target, plan.h, plan.single, plan.adapted, halt, point)
+
+
+follow_in_python = FunctionType(
+    inspect.unwrap(follow).__code__,
+    globals() | {stage.__name__: inspect.unwrap(stage) for stage in (_to_vertex, _swap_down)},
+)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints
-from robustopt.kernels.relaxed import descent
+from robustopt.kernels.relaxed.descent import Plan, follow, follow_in_python
 from robustopt.kernels.relaxed.state import Point, new_point
 from robustopt.models._compiled import CompiledModel
 from robustopt.models._weights import as_weights, indicator
@@ -146,7 +146,7 @@ def _default_starts(n: int) -> int:
 
 
 def _feasible(start: Any, n: int, h: int) -> Floats:
-    weights = as_weights(start, n)
+    weights = as_weights(start, n).copy()
     if weights.max() > 1 or abs(weights.sum() - h) > 1e-9 * h:
         raise ValueError(
             f"start has weights up to {weights.max():g} that sum to {weights.sum():g}: "
@@ -194,10 +194,9 @@ class _Search(NamedTuple):
         return new_point(variables, cases, path)
 
     def gradient(self, weights: Floats) -> Floats:
-        point, n = self.point(), len(weights)
-        point.weights[:] = weights
-        self._driver(descent.differentiate)(self.target, point)
-        return point.slope[:n]
+        point = self.point()
+        self._follow(Plan(self.h), weights, np.zeros(1, np.int8), point)
+        return point.slope
 
     def weights(self, start: Any) -> Floats:
         if isinstance(start, np.ndarray):
@@ -225,19 +224,14 @@ class _Search(NamedTuple):
         return point.path[: point.moves[0]]
 
     def _branch(self, weights: Floats, descends: bool, halt: Flags, point: Point) -> Any:
-        point.weights[:], point.theta[:], point.moves[0] = weights, 0.0, 0
-        descent.record(point)
-        if descends:
-            first, last = self._driver(descent.to_vertex)(self.target, self.h, halt, point)
-            # Section 4.6: a move between vertices is only a proposal.
-            if not self.gravitational and not last < first and _is_vertex(weights):
-                point.weights[:], point.moves[0] = weights, 1
         single, adapted = self.options.swap == "one", not self.gravitational
-        return self._driver(descent.swap_down)(self.target, self.h, single, adapted, halt, point)
+        plan = Plan(self.h, descends, True, single, adapted, adapted and _is_vertex(weights))
+        return self._follow(plan, weights, halt, point)
 
-    def _driver(self, function: Any) -> Any:
-        compiled = isinstance(self.target, tuple)
-        return function if compiled else getattr(function, "py_func", function)
+    def _follow(self, plan: Plan, weights: Floats, halt: Flags, point: Point) -> Any:
+        function: Any = follow if isinstance(self.target, tuple) else follow_in_python
+        point.theta[:] = 0.0
+        return function(self.target, plan, weights, halt, point)
 
 
 def _is_vertex(weights: Floats) -> bool:
