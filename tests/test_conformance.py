@@ -45,19 +45,19 @@ class FirstRows(Backend):
 
 class Boastful(FirstRows):
     def solve(self, model, run):
-        fit = super().solve(model, run).fit
+        fit = model.evaluate(super().solve(model, run).fit)
         return Outcome(fit, fit.objective)
 
 
 class Overbound(FirstRows):
     def solve(self, model, run):
-        fit = super().solve(model, run).fit
+        fit = model.evaluate(super().solve(model, run).fit)
         return Outcome(fit, 0.99 * fit.objective)
 
 
 class Refuted(FirstRows):
     def solve(self, model, run):
-        fit = super().solve(model, run).fit
+        fit = model.evaluate(super().solve(model, run).fit)
         return Outcome(fit, 2 * fit.objective)
 
 

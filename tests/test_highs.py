@@ -9,7 +9,7 @@ from support import assert_proven, build, worst_subset
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
-from robustopt.formulations import _highs
+from robustopt.formulations import _highs, big_m
 from robustopt.solvers import HiGHS
 
 NAMES = ["LTAD", "LTA", "LMS", "LTS"]
@@ -74,6 +74,29 @@ def test_a_gross_outlier_in_the_start(name):
     model = build(name, X, y)
     solution = ro.solve(model, HiGHS(start=range(model.h)), n_jobs=1)
     assert_proven(solution, oracle.optimum(name, X, y, model.h))
+
+
+def test_a_start_too_poor_for_a_big_m_gives_way_to_cstep(monkeypatch):
+    X, _ = oracle.awkward("random", 9, 2, 0)
+    model, levels, state = ro.LTAD(X), [], big_m.BigM._at_level
+    worst = model.fit(worst_subset(model)).objective
+
+    def refuse_the_first(self, model, level, *args):
+        levels.append(level)
+        if level >= worst:
+            raise ro.UnsupportedError("too wide")
+        return state(self, model, level, *args)
+
+    monkeypatch.setattr(big_m.BigM, "_at_level", refuse_the_first)
+    assert_proven(from_poor_start(model), oracle.ltad(X, model.h))
+    assert levels[0] > worst > levels[1]
+
+
+def test_a_big_m_that_tolerances_would_decide_is_refused():
+    X, _ = oracle.awkward("random", 10, 2, 0)
+    X[5:] += 1e9  # either cluster could be the optimum
+    with pytest.warns(ro.CoverageWarning), pytest.raises(ro.UnsupportedError, match="big-M of"):
+        ro.solve(ro.LTAD(X, h=4), "highs", n_jobs=1)
 
 
 @pytest.mark.parametrize("name", oracle.REGRESSIONS)

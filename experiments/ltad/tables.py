@@ -21,12 +21,12 @@ PROOF_SECONDS = 10
 
 
 def replications(method: str, n: int, quick: bool) -> int:
-    """The paper has 100. Integer programs and proofs take fewer."""
+    """The paper has 100. The integer programs take fewer."""
     if quick:
         return 2
     if method == "MILP-LTAD":
-        return 15 if n <= SMALL else 2
-    return {"LP-LTAD": 50, "exact": 20}.get(method, 100)
+        return 20 if n <= SMALL else 2
+    return 100
 
 
 def sample(n: int, p: int, share: float, outliers: str, correlation: float, seed: int) -> Any:

@@ -78,7 +78,8 @@ def run(study: Study) -> None:
     cases = [{"n": n, "p": p, "shift": shift} for shift in (0.0, 1.0)]
     caption = (
         "One LP-LTAD, centred at the median plus `shift`. HiGHS's time leaves out building the "
-        "program. The targets are an excess under 0.1% and a factor of 20 at (2000, 20)."
+        "program, and at (2000, 20) is that of its interior point method. "
+        "The targets are an excess under 0.1% and a factor of 20 at (2000, 20)."
     )
     study.table("subgradient", study.cells("one-lp", one_lp, cases, timed=True), caption)
     n, p = (500, 10) if study.quick else (10_000, 100)

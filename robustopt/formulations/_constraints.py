@@ -172,6 +172,7 @@ class Region:
         for side in (-TYPICAL, TYPICAL):
             underestimate(np.full(len(cells), side))
         session = Session(m)
+        session.configure(solver="choose")  # the simplex method goes on from its last basis
         for _ in range(_TANGENT_ROUNDS):
             if not _found(result := session.solve(Unlimited())):
                 return None

@@ -14,6 +14,8 @@ from robustopt.kernels.jit import Floats
 _NEGLIGIBLE = 1e-9
 #: Feasibility and integrality. HiGHS's maintainers advise against 1e-9 for integer programs.
 _TOLERANCE = 1e-7
+#: On a larger LP-LTAD, HiGHS's interior point method beats its simplex method.
+_SIMPLEX_ROWS = 10_000
 
 
 class Clock(Protocol):
@@ -54,7 +56,7 @@ def linear_form(expression: Any, name: str) -> Any:
 
 
 class Session:
-    """One HiGHS model, which can be changed and solved again from its last basis."""
+    """One HiGHS model, which can be changed and solved again."""
 
     def __init__(self, m: Any, seconds: float = math.inf) -> None:
         import highspy
@@ -85,6 +87,8 @@ class Session:
         self._highs.changeColsCost(len(columns), columns, np.array(form.linear_coefs, float))
         self._highs.changeObjectiveOffset(float(form.constant))
         self.add(m.component_data_objects(pyo.Constraint, active=True))
+        if count == 0 and len(self._row) > _SIMPLEX_ROWS:
+            self.configure(solver="ipm")
 
     def configure(self, **options: Any) -> None:
         for name, value in options.items():

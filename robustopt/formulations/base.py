@@ -83,11 +83,10 @@ class Formulation(ABC):
 
     def write(self, model: Model, path: str | os.PathLike[str], start: Any = None) -> None:
         """Write `pyomo(model, start)` to a file that ends in .lp or .mps."""
-        suffix = Path(path).suffix.lower()
-        if suffix not in (".lp", ".mps"):
+        if Path(path).suffix not in (".lp", ".mps"):
             raise ValueError(f"{os.fspath(path)!r} must end in .lp or .mps")
         options = {"symbolic_solver_labels": True}
-        self.pyomo(model, start).write(os.fspath(path), format=suffix[1:], io_options=options)
+        self.pyomo(model, start).write(os.fspath(path), io_options=options)
 
     def _refusal(self, model: Model) -> str | None:
         if getattr(self, "kind", None) not in _KINDS:

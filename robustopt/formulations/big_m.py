@@ -122,9 +122,9 @@ def _regression_ranges(model: Any, level: float, fit: Fit, scale: float) -> _Ran
     box = enclose(_in_frame(model, coordinates), level, fit.subset)
     if box is None:
         raise UnsupportedError(
-            f"{model!r} has no MILP: its coefficients have no proven bounds, as happens when "
-            f"h={model.h} rows have a singular or nearly singular design, so no big-M is valid. "
-            "Use the backend 'bnb', which needs none"
+            f"{model!r} has no MILP, because no bounds on its coefficients could be proven: either "
+            f"h={model.h} rows have a (nearly) singular design, or the coefficients are too many. "
+            "Use the backend 'bnb', which needs no bounds"
         )
     return _Ranges(
         coordinates.moved(np.zeros(model.p), scale),

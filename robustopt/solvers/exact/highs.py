@@ -87,7 +87,7 @@ class _Search:
         self.model, self.run = model, run
         rules = self.formulation._rules
         self.region = Region(model, rules) if rules else None
-        self.best = self._first_incumbent()
+        self.best = self._incumbent(options.start)
         #: Subsets that were refitted, and those of them that the program no longer holds.
         self.refitted: list[Fit] = []
         self.excluded: list[Fit] = []
@@ -101,10 +101,10 @@ class _Search:
             "nodes": 0,
         }
 
-    def _first_incumbent(self) -> Fit:
+    def _incumbent(self, start: Any) -> Fit:
         model = self.model
-        if self.options.start is not None:
-            fit = model.fit(start_rows(self.options.start, model))
+        if start is not None:
+            fit = model.fit(start_rows(start, model))
         elif isinstance(model, HasDistances):
             fit = CStep().solve(self.model, self.run).fit
         else:
@@ -132,6 +132,17 @@ class _Search:
         self.best = fit
 
     def prove(self) -> None:
+        try:
+            self._rounds()
+        except UnsupportedError:
+            # The level of a poor start can be too high for any big-M, where a good one is not.
+            better = self.best if self.options.start is None else self._incumbent(None)
+            if not better.objective < self.best.objective:
+                raise
+            self.best = better
+            self._rounds()
+
+    def _rounds(self) -> None:
         for _ in range(_ROUNDS):
             if self._closed() or self.run.stopped() or not self._round():
                 return
