@@ -58,6 +58,21 @@ def test_offsets_units_and_gross_outliers(name, offset, x_unit, y_unit, outlier)
     assert_proven(ro.solve(model, "enumerate"), best)
 
 
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1e-9, 1), (1e9, 1e-9), (1, 1e9)])
+def test_a_penalty_and_a_constraint_follow_the_units(x_unit, y_unit):
+    X, y = oracle.awkward("random", 8, 2, 0)
+
+    def fit(u, v):
+        b, a = cp.Variable(2), cp.Variable()
+        losses = cp.huber(v * y - u * X @ b - a, v)
+        options = {"penalty": u * v * cp.norm1(b), "constraints": [b[0] <= 0.5 * v / u]}
+        return ro.ConvexModel([b, a], losses, **options).fit(np.arange(1, 8))
+
+    plain, scaled = fit(1, 1), fit(x_unit, y_unit)
+    assert scaled.objective / y_unit**2 == pytest.approx(plain.objective, rel=1e-8)
+    assert plain.objective * (1 - 1e-7) < scaled.bound / y_unit**2 <= plain.objective
+
+
 def test_an_exact_fit_is_optimal():
     X, y = oracle.awkward("random", 8, 1, 2)
     y[2:] = 0.1 * X[2:, 0] + 0.3
@@ -78,6 +93,7 @@ DECLARATIONS = {
     "logistic": lambda r, b, a: (cp.logistic(r), cp.sum_squares(b) + a**2, []),
     "ball": lambda r, b, a: (cp.power(cp.abs(r), 1.5), 0, [cp.norm(b) <= 0.5]),
     "negative penalty": lambda r, b, a: (cp.pos(cp.maximum(0.3 * r, -0.7 * r)), -a, [a <= 1]),
+    "penalty on all losses": lambda r, b, a: (cp.abs(r), 0.1 * cp.sum(cp.abs(r)), []),
     "constraint on all losses": lambda r, b, a: (cp.abs(r), 0, [cp.abs(r) <= 6]),
 }
 

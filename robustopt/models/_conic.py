@@ -43,6 +43,9 @@ class _Data(NamedTuple):
     cones: list[Any]
     #: Which rows of A belong to a loss.
     of_loss: Any
+    #: The part of each row of A, and of each auxiliary variable.
+    row_parts: Any
+    column_parts: Any
 
 
 class ConeProgram:
@@ -64,12 +67,10 @@ class ConeProgram:
         self._part_of_cone, self._part_of_column = self._parts()
         unweighted, self._penalty_constant = self._stuffed(np.zeros(losses.size))
         self._loss_parts = self._paid_parts(data) & ~self._paid_parts(unweighted)
-        # Whether the losses reach the cost through auxiliary variables alone.
-        own_cost = (
-            (data["c"] - unweighted["c"])[self._own],
-            (data["P"] - unweighted["P"])[self._own],
-        )
-        self._indirect = not own_cost[0].any() and not own_cost[1].count_nonzero()
+        # Whether the losses reach the cost through auxiliary variables of their own alone.
+        weighted = (data["c"] != unweighted["c"]) | ((data["P"] - unweighted["P"]).diagonal() != 0)
+        weighted[self._auxiliary[self._loss_parts[self._part_of_column]]] = False
+        self._indirect = not weighted.any()
 
     def _stuffed(self, weights: Floats) -> tuple[dict[str, Any], float]:
         from scipy import sparse
@@ -102,6 +103,7 @@ class ConeProgram:
         cones = live[self._part_of_cone]
         rows = np.flatnonzero(cones[self._cone_of_row])
         columns = np.concatenate([self._own, self._auxiliary[live[self._part_of_column]]])
+        row_parts = self._part_of_cone[self._cone_of_row[rows]]
         return _Data(
             data["P"][columns][:, columns],
             data["c"][columns],
@@ -109,7 +111,9 @@ class ConeProgram:
             self._A[rows][:, columns],
             self._b[rows],
             [self._cones[k] for k in np.flatnonzero(cones)],
-            self._loss_parts[self._part_of_cone[self._cone_of_row[rows]]],
+            self._loss_parts[row_parts],
+            row_parts,
+            self._part_of_column[live[self._part_of_column]],
         )
 
     def attempts(self, weights: Floats) -> Iterator[Attempt]:
@@ -129,9 +133,11 @@ class ConeProgram:
             scales = [scale or 1.0]
         else:
             scales = [math.sqrt(np.mean(left**2)), float(size.max())]
-        trials = [(origin, axes, scale) for scale in scales] + [(np.zeros(k), np.eye(k), 1.0)]
+        scaled = data if data.of_loss.all() else _in_own_units(data, axes)
+        trials = [(scaled, origin, axes, scale) for scale in scales]
+        trials.append((data, np.zeros(k), np.eye(k), 1.0))
         for count, trial in enumerate(trials):
-            theta, bound, status = _solve(data, *trial)
+            theta, bound, status = _solve(*trial)
             moved = 0.0 if theta is None else np.abs(theta - origin)
             accuracy = _ACCURACY * (scales[0] * reach + moved) + ROUNDING * np.abs(origin)
             # In the data's own units the size of the optimum, and so the margin, is unknown.
@@ -174,6 +180,24 @@ def _whitened(design: Floats, target: Floats) -> tuple[Floats, Floats]:
     for _ in range(2):
         origin += axes @ (seen * (u[:m].T @ (target - design @ origin)))
     return origin, axes * math.sqrt(max(m, 1))
+
+
+def _in_own_units(data: _Data, axes: Floats) -> _Data:
+    """Give each part of the penalty and the constraints the scale of a loss's residual.
+
+    They are in the parameters' units. Dividing a whole part by one number keeps its cones.
+    """
+    from scipy import sparse
+
+    k = len(axes)
+    sizes = np.zeros(1 + max(data.row_parts.max(initial=0), data.column_parts.max(initial=0)))
+    other = ~data.of_loss
+    np.maximum.at(sizes, data.row_parts[other], np.abs(data.A[:, :k] @ axes)[other].max(axis=1))
+    sizes = 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
+    rows = sparse.diags_array(1 / sizes[data.row_parts])
+    columns = sparse.diags_array(np.concatenate([np.ones(k), sizes[data.column_parts]]))
+    P, A = columns @ data.P @ columns, sparse.csr_array(rows @ data.A @ columns)
+    return data._replace(P=P, q=columns @ data.q, A=A, b=rows @ data.b)
 
 
 def _solve(data: _Data, origin: Floats, axes: Floats, scale: float) -> tuple[Any, float, str]:

@@ -125,10 +125,10 @@ class _Problem:
             for expression in (losses, penalty, *constraints)
             for parameter in expression.parameters()
         }
-        stand_ins = fixed | _slices(variables, self.theta)
-        self.losses, self.penalty = losses.tree_copy(stand_ins), penalty.tree_copy(stand_ins)
-        # CVXPY merges equal subexpressions. One of a constraint must outlive a trimmed row's loss.
+        self.losses = losses.tree_copy(fixed | _slices(variables, self.theta))
+        # CVXPY merges equal subexpressions, but only those of the losses go with a trimmed row.
         stand_ins = fixed | _slices(variables, cp.hstack([self.theta]))
+        self.penalty = penalty.tree_copy(stand_ins)
         constraints += [bound for variable in variables for bound in variable.domain]
         self.constraints = [constraint.tree_copy(stand_ins) for constraint in constraints]
         self.floor = 0.0 if penalty.is_nonneg() else -math.inf
