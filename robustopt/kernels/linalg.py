@@ -39,16 +39,21 @@ def add_multiple(out: Floats, factor: float, x: Floats, m: int) -> None:
 @inner
 def combine(z: Floats, start: int, m: int, factors: Floats, count: int, out: Floats) -> None:
     """out[:m] = factors[:count] @ z[:count, start:start + m], four variables to a pass."""
-    fill(out, m, 0.0)
-    j = 0
-    while j + 4 <= count:
-        a, b, c, d = z[j, start:], z[j + 1, start:], z[j + 2, start:], z[j + 3, start:]
-        fa, fb, fc, fd = factors[j], factors[j + 1], factors[j + 2], factors[j + 3]
-        for i in range(m):
-            out[i] += fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
-        j += 4
-    for rest in range(j, count):
-        add_multiple(out, factors[rest], z[rest, start:], m)
+    last = count - 1
+    if count == 0:
+        fill(out, m, 0.0)
+    for j in range(0, count, 4):
+        a, b = z[j, start:], z[min(j + 1, last), start:]
+        c, d = z[min(j + 2, last), start:], z[min(j + 3, last), start:]
+        fa, fb = factors[j], factors[j + 1] if j + 1 < count else 0.0
+        fc = factors[j + 2] if j + 2 < count else 0.0
+        fd = factors[j + 3] if j + 3 < count else 0.0
+        if j == 0:
+            for i in range(m):
+                out[i] = fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+        else:
+            for i in range(m):
+                out[i] += fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
 
 
 @inner

@@ -96,15 +96,17 @@ def sum_smallest(values: Floats, m: int, k: int, scratch: Floats) -> float:
 @inner
 def rows_through(values: Floats, m: int, k: int, level: float, rows: Ints) -> None:
     """List the positions of the k smallest values, given the k-th. `rows` has room for m."""
-    below = 0
-    for i in range(m):
-        below += values[i] < level
-    ties = k - below
     count = np.uint64(0)
     for i in range(m):
         rows[count] = i
-        tied = (values[i] == level) & (ties > 0)
-        ties -= tied
-        count += np.uint64((values[i] < level) | tied)
+        count += np.uint64(values[i] <= level)
+    surplus = np.int64(count) - k
+    if surplus > 0:  # ties at the level: the earliest ones give way
+        listed, count = np.int64(count), np.uint64(0)
+        for i in range(listed):
+            rows[count] = rows[i]
+            drop = (surplus > 0) & (values[np.uint64(rows[i])] == level)
+            surplus -= drop
+            count += np.uint64(not drop)
     for i in range(np.int64(count), k):  # only NaN leaves the list short
         rows[i] = i

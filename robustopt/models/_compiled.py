@@ -34,6 +34,7 @@ class Kernels(NamedTuple):
     subset_bounds: Any = None  # see kernels.subsets.protocol
     box_bounds: Any = None  # see kernels.boxes.protocol
     swaps: Any = None  # a finder with update formulas, see kernels.swaps
+    guide: Any = None  # a loss with the same parameter, whose steps are cheaper and go further
 
 
 class CompiledModel(Model):

@@ -45,6 +45,8 @@ class Fit:
     exact_fit: Hyperplane | None = None
     bound: float | None = None
     _state: Any = field(default=None, repr=False)
+    #: The model whose `fit` computed this very object. Copies do not inherit it.
+    _source: Any = field(default=None, repr=False, init=False)
 
 
 class Model(ABC):
@@ -74,7 +76,7 @@ class Model(ABC):
 
         A model may trade the subset for a better one at the same estimate, unless `keep_subset`.
         """
-        return self.fit(fit.subset)
+        return fit if fit._source is self else self.fit(fit.subset)
 
     def gap(self, objective: float, bound: float) -> float:
         """How far the objective is from a bound, as a share of the objective."""

@@ -188,7 +188,7 @@ class LTA(Regression):
 
     _power = 1
     _refit = l1_fit
-    _kernels = Kernels(Absolute, _windows.deviations, AbsoluteSubsets, AbsoluteBoxes)
+    _kernels = Kernels(Absolute, _windows.deviations, AbsoluteSubsets, AbsoluteBoxes, guide=Squares)
 
     def _centre(self, window: Floats) -> float:
         return float(window[len(window) // 2])
@@ -202,7 +202,7 @@ class LMS(Regression):
 
     _power = 2
     _refit = chebyshev_fit
-    _kernels = Kernels(Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes)
+    _kernels = Kernels(Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes, guide=Squares)
 
     def _total(self, losses: Floats) -> float:
         return float(losses.max())

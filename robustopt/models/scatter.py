@@ -78,7 +78,7 @@ class Scatter(CompiledModel):
         base = _log_volume(whitening)
         objective = base - 2 * float(np.log(inverse.diagonal()).sum())
         location, scatter = _moments(block, weights)
-        return Fit(
+        fit = Fit(
             objective,
             rows,
             location=location,
@@ -88,6 +88,8 @@ class Scatter(CompiledModel):
                 inverse @ whitening.matrix, inverse @ (whitening.offset - centre), whitening.kept
             ),
         )
+        object.__setattr__(fit, "_source", self)
+        return fit
 
     def distances(self, fit: Fit) -> Floats:
         """Squared Mahalanobis distances. For a flat fit, infinity off the flat."""
@@ -177,7 +179,7 @@ class MVE(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Covering, _windows.ranges, CoveringSubsets)
+    _kernels = Kernels(Covering, _windows.ranges, CoveringSubsets, guide=Gaussian)
 
     def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:
         m = u.shape[1]

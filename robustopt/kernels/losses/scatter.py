@@ -52,8 +52,8 @@ def covariance_shape(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -
 @inner
 def mahalanobis(z: Floats, theta: Floats, out: Floats, line: Floats) -> None:
     q, n = z.shape
-    for start in range(0, n, BLOCK):
-        size, total = min(BLOCK, n - start), out[start:]
+    for start in range(0, n, 2 * BLOCK):
+        size, total = min(2 * BLOCK, n - start), out[start:]
         fill(total, size, 0.0)
         for a in range(1, q):
             combine(z[1:], start, size, theta[a * q + 1 :], a, line)
@@ -75,7 +75,7 @@ class Gaussian(NamedTuple):
         covariance_shape(self.z, rows, m, theta, work)
 
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
-        mahalanobis(self.z, theta, out, work.tile[0])
+        mahalanobis(self.z, theta, out, work.lines[0])
 
     def total(self, distances: Floats, h: int, level: float) -> float:
         return sum_through(distances, self.z.shape[1], h, level) / (h * (self.z.shape[0] - 1))
@@ -113,7 +113,7 @@ class Covering(NamedTuple):
         _shape(gram, q, theta)
 
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
-        mahalanobis(self.z, theta, out, work.tile[0])
+        mahalanobis(self.z, theta, out, work.lines[0])
 
     def total(self, distances: Floats, h: int, level: float) -> float:
         return level

@@ -19,8 +19,9 @@ from robustopt.solvers.heuristic.starts import (
 )
 from robustopt.solvers.run import Run
 
-#: Nested extensions: the size and number of the disjoint samples, and each later sample's growth.
-_GROUP_SIZE = 300
+#: Nested extensions: the size (whole vectors) and number of the disjoint samples, and the growth
+#: of each later one.
+_GROUP_SIZE = 320
 _GROUPS = 5
 _GROWTH = 8
 #: Steps from every start, before the best few go on.
@@ -131,7 +132,7 @@ class NestedSearch:
         while 2 * _GROWTH * sizes[-1] <= n:
             sizes.append(_GROWTH * sizes[-1])
         order = self.rng.choice(n, sizes[-1], replace=False)
-        parts = np.array_split(order[: sizes[0]], sizes[0] // size)
+        parts = [order[first : first + size] for first in range(0, sizes[0] - size + 1, size)]
         groups = [self.whole.sample(part, least) for part in parts]
         ladder = [self.whole.sample(np.sort(order[:m]), least) for m in sizes if m < n]
         return groups, [*ladder, self.whole]
