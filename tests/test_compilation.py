@@ -35,7 +35,9 @@ print(ro.solve(ro.MCD([1.0, 2.0, 4.0, 8.0, 16.0]), "bnb").subset)
 def python(code, **options):
     command = [sys.executable, "-c", code]
     options = {"stderr": subprocess.PIPE, **options}
-    return subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True, **options)
+    return subprocess.run(
+        command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True, **options
+    )
 
 
 def test_a_second_process_compiles_nothing_and_imports_nothing_heavy():

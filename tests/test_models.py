@@ -98,7 +98,10 @@ def test_l1_and_minimax_refits_equal_linear_programs(kind):
         D, b, free = np.column_stack([np.ones(n), X[:n]]), y[:n], [(None, None)] * (k + 1)
         for model, slack, power in ((ro.LTA, np.eye(n), 1), (ro.LMS, np.ones((n, 1)), 2)):
             size = slack.shape[1]
-            cost, A = np.append(np.zeros(k + 1), np.ones(size)), np.block([[D, -slack], [-D, -slack]])
+            cost, A = (
+                np.append(np.zeros(k + 1), np.ones(size)),
+                np.block([[D, -slack], [-D, -slack]]),
+            )
             best = linprog(cost, A, np.append(b, -b), bounds=free + [(0, None)] * size).fun ** power
             fit = model(X, y).fit(np.arange(n))
             assert [fit.objective, fit.bound] == pytest.approx([best, best], rel=1e-7)
@@ -171,3 +174,13 @@ def test_an_exact_fit_of_a_singular_subset_takes_in_the_most_rows(name):
     fit = build(name, x, response).fit(np.arange(14))
     assert fit.exact_fit.rows.tolist() == list(range(22))
     assert fit.coef == pytest.approx([2])
+
+
+def test_a_plane_is_found_through_columns_that_are_mostly_zero():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        data = rng.integers(-4, 5, (8, 3)) * (rng.random((8, 3)) < 0.25)
+        flat = np.linalg.matrix_rank(data - data[0]) < 3
+        assert (ro.MCD(data, 8).fit(np.arange(8)).objective == -np.inf) == flat
+    lone = [[0, 0, -1], [0, 0, -3], [0, 0, -1], [4, 1, 0], [0, 0, 1]]
+    assert ro.MCD(lone, 5).fit(np.arange(5)).objective == -np.inf

@@ -35,6 +35,7 @@ class Kernels(NamedTuple):
     box_bounds: Any = None  # see kernels.boxes.protocol
     swaps: Any = None  # a finder with update formulas, see kernels.swaps
     guide: Any = None  # a loss with the same parameter, whose steps are cheaper and go further
+    rugged: bool = False  # a few rows fix each fit, so steps stop at once and optima abound
 
 
 class CompiledModel(Model):

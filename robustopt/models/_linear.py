@@ -132,16 +132,23 @@ def least_squares(
     return plane, basis
 
 
+def _usual(sizes: Floats) -> Floats:
+    """The upper quartile along the last axis. Where that is 0, the least size that is not."""
+    quartile = np.quantile(sizes, 0.75, axis=-1, method="lower")
+    least = sizes.min(axis=-1, initial=np.inf, where=sizes > 0)
+    return np.where(quartile > 0, quartile, np.where(least < np.inf, least, 0.0))
+
+
 def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
     """The residual that rounding explains in each case of `data`, for a fit to `reference`."""
     weights = np.append(np.abs(plane.coef), 1.0)
     # The coefficients are themselves known only to the rounding of the cases that fixed them.
     sizes = np.abs(reference)
-    typical = np.minimum(sizes.mean(axis=1), 1e6 * np.quantile(sizes, 0.75, axis=1) + 1e-300)
+    typical = np.minimum(sizes.mean(axis=1), 1e6 * _usual(sizes))
     terms = weights @ np.abs(data) + weights @ typical + abs(plane.intercept)
     height = np.abs(data[-1]) + typical[-1]
     centre = np.median(reference[-1])
-    spread = np.abs(data[-1] - centre) + np.quantile(np.abs(reference[-1] - centre), 0.75)
+    spread = np.abs(data[-1] - centre) + _usual(np.abs(reference[-1] - centre))
     return np.minimum(ROUNDING * terms, ROUNDING * height + _UNEXPLAINED * spread)
 
 

@@ -97,7 +97,9 @@ class Regression(TrimmedLoss):
             if len(rows) < self.h:
                 return Fit(0.0, rows, exact.coef, exact.intercept)
             exact, block = self._widest(exact, block)
-            return Fit(0.0, rows, exact.coef, exact.intercept, exact_fit=self._hyperplane(exact, block))
+            return Fit(
+                0.0, rows, exact.coef, exact.intercept, exact_fit=self._hyperplane(exact, block)
+            )
         bound = None
         if self._refit is not None:
             z = np.vstack([basis(block[:-1]), plane.residuals(block)])
@@ -120,17 +122,23 @@ class Regression(TrimmedLoss):
             whitening = _linear.whiten(block[:-1], centred=self.intercept)
             if not whitening.dropped:
                 break
-            free, variables, _ = _linear.relation(block[:-1], whitening, whitening.dropped[0], self.intercept)
+            free, variables, _ = _linear.relation(
+                block[:-1], whitening, whitening.dropped[0], self.intercept
+            )
             off = np.flatnonzero(~_linear.on_plane(x[variables], free, block[variables]))
             if not off.size:
                 break
             turns = plane.residuals(self._data[:, off]) / free.residuals(x[variables][:, off])
             order = np.argsort(turns)
             turns = turns[order]
-            votes = np.searchsorted(turns, turns + 1e-9 * np.abs(turns), "right") - np.arange(off.size)
+            votes = np.searchsorted(turns, turns + 1e-9 * np.abs(turns), "right") - np.arange(
+                off.size
+            )
             winners = np.flatnonzero(votes == votes.max())
             wider = np.column_stack([block, self._data[:, off[order[winners[len(winners) // 2]]]]])
-            turned = _linear.exact_plane(wider, *_linear.least_squares(wider, self.intercept), self.intercept)
+            turned = _linear.exact_plane(
+                wider, *_linear.least_squares(wider, self.intercept), self.intercept
+            )
             if turned is None:
                 break
             plane, block = turned, wider
@@ -202,7 +210,9 @@ class LMS(Regression):
 
     _power = 2
     _refit = chebyshev_fit
-    _kernels = Kernels(Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes, guide=Squares)
+    _kernels = Kernels(
+        Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes, guide=Squares, rugged=True
+    )
 
     def _total(self, losses: Floats) -> float:
         return float(losses.max())

@@ -71,7 +71,9 @@ class Scatter(CompiledModel):
         u = whitening(block)
         weights, lower = self._weights(u)
         centre, shape = _moments(u, weights)
-        inverse = np.linalg.inv(np.linalg.cholesky(shape + np.diag(4 * EPS * shape.diagonal() + 1e-30)))
+        inverse = np.linalg.inv(
+            np.linalg.cholesky(shape + np.diag(4 * EPS * shape.diagonal() + 1e-30))
+        )
         stretch = 1.0 if weights is None else ((inverse @ (u.T - centre).T) ** 2).sum(axis=0).max()
         del u
         inverse /= math.sqrt(stretch)

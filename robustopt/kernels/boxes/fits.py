@@ -22,6 +22,10 @@ from robustopt.kernels.linalg import fill
 REACH = 4.0
 #: The half-width at which a box that still holds vertical fits is handed back.
 THIN_WIDTH = REACH / 256
+#: Rows that choose the dimension to split. No value counts for more than _GROSS, or boxes would
+#: be sliced ever thinner along the plane on which one gross row has no residual.
+_SAMPLE = 16
+_GROSS = 100.0
 
 
 def faces(q: int) -> Floats:
@@ -83,8 +87,21 @@ def offer_fit(a: Floats, total: float, power: int, s: Scratch) -> None:
 
 
 @inner
+def _most_telling(m: int, s: Scratch) -> int:
+    """The dimension whose width moves a sample of the undecided rows the most."""
+    count, best, most = min(m, _SAMPLE), 0, -1.0
+    for j in range(len(s.half)):
+        size = 4.0  # the settled rows, which are of unit size, count for a few
+        for i in range(count):
+            size += min(abs(s.points[j, i * (m // count)]), _GROSS)
+        if size * s.half[j] > most:
+            best, most = j, size * s.half[j]
+    return best
+
+
+@inner
 def split_fits(m: int, s: Scratch) -> int:
-    """The widest dimension. A thin box that still reaches a[-1] = 0 is handed back instead.
+    """The dimension to split. A thin box that still reaches a[-1] = 0 is handed back instead.
 
     There, h rows have a nearly singular design, and no bisection would separate their fits. The
     caller solves the problem on the rows that the box leaves possible, in coordinates of their
@@ -92,7 +109,7 @@ def split_fits(m: int, s: Scratch) -> int:
     """
     j, p = widest(s), len(s.half) - 1
     if s.centre[p] > s.half[p] or s.half[j] > s.levels[THIN]:
-        return j
+        return _most_telling(m, s)
     for i in range(m):
         if abs(s.points[p, i]) * s.half[p] > REACH / 8:
             return p

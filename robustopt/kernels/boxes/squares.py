@@ -106,7 +106,7 @@ def tangent_point(size: float, spread: float, edge: float) -> float:
     Values past the edge of the kept rows do not count, and a wide range calls for a flat tangent.
     """
     touch = size if size < edge else edge
-    return touch * size * size / (size * size + TUNE_A * spread * spread + 1e-300)
+    return touch * size * size / (size * size + 0.7 * spread * spread + 1e-300)
 
 
 @inner
@@ -123,9 +123,6 @@ def _tangents(m: int, d: int, level: float, s: Scratch) -> None:
         line, slopes, half = s.points[s.free[f]], s.slopes[f], s.half[s.free[f]]
         for i in range(m):
             slopes[i] = half * twice[i] * line[i]
-
-
-TUNE_A = 0.1
 
 
 @compiled_methods

@@ -19,6 +19,9 @@ from robustopt.kernels.work import Work
 _TRUSTED = 1e-6
 #: The off-diagonal size at which an eigendecomposition is good enough.
 _DIAGONAL = 0.02
+#: A row's price is rarely under this many times its leverage. If that cannot close a node, the
+#: eigendecomposition is skipped.
+_LEAST_PRICE = 1.7
 
 
 @inner
@@ -135,15 +138,12 @@ def _deletion_bound(
     _squared_images(gram, weights, q, True, depth, m, work)
     leverage, top = _largest_sum(m, end - h, work)
     bound = everything * (1.0 - leverage - 1e-13 * q / pivot)  # det(I - D) >= 1 - trace(D)
-    hopeless = everything * np.exp(-TUNE_B * leverage) < cutoff
+    hopeless = everything * np.exp(-_LEAST_PRICE * leverage) < cutoff
     if bound >= cutoff or hopeless or depth < q or not _prices(r, q, work):
         return bound, depth + top
     _squared_images(gram, weights, q, False, depth, m, work)
     price, top = _largest_sum(m, end - h, work)
     return max(bound, everything * np.exp(-price * (1.0 + 1e-8 / pivot))), depth + top
-
-
-TUNE_B = 1.3
 
 
 @compiled_methods

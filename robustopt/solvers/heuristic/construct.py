@@ -16,7 +16,7 @@ from robustopt.models.base import Fit, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.fsa import FSA
 from robustopt.solvers.heuristic.stages import CONVERGE
-from robustopt.solvers.heuristic.starts import concentrate_fit, elemental_subsets
+from robustopt.solvers.heuristic.starts import concentrate_fit, draw_starts
 from robustopt.solvers.run import Run
 
 _STARTS = ("random", "selective", "mean", "median", "search", "cluster")
@@ -162,7 +162,9 @@ class _Search:
         if kind in ("random", "selective"):
             count = max(20, min(500, _STARTS_WORK // self.options._work(model)))
             count = self.options.starts or count
-            seeds = list(elemental_subsets(model.n, model.p + 1, count, self.run.rng()))
+            seeds = list(
+                draw_starts("elemental", model.n, model.h, model.p + 1, count, self.run.rng())
+            )
         elif kind == "cluster":
             seeds = self._clusters()
         elif kind == "search":

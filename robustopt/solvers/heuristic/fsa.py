@@ -13,7 +13,7 @@ from robustopt.kernels.work import new_work
 from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Fit, HasDistances, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
-from robustopt.solvers.heuristic.cstep import CStep, NestedSearch, confirmed
+from robustopt.solvers.heuristic.nested import NestedSearch
 from robustopt.solvers.heuristic.stages import Stage
 from robustopt.solvers.heuristic.starts import concentrate_fit, improves, random_subsets
 from robustopt.solvers.run import Run
@@ -22,7 +22,7 @@ from robustopt.solvers.run import Run
 _REFIT_BUDGET = 1e7
 #: Until then, the default tries this many rows on each side.
 _FEW = 8
-#: Above this many rows, elemental starts are sifted on samples first, as in `cstep`.
+#: Above this many rows, or where a swap needs a refit, the default starts are `cstep`'s best.
 _SIFT = 2000
 #: For a model that is not compiled: the default starts, and the most pairs searched by default.
 _PYTHON_STARTS = 10
@@ -200,7 +200,7 @@ def _run_starts(shared: tuple[Stage, Any], task: tuple[Rules, Any], halt: Flags)
 class _CompiledSearch:
     def __init__(self, options: FSA, model: CompiledModel, run: Run) -> None:
         self.options, self.model, self.run = options, model, run
-        self.nested = NestedSearch(CStep(finalists=50), model, run)
+        self.nested = NestedSearch(model, run, finalists=50)
         self.stage, self.rng = self.nested.whole, self.nested.rng
         self.shared = self.stage, model._kernels.swaps
         self.by_formula = model._kernels.swaps is not None
@@ -209,8 +209,8 @@ class _CompiledSearch:
     def _starts(self, count: int) -> Any:
         if self.options.start_kind == "h-subset":
             return self.rng.integers(2**62, size=count)
-        if self.model.n > _SIFT and self.options.starts is None:
-            return self.nested.first_round().best(count)
+        if self.options.starts is None and (self.model.n > _SIFT or not self.by_formula):
+            return self.nested.restart(self.nested.converge(self.nested.first_round())).best(count)
         return np.concatenate(
             [self.nested.seed_starts(), self.nested.random_starts(self.stage, count)]
         )
@@ -228,11 +228,10 @@ class _CompiledSearch:
             found.sort(key=lambda end: end.value)
             leaders = {id(end) for end in _distinct(found)}
             found = [end if id(end) in leaders else end._replace(rows=None) for end in found]
-            self.run.report(self._objective(min(end.value for end in [found[0], *self.ends[:1]])))
+            self.run.report(
+                self.nested.objective(min(end.value for end in [found[0], *self.ends[:1]]))
+            )
         return found
-
-    def _objective(self, value: float) -> float:
-        return self.model._objective(value * self.nested.frame.unit)
 
     def _restart(self, count: int) -> Floats:
         leaders: list[Any] = [end.rows for end in _distinct(self.ends)[:4]]
@@ -264,8 +263,8 @@ class _CompiledSearch:
             rest = [end for end in self.ends if all(end is not leader for leader in leaders)]
             self.ends, every_pair = sorted(finished + rest, key=lambda end: end.value), True
         best = _distinct(self.ends)[0]
-        objectives = [self._objective(end.value) for end in self.ends]
-        fit = confirmed(self.model, best.rows, objectives[0], self.run)
+        objectives = [self.nested.objective(end.value) for end in self.ends]
+        fit = self.nested.confirmed(best.rows, best.value)
         return Outcome(
             fit, info=_summary(objectives, steps, searches, "all" if every_pair else "linear")
         )

@@ -30,8 +30,9 @@ def random_subsets(n: int, size: int, count: int, rng: np.random.Generator) -> I
         draws[repeats] = rng.integers(n, size=(repeats.size, size))
 
 
-def elemental_subsets(n: int, size: int, count: int, rng: np.random.Generator) -> Ints:
-    """All subsets of this size if there are at most `count`, and otherwise `count` random ones."""
+def draw_starts(kind: str, n: int, h: int, size: int, count: int, rng: np.random.Generator) -> Ints:
+    """`count` random h-subsets or elemental subsets, or all the latter if they are no more."""
+    size = h if kind == "h-subset" else min(size, n)
     if math.comb(n, size) <= count:
         return np.array(list(itertools.combinations(range(n), size)), dtype=np.int64)
     return random_subsets(n, size, count, rng)

@@ -1,0 +1,164 @@
+"""Selective iteration over nested samples: the compiled search of FAST-LTS and FAST-MCD."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.models._compiled import CompiledModel
+from robustopt.models.base import Fit
+from robustopt.solvers.heuristic.stages import CONVERGE, Descent, Stage, descend
+from robustopt.solvers.heuristic.starts import concentrate_fit, draw_starts, random_subsets
+from robustopt.solvers.run import Run
+
+#: Steps from every start, before the best few go on.
+TRIAL_STEPS = 2
+#: The size (whole vectors) and number of the disjoint samples, and the growth of each later one.
+_GROUP_SIZE = 320
+_GROUPS = 5
+_GROWTH = 8
+#: Rows times descents: what is spent on converging the finalists, and again on restarts.
+_FINAL_WORK = 60_000
+#: A rugged criterion gets this many rounds of restarts, each of this many rows times starts.
+_ROUNDS = 6
+_ROUND_WORK = 100_000
+
+
+def default_starts(n: int, p: int) -> int:
+    """At least 500. More for large n or p, and for small n, where they cost next to nothing."""
+    return max(500, 50 * p, 2 * math.isqrt(n), min(3000, 100_000 // n))
+
+
+class NestedSearch:
+    """The phases of a search. Each takes and returns parameters in one frame of the model."""
+
+    def __init__(self, model: CompiledModel, run: Run, finalists: int) -> None:
+        self.model, self.run, self.finalists, self.rng = model, run, finalists, run.rng()
+        self.seeds = model._seed_subsets()
+        self.frame = model._frame(self.seeds[0])
+        self.whole = Stage(model._kernels.loss(self.frame.z), model.h)
+        self.groups, self.ladder = self._nest()
+        self.guide = self._guided(self.ladder[0])
+        self.stages = [*self.groups, *self.ladder, self.guide]
+        self.steps = self.started = 0
+        # The gain under which a descent ends. Large data would creep on for hundreds of steps.
+        self.tolerance = 0.0 if model.n <= 20_000 else 1e-8
+
+    def _guided(self, stage: Stage) -> Stage:
+        guide = self.model._kernels.guide
+        return stage if guide is None else Stage(guide(stage.loss.z), stage.h)
+
+    def _nest(self) -> tuple[list[Stage], list[Stage]]:
+        """Disjoint small samples, and then ever larger ones that end with all the rows."""
+        n, least = self.model.n, self.model.start_size + 1
+        size = max(_GROUP_SIZE, 5 * least * n // self.model.h)
+        if n <= 2 * size:
+            return [], [self.whole]
+        sizes = [min(n, _GROUPS * size)]
+        while 2 * _GROWTH * sizes[-1] <= n:
+            sizes.append(_GROWTH * sizes[-1])
+        order = self.rng.choice(n, sizes[-1], replace=False)
+        parts = [order[first : first + size] for first in range(0, sizes[0] - size + 1, size)]
+        groups = [self._guided(self.whole.sample(part, least)) for part in parts]
+        ladder = [self.whole.sample(np.sort(order[:m]), least) for m in sizes if m < n]
+        return groups, [*ladder, self.whole]
+
+    def objective(self, value: float) -> float:
+        return self.model._objective(value * self.frame.unit)
+
+    def _descend(self, stage: Stage, thetas: Floats, steps: int, tolerance: float = 0.0) -> Descent:
+        which = next(i for i, other in enumerate(self.stages) if other is stage)
+        found = descend(self.run, self.stages, {which: thetas}, steps, tolerance)[which]
+        self.steps += found.steps
+        if stage is self.whole:
+            self.run.report(self.objective(found.values[0]))
+        return found
+
+    def random_starts(self, stage: Stage, count: int, kind: str = "elemental") -> Floats:
+        draws = draw_starts(kind, stage.n, stage.h, self.model.start_size, count, self.rng)
+        self.started += len(draws)
+        return stage.starts(draws, self.rng.integers(stage.n, size=min(4 * stage.n, 4000)))
+
+    def seed_starts(self) -> Floats:
+        return np.concatenate([self.whole.starts(rows[None]) for rows in self.seeds])
+
+    def inner_starts(self, rows: Ints, count: int, size: int | None = None) -> Floats:
+        """Starts from small samples of a good subset, which reach the local optima near it."""
+        size = max(min(size or 2 * self.model.start_size, len(rows) - 1), 1)
+        return self.whole.starts(rows[random_subsets(len(rows), size, count, self.rng)], rows)
+
+    def first_round(
+        self, count: int | None = None, kind: str = "elemental", deterministic: bool = True
+    ) -> Descent:
+        """A few steps from many starts: within the groups if there are any, and then merged."""
+        count, merged = count or default_starts(self.model.n, self.model.p), self.ladder[0]
+        parts = [self.seed_starts()] if deterministic else []
+        if self.groups:
+            share = -(-count // len(self.groups))
+            starts = {i: self.random_starts(g, share, kind) for i, g in enumerate(self.groups)}
+            for found in descend(self.run, self.stages, starts, TRIAL_STEPS).values():
+                self.steps += found.steps
+                parts.append(found.best(self.finalists))
+        else:
+            parts.append(self.random_starts(merged, count, kind))
+        thetas = np.concatenate(parts)
+        if self.guide is not merged:
+            leaders = self._descend(self.guide, thetas, TRIAL_STEPS).best(self.finalists)
+            thetas = np.concatenate([self._descend(self.guide, leaders, CONVERGE).thetas, thetas])
+        return self._descend(merged, thetas, TRIAL_STEPS)
+
+    def converge(self, found: Descent) -> Descent:
+        """Take ever fewer of the best to convergence, on ever larger samples."""
+        for stage in self.ladder[:-1]:
+            count = max(2, min(self.finalists, _FINAL_WORK // 4 // stage.n))
+            if not self.run.stopped():
+                found = self._descend(stage, found.best(count), CONVERGE, 0.1 / stage.n)
+        count = max(1, min(self.finalists, _FINAL_WORK // self.model.n))
+        return self._descend(self.whole, found.best(count), CONVERGE, self.tolerance)
+
+    def restart(self, found: Descent, count: int | None = None) -> Descent:
+        """Start again from inside the best subset."""
+        n, rugged = self.model.n, self.model._kernels.rugged
+        rounds = _ROUNDS if rugged else 1
+        if count is None:
+            count = (
+                rounds * min(200, max(_ROUND_WORK // n, 4)) if rugged else min(30, _FINAL_WORK // n)
+            )
+        for turn in range(min(rounds, count)):
+            if self.run.stopped():
+                break
+            leaders = found.best(2)
+            rows, share = (
+                self.whole.nearest(leaders[turn % 3 // 2 % len(leaders)]),
+                -(-count // rounds),
+            )
+            # Larger samples land closer: go from far to near.
+            size = round(2 * self.model.start_size * (len(rows) / 8) ** (turn / rounds / 1.5))
+            thetas = self.inner_starts(rows, share, min(size, 2 * len(rows) // 3) if turn else None)
+            found = Descent.merge(
+                [found, self._descend(self.whole, thetas, CONVERGE, self.tolerance)]
+            )
+        return found
+
+    def adjust(self, found: Descent) -> Descent:
+        """Give the best their exact best intercept and descend again, for as long as that gains."""
+        count = self.finalists if self.model.n <= 100 or self.model._kernels.rugged else 1
+        count = max(1, min(count, _FINAL_WORK // self.model.n))
+        while not self.run.stopped():
+            adjusted = [self.model._adjusted(self.frame, theta) for theta in found.best(count)]
+            if adjusted[0] is None:
+                break
+            before = found.values[0]
+            again = self._descend(self.whole, np.array(adjusted), CONVERGE, self.tolerance)
+            found = Descent.merge([found, again])
+            if not found.values[0] < before * (1 - 1e-6):
+                break
+        return found
+
+    def confirmed(self, rows: Any, value: float) -> Fit:
+        """Refit a kernel's answer. If normal equations lost digits, go on with accurate refits."""
+        fit = self.model.fit(rows)
+        magnitude = self.model._magnitude(fit.objective)
+        agree = math.isclose(magnitude, value * self.frame.unit, rel_tol=1e-5)
+        return fit if agree else concentrate_fit(self.model, fit, self.run)
