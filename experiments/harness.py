@@ -2,10 +2,11 @@
 
 import json
 import math
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,23 @@ def solve(model: ro.Model, backend: Any = "auto", **options: Any) -> ro.Solution
     if solution.status == "interrupted":
         raise KeyboardInterrupt
     return solution
+
+
+def seconds(solution: ro.Solution) -> float:
+    """A solve's time without compilation."""
+    return solution.seconds - solution.info["compile_seconds"]
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def megabytes(field: str = "VmHWM") -> float:
+    """This process's peak resident memory, or with "VmRSS" its present one. NaN outside Linux."""
+    status = Path("/proc/self/status")  # getrusage would include the parent's peak
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1000 for line in lines if line.startswith(field)), math.nan)
 
 
 def standard_error(values: pd.Series) -> float:
