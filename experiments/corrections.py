@@ -1,8 +1,7 @@
-"""The simulation behind `robustopt.inference.corrections`: `python -m experiments.corrections`."""
+"""The simulation behind `robustopt.inference.corrections`: the factors' coefficients."""
 
 import math
 import warnings
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -19,11 +18,11 @@ from robustopt.inference.scatter import ScatterAnalysis
 
 #: Estimator: (samples, starts of `cstep`).
 PLAN = {
-    "LTS": (4500, 500),
-    "MCD": (3500, 500),
-    "LTA": (900, 500),
-    "LMS": (900, 500),
-    "MVE": (600, 60),
+    "LTS": (9000, 500),
+    "MCD": (5000, 500),
+    "LTA": (2500, 500),
+    "LMS": (3000, 500),
+    "MVE": (1200, 60),
 }
 #: The costlier estimators have fewer samples, so their formulas are drawn towards a relative's.
 _RELATIVES = {"LTA": "LTS", "LMS": "LTS", "MVE": "MCD"}
@@ -128,9 +127,3 @@ def run(study: Study) -> None:
             rows.append({"table": table, "estimator": estimator, "coefficients": text})
     table = pd.DataFrame(rows).sort_values("table", kind="stable")
     study.table("coefficients", table, "Coefficients for robustopt/inference/corrections.py")
-
-
-if __name__ == "__main__":
-    folder = Path("results", "corrections")
-    folder.mkdir(parents=True, exist_ok=True)
-    run(Study(folder))

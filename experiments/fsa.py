@@ -73,7 +73,7 @@ def run(study: Study) -> None:
     for j, column in enumerate(("best", "weak", "strong", "minutes"), 1):
         table[f"published {column}"] = [PUBLISHED[key][j] for key in keys]
     caption = (
-        "From random h-subsets, with mean cycles for each start. With `zn`, which is 0 in 372 rows, "
+        "From random h-subsets, with a start's mean cycles. With `zn`, which is 0 in 372 rows, "
         "MCD and MVE have an exact fit, so the algorithms are also compared without it; the "
         "published criteria do not apply there. The paper gives MVE as log10 of the volume."
     )

@@ -48,12 +48,17 @@ def standard_error(values: pd.Series) -> float:
 
 def markdown(table: pd.DataFrame) -> str:
     def cell(value: Any) -> str:
+        if isinstance(value, list):
+            return ", ".join(map(str, value))
+        if pd.isna(value):
+            return ""
         if isinstance(value, float):
+            value += 0.0  # no minus sign on zero
             return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
         return str(value)
 
     rows = [list(map(str, table.columns)), ["---"] * table.shape[1]]
-    rows += [["" if pd.isna(v) else cell(v) for v in row] for row in table.itertuples(index=False)]
+    rows += [[cell(value) for value in row] for row in table.itertuples(index=False)]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 

@@ -27,9 +27,7 @@ def sample(name: str, n: int, p: int, seed: int) -> dict[str, Any]:
         backend: solve(model, backend, seed=seed + 1, n_jobs=1).objective for backend in accepted
     }
     if name in ("LTS", "MCD") and peers.installed(peers.R):
-        found |= {
-            peers.R: value for value in peers.run_peer(peers.R, model, 1).get("objectives", [])
-        }
+        (found[peers.R],) = peers.run_peer(peers.R, model, 1)["objectives"]
     return {"excess": {key: -model.gap(best.objective, value) for key, value in found.items()}}
 
 

@@ -69,14 +69,15 @@ def _outcome(proven: bool, spent: float, gap: float | None) -> str:
 
 
 def scip(model: Any, best: ro.Solution) -> str:
-    """Minimise sum e_i^2, with e_i = r_i unless row i is trimmed. SCIP gets our start and big-Ms."""
+    """Minimise sum e_i^2, with e_i = r_i unless row i is trimmed. SCIP gets our start and Ms."""
     import pyscipopt
 
     began = time.perf_counter()
-    box = enclose(model, best.objective * 1.001, best.subset)
+    frame = model._frame(best.subset)
+    box = enclose(model, frame, best.objective * 1.001)
     if box is None:
         return "no big-M"
-    z, program = box.frame.z, pyscipopt.Model()
+    z, program = frame.z, pyscipopt.Model()
     theta = [program.addVar(lb=a, ub=b) for a, b in zip(box.low, box.high, strict=True)]
     keep = [program.addVar(vtype="B") for _ in range(model.n)]
     error, total = [program.addVar(lb=None) for _ in keep], program.addVar()

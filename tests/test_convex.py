@@ -28,12 +28,12 @@ def test_lts_on_heart(backend):
     assert solution.params[0] == pytest.approx(ro.LTS(X, y).fit(solution.subset).coef)
 
 
-def test_relax_ends_at_a_local_optimum():
+def test_relax_reaches_the_optimum():
     X, y = oracle.awkward("random", 12, 2, 0)
     solution = ro.solve(declared(X, y), "relax", n_jobs=1)
     squares = (y - X @ solution.params[0] - solution.params[1]) ** 2
     assert solution.objective == pytest.approx(np.sort(squares)[:8].sum())
-    assert solution.objective == pytest.approx(ro.LTS(X, y).fit(solution.subset).objective)
+    assert solution.objective == pytest.approx(oracle.optimum("LTS", X, y, 8))
 
 
 @pytest.mark.parametrize("kind", oracle.KINDS)

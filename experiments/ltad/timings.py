@@ -1,25 +1,18 @@
 """`subgradient` beside HiGHS on one LP, the paper's large case, and the exact MILPs."""
 
 import math
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import robustopt as ro
 from experiments import instances
-from experiments.harness import Study, solve
+from experiments.harness import Study, in_fresh_process, megabytes, seconds, solve
 from experiments.optima import OPTIMA
 from robustopt.formulations._highs import Session, Unlimited
 
 MILPS = ("LTS", "LTA", "LMS", "LTAD")
-
-
-def seconds(solution: ro.Solution) -> float:
-    return solution.seconds - solution.info["compile_seconds"]
 
 
 def warm_up() -> None:
@@ -48,16 +41,16 @@ def one_lp(n: int, p: int, shift: float) -> dict[str, Any]:
 def _whole_method(n: int, p: int, start: Any) -> dict[str, Any]:
     warm_up()
     solution = solve(instances.model("LTAD", n, p, 0), ro.solvers.Subgradient(start=start))
-    status = Path("/proc/self/status")  # getrusage would include the parent's peak
-    lines = status.read_text().splitlines() if status.exists() else []
-    peak = next((int(line.split()[1]) / 1000 for line in lines if line.startswith("VmHWM")), None)
     ending = {key: solution.info[key] for key in ("iterations", "ending")}
-    return ending | {"objective": solution.objective, "seconds": seconds(solution), "peak MB": peak}
+    return ending | {
+        "objective": solution.objective,
+        "seconds": seconds(solution),
+        "peak MB": megabytes(),
+    }
 
 
 def large_case(n: int, p: int, start: Any) -> dict[str, Any]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        return fresh.submit(_whole_method, n, p, start).result()
+    return in_fresh_process(_whole_method, n, p, start)
 
 
 def exact_milp(data: str, estimator: str, seed: int) -> dict[str, Any]:

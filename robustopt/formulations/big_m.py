@@ -1,6 +1,5 @@
 """The exact MILPs of LTAD, LTA, LMS and LTS. docs/formulations.md proves each big-M."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -13,6 +12,7 @@ from robustopt.formulations._program import Program, environ, new_program
 from robustopt.formulations.base import Formulation, level_of, quick_fit, size_refusal
 from robustopt.kernels.jit import Floats
 from robustopt.models._compiled import Frame
+from robustopt.models._enclosure import enclose
 from robustopt.models.base import Fit, Model
 from robustopt.models.location import LTAD
 
@@ -115,11 +115,11 @@ def _location_ranges(
 
 
 def _regression_ranges(model: Any, level: float, fit: Fit, scale: float) -> _Ranges:
-    from robustopt.models._enclosure import enclose
-
     # The subset's own least squares scale can be far under the level, if constraints bind.
     coordinates = _coordinates.around(model, fit, fit.subset, TYPICAL * scale)
-    box = enclose(_in_frame(model, coordinates), level, fit.subset)
+    assert coordinates.design is not None
+    z = np.vstack([coordinates.design, coordinates.target])
+    box = enclose(model, Frame(z, coordinates.scale**model._power), level)
     if box is None:
         raise UnsupportedError(
             f"{model!r} has no MILP, because no bounds on its coefficients could be proven: either "
@@ -133,14 +133,6 @@ def _regression_ranges(model: Any, level: float, fit: Fit, scale: float) -> _Ran
         TYPICAL * (box.residual_low[None] - _PAD),
         TYPICAL * (box.residual_high[None] + _PAD),
     )
-
-
-def _in_frame(model: Any, coordinates: Coordinates) -> Any:
-    """The model, with these coordinates as its frame."""
-    z = np.vstack([coordinates.design, coordinates.target])  # type: ignore[list-item]
-    frame, framed = Frame(z, coordinates.scale**model._power, None), copy.copy(model)  # type: ignore[arg-type]
-    framed._frame = lambda anchor: frame
-    return framed
 
 
 def _switch_residuals(m: Any, ranges: _Ranges, cap: float, largest: bool) -> list[int]:

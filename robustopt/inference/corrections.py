@@ -8,7 +8,7 @@ from scipy import special
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
 
-# Coefficients of `terms` in the log of each factor, from `python -m experiments.corrections`.
+# Coefficients of `terms` in the log of each factor, from `python -m experiments corrections`.
 RAW = {
     "LTS": [
         [0.164, -0.737, 0.804, 0.109],

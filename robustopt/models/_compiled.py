@@ -9,21 +9,16 @@ import numpy as np
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models import _windows
 from robustopt.models._data import Table, as_rows
-from robustopt.models._linear import Whitening
 from robustopt.models.base import Fit, Model, smallest
 
 _SAMPLE = 1500
 
 
 class Frame(NamedTuple):
-    """Standardised data `z[variable, case]`, and the affine map of the model's data that gave it.
-
-    A kernel's criterion on z, times `unit`, is the model's magnitude.
-    """
+    """Standardised data `z[variable, case]`. A kernel's criterion times `unit` is the magnitude."""
 
     z: Floats
     unit: float
-    transform: Whitening
 
 
 class Kernels(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack
 from robustopt.kernels.frontier import Budget, new_leftover
-from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.jit import Floats
 from robustopt.models._compiled import CompiledModel, Frame
 
 #: Boxes are split until each coefficient is known to this many residual scales, if work allows.
@@ -22,7 +22,6 @@ _THIN = 2.0**-22
 class Enclosure(NamedTuple):
     """Ranges of the coefficients theta, and of each residual z[-1] - theta @ z[:-1], in a frame."""
 
-    frame: Frame
     low: Floats
     high: Floats
     residual_low: Floats
@@ -42,13 +41,12 @@ def _coarse(boxes: Floats, width: float) -> Floats:
     return (low[:, -1] == 0) | (spread > width * np.maximum(low[:, -1], size / 4))
 
 
-def enclose(model: CompiledModel, level: float, anchor: Ints) -> Enclosure | None:
+def enclose(model: CompiledModel, frame: Frame, level: float) -> Enclosure | None:
     """Bound every fit whose objective is at most `level`, by a coarse run of the parameter tree.
 
     Returns None if the fits cannot be bounded: h rows have a singular design, or the dimension is
     too high for the search to exclude vertical fits.
     """
-    frame = model._frame(anchor)
     q, n = frame.z.shape
     if q - 1 > MAX_DIMENSION:
         return None
@@ -81,4 +79,4 @@ def enclose(model: CompiledModel, level: float, anchor: Ints) -> Enclosure | Non
         lower, upper = _quotient(centre - spread, centre + spread, part)
         least = np.minimum(least, lower.min(axis=0, initial=np.inf))
         most = np.maximum(most, upper.max(axis=0, initial=-np.inf))
-    return Enclosure(frame, low.min(axis=0), high.max(axis=0), least, most)
+    return Enclosure(low.min(axis=0), high.max(axis=0), least, most)

@@ -65,8 +65,7 @@ class Location(TrimmedLoss):
         scale = _linear.power_of_two(np.abs(block - centre[:, None]).mean())
         z = data - centre[:, None]
         z /= scale
-        transform = _linear.Whitening(np.eye(self.p) / scale, -centre / scale, np.arange(self.p))
-        return Frame(z, self._total(np.array([scale**self._power])), transform)
+        return Frame(z, self._total(np.array([scale**self._power])))
 
 
 class LTAD(Location):

@@ -160,7 +160,7 @@ class Scatter(CompiledModel):
         data = self._data if scope is None else self._data.take(scope, axis=1)
         whitening = _linear.spanning_whitening(data, anchor, centred=True)
         transform = _linear.design(data, whitening, True)
-        return Frame(transform(data), self._magnitude(_log_volume(whitening)), transform)
+        return Frame(transform(data), self._magnitude(_log_volume(whitening)))
 
 
 class MCD(Scatter):

@@ -81,10 +81,9 @@ def backends(model: Model | None = None) -> list[str]:
         try:
             backend = resolve(name)
         except Exception as error:
-            if name in BUILT_IN and not isinstance(error, ModuleNotFoundError):
+            if name in BUILT_IN:
                 raise
-            if name not in BUILT_IN:
-                warnings.warn(f"backend {name!r} failed to load: {error!r}", stacklevel=2)
+            warnings.warn(f"backend {name!r} failed to load: {error!r}", stacklevel=2)
             continue
         if backend.refusal(model) is None:
             accepted.append(name)

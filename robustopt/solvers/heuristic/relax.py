@@ -11,7 +11,7 @@ from robustopt.kernels.relaxed.descent import Plan, follow, follow_in_python
 from robustopt.kernels.relaxed.state import Point, new_point
 from robustopt.models._compiled import CompiledModel
 from robustopt.models._weights import as_weights, indicator
-from robustopt.models.base import Fit, Model, smallest
+from robustopt.models.base import Fit, HasDistances, Model, smallest
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.stages import Stage
 from robustopt.solvers.heuristic.starts import concentrate_fit
@@ -80,8 +80,8 @@ class Relax(Backend):
     def refusal(self, model: Model) -> str | None:
         if not relaxes(model):
             return "it needs a smooth function of case weights, `relaxed`, and this model has none"
-        if self.start_kind == "elemental" and not isinstance(model, CompiledModel):
-            return "this model has no compiled elemental fit: choose another start_kind"
+        if self.start_kind == "elemental" and not isinstance(model, HasDistances):
+            return "elemental starts need a distance for each row: choose another start_kind"
         return None
 
     def solve(self, model: Model, run: Run) -> Outcome:
@@ -122,9 +122,15 @@ class Relax(Backend):
         count = _default_starts(n) if compiled else _PYTHON_STARTS
         count = count if self.starts is None else self.starts
         kinds = list(_MIXED) if self.start_kind == "mixed" else [self.start_kind]
-        kinds = [kind for kind in kinds if kind != "elemental" or search.stage is not None]
+        kinds = [kind for kind in kinds if kind != "elemental" or isinstance(model, HasDistances)]
         seeds = run.rng().integers(2**62, size=count).tolist()
         starts: list[Any] = [(kinds[i % len(kinds)], seed) for i, seed in enumerate(seeds)]
+        if search.stage is None:  # the model's own fit stands in for the compiled one
+            starts = [
+                _nearest_rows(model, s[1]) if s[0] == "elemental" else s
+                for s in starts
+                if s is starts[0] or not run.stopped()
+            ]
         if not self.deterministic:
             return starts
         fixed = [_random_vertex(n, h, run.rng(1))]
@@ -153,6 +159,11 @@ def _feasible(start: Any, n: int, h: int) -> Floats:
             f"they must be at most 1 and sum to h={h}"
         )
     return weights
+
+
+def _nearest_rows(model: Any, seed: int) -> Floats:
+    rows = np.random.default_rng(seed).choice(model.n, model.start_size, replace=False)
+    return indicator(smallest(model.distances(model.fit(np.sort(rows))), model.h), model.n)
 
 
 def _random_vertex(n: int, h: int, rng: np.random.Generator) -> Floats:
