@@ -14,11 +14,11 @@ _EXTENSION_TRIES = 60
 
 @inner
 def nearest(loss: Loss, h: int, theta: Floats, work: Work) -> float:
-    """The criterion at theta. Leaves the distances in lines[5] and the h nearest in index[1]."""
+    """The criterion at theta. Leaves the distances in lines[5] and the h nearest in lists[1]."""
     n, distances = loss.z.shape[1], work.lines[5]
     loss.distances(theta, distances, work)
     level = kth_smallest(distances, n, h, work.lines[0])
-    rows_through(distances, n, h, level, work.index[1])
+    rows_through(distances, n, h, level, work.lists[1])
     value = loss.total(distances, h, level)
     return value if value == value else np.inf
 
@@ -29,14 +29,14 @@ def descend(
 ) -> tuple[float, int]:
     """Improve theta in place until a step gains under `tolerance`. Returns the value and steps.
 
-    work.index[1] is left holding the h cases nearest to theta.
+    work.lists[1] is left holding the h cases nearest to theta.
     """
     value = nearest(loss, h, theta, work)
     trial = work.trial
     for step in range(steps):
         if halt[0]:
             return value, step
-        loss.refit(work.index[1], h, trial, work)
+        loss.refit(work.lists[1], h, trial, work)
         new = nearest(loss, h, trial, work)
         if new > value:  # rounding, or a refit that stopped short
             return nearest(loss, h, theta, work), step + 1
@@ -71,7 +71,7 @@ def concentrate(
 @kernel
 def fit_starts(loss: Loss, draws: Ints, extra: Ints, thetas: Floats, work: Work) -> None:
     """Fit each row of `draws`. A singular one takes in cases from `extra` that raise its rank."""
-    rows, position = work.index[1], 0
+    rows, position = work.lists[1], 0
     for s in range(len(draws)):
         m = draws.shape[1]
         for i in range(m):

@@ -74,19 +74,19 @@ def _update(z: Floats, i: int, sign: float, work: Work) -> bool:
 
 @inner
 def _choose(n: int, size: int, keep: bool, work: Work) -> None:
-    """List the next subset in index[1]. lines[4] marks the present one."""
+    """List the next subset in lists[1]. lines[4] marks the present one."""
     score = work.lines[3]
     for i in range(n):
         score[i] = -1e300 if keep and work.lines[4, i] > 0.0 else work.lines[5, i]
-    rows_through(score, n, size, kth_smallest(score, n, size, work.lines[0]), work.index[1])
+    rows_through(score, n, size, kth_smallest(score, n, size, work.lines[0]), work.lists[1])
 
 
 @inner
 def _enter(z: Floats, size: int, updating: bool, work: Work) -> bool:
-    """Mark index[1] as the present subset. Returns whether updates kept the distances current."""
+    """Mark lists[1] as the present subset. Returns whether updates kept the distances current."""
     inside = work.lines[4]
     for k in range(size):
-        i = work.index[1, k]
+        i = work.lists[1, k]
         if updating and inside[i] == 0.0:
             updating = _update(z, i, 1.0, work)
         inside[i] = 2.0
@@ -99,18 +99,18 @@ def _enter(z: Floats, size: int, updating: bool, work: Work) -> bool:
 
 @inner
 def _grow(z: Floats, h: int, rule: Rule, halt: Flags, work: Work) -> None:
-    """From the p + 1 cases in index[1] and the distances in lines[5], to h cases in index[1]."""
+    """From the p + 1 cases in lists[1] and the distances in lines[5], to h cases in lists[1]."""
     q, n = z.shape
     size, age = q, 0
     _enter(z, size, False, work)
-    current = rule.update and _refresh(z, work.index[1], size, work)[1]
+    current = rule.update and _refresh(z, work.lists[1], size, work)[1]
     while size < h:
         moves = h - size if halt[0] else 1 if rule.update else min(rule.refresh, h - size)
         size, age = size + moves, age + moves
         _choose(n, size, rule.keep, work)
         current = _enter(z, size, current and age < rule.refresh and moves == 1, work)
         if size < h and not current:
-            current, age = _refresh(z, work.index[1], size, work)[1] and rule.update, 0
+            current, age = _refresh(z, work.lists[1], size, work)[1] and rule.update, 0
 
 
 @kernel
@@ -123,7 +123,7 @@ def construct(
     one. Puts the best subset in `best`. Returns its log determinant and the constructions made.
     """
     q, n = z.shape
-    rows, value = work.index[1], np.inf
+    rows, value = work.lists[1], np.inf
     _refresh(z, seed, len(seed), work)
     for made in range(1, walks + 2):
         if made == 1 and len(seed) == q:

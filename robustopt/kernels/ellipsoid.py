@@ -98,7 +98,7 @@ def _exchange(points: Floats, q: int, m: int, u: Floats, tolerance: float, work:
 @inner
 def _working_set(points: Floats, q: int, m: int, u: Floats, work: Work) -> int:
     """Move the support and the points farthest outside to the front. Returns their number."""
-    leverage, origin = work.lines[1], work.index[0]
+    leverage, origin = work.lines[1], work.lists[0]
     for i in range(m):
         work.lines[2, i] = -leverage[i] if u[i] == 0.0 else 0.0
     level = max(-kth_smallest(work.lines[2], m, min(2 * q, m), work.lines[3]), q)
@@ -154,7 +154,7 @@ def ellipsoid_weights(
     """
     q = z.shape[0]
     p = q - 1
-    points, u, leverage, origin = work.block, work.lines[0], work.lines[1], work.index[0]
+    points, u, leverage, origin = work.block, work.lines[0], work.lines[1], work.lists[0]
     gather(z, rows, m, points)
     if orthonormalise(points, q, m, work.square[0]) < q:
         fill(weights, m, 1.0 / m)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 Flags = NDArray[np.int8]
 
 EPS = float(np.finfo(np.float64).eps)

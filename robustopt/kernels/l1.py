@@ -72,7 +72,7 @@ def _exchange(q: Floats, edges: Floats, p: int, slot: int, case: int, rates: Flo
 def _descend(q: Floats, p: int, m: int, shift: Floats, work: Work) -> float:
     """Fit the residuals q[p] on the orthonormal design q[:p]. Returns a dual bound."""
     residual, sign, rate = work.lines[0], work.lines[1], work.lines[2]
-    steps, weights, order = work.lines[3], work.lines[4], work.index[0]
+    steps, weights, order = work.lines[3], work.lines[4], work.lists[0]
     edges, basis = work.square[1], work.slots
     gradient, multiplier = work.small[1], work.small[2]
     size = 0.0

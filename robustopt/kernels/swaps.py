@@ -96,7 +96,7 @@ def _best_pair(
     for i in range(n):
         if not scores[i] + (least_trimmed if i < h else least_kept) < 0.0:
             scores[i] = np.inf
-    kept, trimmed = work.index[0], work.index[1]
+    kept, trimmed = work.lists[0], work.lists[1]
     count_kept = _shortlist(scores, 0, h, rules.side, kept, work)
     count_trimmed = _shortlist(scores, h, n, rules.side, trimmed, work)
     best, pair = -GAIN, (-1, -1)
@@ -240,7 +240,7 @@ def feasible_solution(
     """
     if from_theta:
         nearest(loss, h, theta, work)
-    _arrange(work.index[1] if from_theta else order, h, order, work.lines[0])
+    _arrange(work.lists[1] if from_theta else order, h, order, work.lines[0])
     steps = searches = 0
     reached = np.inf
     for _ in range(_MAX_CYCLES):
@@ -250,7 +250,7 @@ def feasible_solution(
             steps += taken
             # An inexact refit could undo a small gain for ever, so only a clear one counts.
             if value < reached * (1.0 - 1e-5) or (value < reached and taken > 1):
-                _arrange(work.index[1], h, order, work.lines[0])
+                _arrange(work.lists[1], h, order, work.lines[0])
             reached = min(reached, value)
         if halt[0] or h == len(order):
             break

@@ -14,7 +14,7 @@ class Work(NamedTuple):
     tile: Floats  # variables by BLOCK cases
     block: Floats  # variables by cases
     lines: Floats  # vectors over cases
-    index: Ints  # index vectors over cases
+    lists: Ints  # index vectors over cases
     square: Floats  # small matrices
     small: Floats  # small vectors
     slots: Ints  # a small index vector
@@ -28,7 +28,7 @@ def new_work(variables: int, cases: int) -> Work:
         tile=np.empty((q, BLOCK)),
         block=np.empty((q, m)),
         lines=np.empty((6, m)),
-        index=np.empty((2, m), np.int64),
+        lists=np.empty((2, m), np.int64),
         square=np.zeros((3, q, q)),
         small=np.zeros((5, q)),
         slots=np.zeros(q, np.int64),

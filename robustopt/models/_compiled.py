@@ -19,6 +19,8 @@ class Frame(NamedTuple):
 
     z: Floats
     unit: float
+    #: For a regression, the affine map of the model's data that gave z.
+    transform: Any = None
 
 
 class Kernels(NamedTuple):

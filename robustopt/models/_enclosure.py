@@ -7,7 +7,7 @@ import numpy as np
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack
 from robustopt.kernels.frontier import Budget, new_leftover
-from robustopt.kernels.jit import Floats
+from robustopt.kernels.jit import Floats, Mask
 from robustopt.models._compiled import CompiledModel, Frame
 
 #: Boxes are split until each coefficient is known to this many residual scales, if work allows.
@@ -34,7 +34,7 @@ def _quotient(low: Floats, high: Floats, boxes: Floats) -> tuple[Floats, Floats]
     return np.minimum(low / least, low / most), np.maximum(high / least, high / most)
 
 
-def _coarse(boxes: Floats, width: float) -> Floats:
+def _coarse(boxes: Floats, width: float) -> Mask:
     low, high = np.hsplit(boxes, 2)
     size = np.maximum(np.abs(low), np.abs(high)).max(axis=1)
     spread = (high - low).max(axis=1) + size * (high - low)[:, -1]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.accurate import affine
-from robustopt.kernels.jit import EPS, Floats, Ints
+from robustopt.kernels.jit import EPS, Floats, Ints, Mask
 
 #: Values that agree to this share of their size are equal. It covers 15 printed digits.
 ROUNDING = 32 * EPS
@@ -50,6 +50,10 @@ def middle(x: Floats) -> Floats:
     return np.sort(sample, axis=1)[:, sample.shape[1] // 2]
 
 
+def _factor(matrix: Floats) -> Any:
+    return np.linalg.qr(matrix, mode="r")
+
+
 def _triangle(x: Floats, centre: Floats) -> Floats:
     """The square triangular factor of (1, x - centre)."""
     q = len(x) + 1
@@ -59,7 +63,7 @@ def _triangle(x: Floats, centre: Floats) -> Floats:
         block = np.empty((q, q + part.shape[1]))
         block[:, :q], block[0, q:] = r.T, 1.0
         np.subtract(part, centre[:, None], out=block[1:, q:])
-        r = np.linalg.qr(block.T, mode="r")
+        r = _factor(block.T)
     return r
 
 
@@ -68,7 +72,7 @@ def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitenin
     k, m = x.shape
     centre = middle(x) if centred else np.zeros(k)
     full = _triangle(x, centre)
-    r = full[1:, 1:] if centred else np.linalg.qr(full[:, 1:], mode="r")
+    r = full[1:, 1:] if centred else _factor(full[:, 1:])
     if centred:
         centre = centre + full[0, 1:] / full[0, 0]
     size = np.sqrt((r * r).sum(axis=0) + m * centre * centre)
@@ -80,7 +84,7 @@ def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitenin
         share = np.abs(vectors[-1])
         kept = np.delete(kept, np.flatnonzero(share >= 0.25 * share.max())[-1])
     if kept.size < k:
-        r = np.linalg.qr(r[:, kept], mode="r")
+        r = _factor(r[:, kept])
     if tolerance == 0:
         np.fill_diagonal(r, np.maximum(np.abs(r.diagonal()), EPS * size[kept]))
     matrix = np.zeros((kept.size, k))
@@ -127,7 +131,7 @@ def least_squares(
     gram = u @ u.T
     plane = Plane(np.zeros(len(x)), float(middle(data[-1:])[0]) if intercept else 0.0)
     for _ in range(2):
-        step = np.linalg.solve(gram, u @ plane.residuals(data))
+        step: Any = np.linalg.solve(gram, u @ plane.residuals(data))
         plane = shifted(plane, basis, step, data, intercept)
     return plane, basis
 
@@ -152,7 +156,7 @@ def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
     return np.minimum(ROUNDING * terms, ROUNDING * height + _UNEXPLAINED * spread)
 
 
-def on_plane(data: Floats, plane: Plane, reference: Floats) -> Floats:
+def on_plane(data: Floats, plane: Plane, reference: Floats) -> Mask:
     """Which cases lie on the plane up to rounding, given the cases that it was fitted to."""
     return np.abs(plane.residuals(data)) <= _allowance(data, plane, reference)
 
@@ -185,7 +189,7 @@ def relation(x: Floats, whitening: Whitening, j: int, centred: bool) -> tuple[Pl
     return exact or plane, variables, exact is not None
 
 
-def _ordinary(block: Floats) -> Any:
+def _ordinary(block: Floats) -> Mask:
     """Which cases are not so far out that rounding them would hide the others' spread."""
     offsets = np.abs(block - middle(block)[:, None])
     spread = np.array([np.median(line[line > 0]) if line.any() else 1.0 for line in offsets])

@@ -161,7 +161,7 @@ class Regression(TrimmedLoss):
         matrix = np.zeros((len(basis.matrix) + 1, len(data)))
         matrix[:-1, :-1], matrix[-1] = basis.matrix, np.append(-plane.coef, 1.0) / scale
         transform = Whitening(matrix, np.append(basis.offset, -plane.intercept / scale), basis.kept)
-        return Frame(transform(data), scale**self._power)
+        return Frame(transform(data), scale**self._power, transform)
 
     def _adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
         if not self.intercept:

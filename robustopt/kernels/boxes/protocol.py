@@ -27,7 +27,7 @@ class Scratch(NamedTuple):
     points: Floats  # a copy of z, reordered as the search goes
     lines: Floats
     slopes: Floats  # for each free dimension, the rows' change over half the box
-    index: Ints
+    lists: Ints
     tile: Floats
     centre: Floats
     half: Floats  # half the box's widths
@@ -50,7 +50,7 @@ def new_scratch(z: Floats, d: int, cutoff: float, keep: float, thin: float) -> S
         points=z.copy(),
         lines=np.empty((7, room)),
         slopes=np.empty((side, room)),
-        index=np.empty((2, room), np.int64),
+        lists=np.empty((2, room), np.int64),
         tile=np.empty((q, BLOCK)),
         centre=np.zeros(d),
         half=np.zeros(d),

@@ -46,7 +46,7 @@ def new_stack(q: int, d: int) -> Stack:
 @inner
 def _compact(m: int, level: float, s: Scratch) -> int:
     """Move the rows with a lower end above `level` behind the others. Returns how many stay."""
-    lower, holes, fillers = s.lines[LOWER], s.index[0], s.index[1]
+    lower, holes, fillers = s.lines[LOWER], s.lists[0], s.lists[1]
     stay = 0
     for i in range(m):
         stay += not lower[i] > level
@@ -94,14 +94,14 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
 
 @inner
 def _blurred(bound: float, s: Scratch) -> bool:
-    """Whether a sizeable rounding margin is what keeps the box open, so that splitting is futile."""
+    """Whether a sizeable rounding margin keeps the box open, so that splitting is futile."""
     margin, cutoff = s.levels[ROUNDING], s.levels[CUTOFF]
     return bool(s.levels[KEEP] > 0.0 and margin > 5e-10 * cutoff and bound + 4.0 * margin >= cutoff)
 
 
 @inner
 def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
-    """Replace the top box by its halves. The one nearer the origin, where the incumbent is, leads."""
+    """Replace the top box by its halves. The one nearer the incumbent, at the origin, leads."""
     d = len(s.centre)
     copy(stack.boxes[top], stack.boxes[top + 1], 2 * d)
     copy(stack.settled[top], stack.settled[top + 1], stack.settled.shape[1])

@@ -42,7 +42,7 @@ FORM_ROUNDING = 3e-14
 @inner
 def settle_gram(m: int, level: float, gram: Floats, s: Scratch) -> int:
     """Add the rows with an upper end under `level` to a flat, symmetric Gram matrix."""
-    q, rows, upper, lower = s.points.shape[0], s.index[0], s.lines[UPPER], s.lines[LOWER]
+    q, rows, upper, lower = s.points.shape[0], s.lists[0], s.lines[UPPER], s.lines[LOWER]
     found = np.uint64(0)
     for i in range(m):
         rows[found] = i

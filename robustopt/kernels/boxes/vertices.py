@@ -104,8 +104,8 @@ def _intersect(planes: Floats, count: int, p: int, s: Scratch) -> int:
 
 @inner
 def _try_vertex(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scratch) -> int:
-    """Offer the point that the rows listed in index[1] pin down, if it is in or near the box."""
-    q, rows, planes, a = len(s.centre), s.index[1], s.slopes, s.small[1]
+    """Offer the point that the rows listed in lists[1] pin down, if it is in or near the box."""
+    q, rows, planes, a = len(s.centre), s.lists[1], s.slopes, s.small[1]
     centre = s.lines[CENTRE]
     first = 1 if largest else 0
     for i in range(first, count):
@@ -129,7 +129,7 @@ def _try_vertex(count: int, m: int, k: int, largest: bool, settled: Floats, s: S
 
 @inner
 def _solved(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scratch) -> bool:
-    """Try every vertex of the `count` rows listed in index[0], if that is cheap and safe."""
+    """Try every vertex of the `count` rows listed in lists[0], if that is cheap and safe."""
     size = len(s.centre) - (0 if largest else 1)
     if count < size:
         return True
@@ -138,7 +138,7 @@ def _solved(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scrat
     choices = 1.0
     for i in range(size):
         choices *= (count - i) / (i + 1)
-    listed, rows, chosen = s.index[0], s.index[1], s.slots
+    listed, rows, chosen = s.lists[0], s.lists[1], s.slots
     if choices > _FEW + 0.5:
         if s.half[widest(s)] > _TINY:
             return False
@@ -162,10 +162,10 @@ def _solved(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scrat
 
 @inner
 def _list_crossing(m: int, s: Scratch) -> int:
-    """List in index[0] the rows whose residual can be zero in the box."""
+    """List in lists[0] the rows whose residual can be zero in the box."""
     count = np.uint64(0)
     for i in range(m):
-        s.index[0, count] = i
+        s.lists[0, count] = i
         count += np.uint64(abs(s.lines[CENTRE, i]) <= s.lines[SPREAD, i])
     return int(np.int64(count))
 
@@ -276,7 +276,7 @@ class MinimaxBoxes(NamedTuple):
         if _list_crossing(m, s) > 0:
             return 0.0
         for i in range(m):
-            s.index[0, i] = i
+            s.lists[0, i] = i
         free_dimensions(s)
         return np.inf if _solved(m, m, k, True, settled, s) else 0.0
 

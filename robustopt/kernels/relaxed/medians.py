@@ -99,9 +99,9 @@ class EuclideanSpread(NamedTuple):
             return value
         h = 0
         for i in range(n):
-            work.index[1, h] = i
+            work.lists[1, h] = i
             h += point.weights[i] > 0.0
-        spatial_median(z, work.index[1], h, _VERTEX_TOLERANCE, centre, work)
+        spatial_median(z, work.lists[1], h, _VERTEX_TOLERANCE, centre, work)
         euclidean_distances(z, p, n, centre, work.lines[0])
         return dot(point.weights, work.lines[0], n)
 

@@ -1,4 +1,4 @@
-"""Depth-first search under a batch of partial subsets: keep the worst candidate, or leave it out."""
+"""Depth-first search under partial subsets: keep the worst candidate, or leave it out."""
 
 from typing import NamedTuple
 
@@ -120,7 +120,7 @@ def explore_subsets(
     work: Work,
     out: Leftover,
 ) -> tuple[int, int, int]:
-    """Search under the roots in turn. A whole subset under the cutoff is special, and ends the task.
+    """Search under the roots in turn. A whole subset under the cutoff is special, and ends it.
 
     Returns how many roots were begun, nodes were left in `out`, and nodes were visited.
     """

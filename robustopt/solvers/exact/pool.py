@@ -53,7 +53,7 @@ class Pool:
         self.size = end
 
     def take(self, count: int) -> Nodes:
-        """Remove the lowest nodes. A full pool gives its newest, which makes the search depth first."""
+        """Remove the lowest nodes. A full pool gives its newest: the search turns depth first."""
         rest = max(self.size - count, 0)
         chosen = np.arange(self.size - 1, rest - 1, -1)
         if self.size <= 2 * self._crowded:

@@ -217,7 +217,8 @@ class _CompiledSearch:
 
     def _improve(self, starts: Any, every_pair: bool) -> list[_End]:
         """Take the starts to their ends, and keep the rows of the best distinct ones."""
-        rules, found = self.options._rules(self.model, every_pair), []
+        rules = self.options._rules(self.model, every_pair)
+        found: list[_End] = []
         size = max(1, min(20_000 // self.model.n, len(starts) // 8))
         tasks = [(rules, starts[i : i + size]) for i in range(0, len(starts), size)]
         for first in range(0, len(tasks), 32):

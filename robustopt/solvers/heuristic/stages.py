@@ -44,7 +44,7 @@ class Stage(NamedTuple):
         work = new_work(*self.loss.z.shape)
         halt = np.zeros(1, np.int8) if halt is None else halt
         concentrate(self.loss, self.h, theta[None].copy(), steps, 0.0, np.zeros(1), halt, work)
-        return work.index[1, : self.h].copy()
+        return work.lists[1, : self.h].copy()
 
 
 class Descent(NamedTuple):

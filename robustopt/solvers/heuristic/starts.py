@@ -19,8 +19,8 @@ def random_subsets(n: int, size: int, count: int, rng: np.random.Generator) -> I
     if size * size > n:  # drawing with replacement would mostly repeat a row
         if n <= 200:
             return np.ascontiguousarray(np.argsort(rng.random((count, n)))[:, :size])
-        draws = [rng.choice(n, size, replace=False) for _ in range(count)]
-        return np.array(draws, dtype=np.int64).reshape(count, size)
+        rows = [rng.choice(n, size, replace=False) for _ in range(count)]
+        return np.array(rows, dtype=np.int64).reshape(count, size)
     draws = rng.integers(n, size=(count, size))
     while True:
         draws.sort(axis=1)
