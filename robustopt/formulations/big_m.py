@@ -11,7 +11,7 @@ from robustopt.formulations._coordinates import TYPICAL, Coordinates, Criterion,
 from robustopt.formulations._program import Program, environ, new_program
 from robustopt.formulations.base import Formulation, level_of, quick_fit, size_refusal
 from robustopt.kernels.jit import Floats
-from robustopt.models._compiled import Frame
+from robustopt.models._compiled import CompiledModel, Frame
 from robustopt.models._enclosure import enclose
 from robustopt.models.base import Fit, Model
 from robustopt.models.location import LTAD
@@ -49,7 +49,8 @@ class BigM(Formulation):
         if kind is None:
             return "only LTAD, LTA, LMS and LTS have a built-in MILP"
         each = 3 * model.p if isinstance(model, LTAD) else 3 + _squares(kind) * (len(_TANGENTS) + 1)
-        return size_refusal(model.n * each, "bnb")
+        hidden = model._hidden_cluster() if isinstance(model, CompiledModel) else None
+        return hidden or size_refusal(model.n * each, "bnb")
 
     def build(self, model: Any, level: float) -> Any:
         program = self._at_level(model, level, [quick_fit(model)], open_ended=True)

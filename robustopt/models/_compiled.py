@@ -7,11 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models import _windows
+from robustopt.models import _linear, _windows
 from robustopt.models._data import Table, as_rows
 from robustopt.models.base import Fit, Model, smallest
 
 _SAMPLE = 1500
+#: The largest value in a tamed frame.
+TAME = 1e6
 
 
 class Frame(NamedTuple):
@@ -21,6 +23,13 @@ class Frame(NamedTuple):
     unit: float
     #: For a regression, the affine map of the model's data that gave z.
     transform: Any = None
+
+    def tamed(self) -> "Frame":
+        """Scale each gross case down, its constant included. No criterion rises with less weight."""
+        size = np.maximum(self.z.max(axis=0), -self.z.min(axis=0))
+        gross = size > TAME
+        self.z[:, gross] *= TAME / size[gross]
+        return self
 
 
 class Kernels(NamedTuple):
@@ -61,8 +70,25 @@ class CompiledModel(Model):
         """Each row's loss at the estimate."""
 
     @abstractmethod
-    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
-        """The rows `scope` (all by default), standardised on those at positions `anchor` in it."""
+    def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
+        """The rows `scope` (all by default), standardised on those at positions `anchor` in it.
+
+        Kernels that factor a subset lose its ordinary rows in the rounding of a gross one. For
+        their bounds, `tame` gives a relaxation in which no row is gross: see `Frame.tamed`.
+        """
+
+    def _hidden_cluster(self) -> str | None:
+        """Why no bound can be trusted, if h rows vanish in the rounding of a column's middle."""
+        if 2 * self.h > self.n or len(self._data) == 1:
+            return None
+        for line, centre in zip(self._data, _linear.middle(self._data), strict=True):
+            small = line[np.abs(line) < 1e-9 * abs(centre)]
+            if len(small) >= self.h and np.ptp(small) > 0:
+                return (
+                    f"most of a column is near {centre:g}, and rounding that hides h={self.h} far "
+                    "smaller values: drop the rows with such placeholders, or raise h"
+                )
+        return None
 
     def _magnitude(self, objective: float) -> float:
         return objective

@@ -15,6 +15,8 @@ from robustopt.kernels.jit import EPS, Floats, Ints, Mask
 ROUNDING = 32 * EPS
 #: However large the coefficients, an exact fit explains the response to this share of its spread.
 _UNEXPLAINED = 1e-8
+#: A value this many usual offsets from the middle is gross.
+_GROSS = 1e4
 _CHUNK = 2048
 
 
@@ -45,9 +47,11 @@ class Plane(NamedTuple):
 
 
 def middle(x: Floats) -> Floats:
-    """A data value near each variable's median."""
+    """A data value near each variable's median. Of two, the smaller in size."""
     sample = x[:, :: max(1, x.shape[1] // 64)]
-    return np.sort(sample, axis=1)[:, sample.shape[1] // 2]
+    ordered, m = np.sort(sample, axis=1), sample.shape[1]
+    low, high = ordered[:, (m - 1) // 2], ordered[:, m // 2]
+    return np.where(np.abs(low) < np.abs(high), low, high)
 
 
 def _factor(matrix: Floats) -> Any:
@@ -130,17 +134,20 @@ def least_squares(
     u = basis(x)
     gram = u @ u.T
     plane = Plane(np.zeros(len(x)), float(middle(data[-1:])[0]) if intercept else 0.0)
-    for _ in range(2):
-        step: Any = np.linalg.solve(gram, u @ plane.residuals(data))
+    for turn in range(4):  # each turn gains the digits of a double
+        residuals = plane.residuals(data)
+        step: Any = np.linalg.solve(gram, u @ residuals)
+        if turn and step @ gram @ step <= 1e-22 * (residuals @ residuals):
+            break
         plane = shifted(plane, basis, step, data, intercept)
     return plane, basis
 
 
-def _usual(sizes: Floats) -> Floats:
-    """The upper quartile along the last axis. Where that is 0, the least size that is not."""
-    quartile = np.quantile(sizes, 0.75, axis=-1, method="lower")
-    least = sizes.min(axis=-1, initial=np.inf, where=sizes > 0)
-    return np.where(quartile > 0, quartile, np.where(least < np.inf, least, 0.0))
+def _usual(sizes: Floats) -> float:
+    """The lower median of the distinct sizes above 0, which copies of a sentinel cannot sway."""
+    distinct = np.unique(sizes[:: max(1, len(sizes) // 512)])
+    distinct = distinct[distinct > 0] if distinct.any() else np.unique(sizes[sizes > 0])
+    return float(distinct[(len(distinct) - 1) // 2]) if len(distinct) else 0.0
 
 
 def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
@@ -148,10 +155,10 @@ def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
     weights = np.append(np.abs(plane.coef), 1.0)
     # The coefficients are themselves known only to the rounding of the cases that fixed them.
     sizes = np.abs(reference)
-    typical = np.minimum(sizes.mean(axis=1), 1e6 * _usual(sizes))
+    typical = np.minimum(sizes.mean(axis=1), [1e4 * _usual(line) for line in sizes])
     terms = weights @ np.abs(data) + weights @ typical + abs(plane.intercept)
     height = np.abs(data[-1]) + typical[-1]
-    centre = np.median(reference[-1])
+    centre = middle(reference[-1:])[0]
     spread = np.abs(data[-1] - centre) + _usual(np.abs(reference[-1] - centre))
     return np.minimum(ROUNDING * terms, ROUNDING * height + _UNEXPLAINED * spread)
 
@@ -189,15 +196,27 @@ def relation(x: Floats, whitening: Whitening, j: int, centred: bool) -> tuple[Pl
     return exact or plane, variables, exact is not None
 
 
-def _ordinary(block: Floats) -> Mask:
+def ordinary(x: Floats) -> Mask:
     """Which cases are not so far out that rounding them would hide the others' spread."""
-    offsets = np.abs(block - middle(block)[:, None])
-    spread = np.array([np.median(line[line > 0]) if line.any() else 1.0 for line in offsets])
-    return (offsets <= 1e8 * spread[:, None]).all(axis=0)
+    keep = np.ones(x.shape[1], bool)
+    for line, centre in zip(x, middle(x), strict=True):
+        offsets = np.abs(line - centre)
+        keep &= offsets <= _GROSS * _usual(offsets)
+    return keep
 
 
-def spanning_whitening(x: Floats, anchor: Ints, *, centred: bool) -> Whitening:
-    """Whiten on the cases `anchor`, widened until only relations that hold in all of x are lost."""
+def spans(x: Floats, whitening: Whitening, centred: bool) -> bool:
+    """Whether each dropped variable truly depends on the rest, unhidden by a gross case."""
+    return all(relation(x, whitening, j, centred)[2] for j in whitening.dropped)
+
+
+def spanning_whitening(x: Floats, anchor: Ints, *, centred: bool, tame: bool = False) -> Whitening:
+    """Whiten on the cases `anchor`, widened until only relations that hold in all of x are lost.
+
+    With `tame`, gross cases are left out of the anchor, where they would squeeze the others.
+    """
+    if tame and not (plain := ordinary(x))[anchor].all() and plain.any():
+        anchor = anchor[plain[anchor]] if plain[anchor].sum() > len(x) else np.flatnonzero(plain)
     trimmed = False
     while True:
         block = x[:, anchor]
@@ -213,10 +232,10 @@ def spanning_whitening(x: Floats, anchor: Ints, *, centred: bool) -> Whitening:
             anchor = np.union1d(anchor, extra)
         elif all(exact for _, _, exact in relations):
             return whitening
-        elif trimmed or not (ordinary := _ordinary(block)).any():
+        elif trimmed or not (plain := ordinary(block)).any():
             return whiten(block, centred=centred, tolerance=0)
         else:
-            anchor, trimmed = anchor[ordinary], True
+            anchor, trimmed = anchor[plain], True
 
 
 def power_of_two(size: float) -> float:

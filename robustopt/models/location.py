@@ -58,7 +58,7 @@ class Location(TrimmedLoss):
     def distances(self, fit: Fit) -> Floats:
         return self._losses(self._data - np.asarray(fit.location, float)[:, None])
 
-    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
+    def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
         block = data.take(anchor, axis=1)
         centre = _linear.middle(block)

@@ -92,7 +92,8 @@ class Regression(TrimmedLoss):
     def fit(self, rows: Ints) -> Fit:
         rows = as_rows(rows, self.n)
         block = self._data.take(rows, axis=1)
-        plane, basis = _linear.least_squares(block, self.intercept)
+        whitening = _linear.whiten(block[:-1], centred=self.intercept)
+        plane, basis = _linear.least_squares(block, self.intercept, whitening)
         if exact := _linear.exact_plane(block, plane, basis, self.intercept):
             if len(rows) < self.h:
                 return Fit(0.0, rows, exact.coef, exact.intercept)
@@ -100,14 +101,32 @@ class Regression(TrimmedLoss):
             return Fit(
                 0.0, rows, exact.coef, exact.intercept, exact_fit=self._hyperplane(exact, block)
             )
-        bound = None
-        if self._refit is not None:
-            z = np.vstack([basis(block[:-1]), plane.residuals(block)])
-            step, m = np.zeros(len(z) - 1), len(rows)
-            bound = type(self)._refit(z, np.arange(m), m, step, new_work(len(z), m)) ** self._power
-            plane = _linear.shifted(plane, basis, step, block, self.intercept)
+        plane, bound = self._own_fit(plane, basis, block)
+        if not _linear.spans(block[:-1], whitening, self.intercept):
+            bound = self._part_bound(rows[_linear.ordinary(block)], len(rows))
         objective = self._total(np.abs(plane.residuals(block)) ** self._power)
-        return Fit(objective, rows, plane.coef, plane.intercept, bound=bound)
+        return Fit(objective, rows, plane.coef, plane.intercept, bound=min(bound, objective))
+
+    def _own_fit(self, plane: Plane, basis: Whitening, block: Floats) -> tuple[Plane, float]:
+        """The criterion's fit, from that of least squares, and a bound on its least value.
+
+        The bound holds even where the best coefficients have more digits than a float.
+        """
+        u, residuals = basis(block[:-1]), plane.residuals(block)
+        if self._refit is None:
+            left = residuals - np.linalg.solve(u @ u.T, u @ residuals) @ u
+            root, size = np.linalg.norm(left), np.linalg.norm(residuals)
+        else:
+            step, m = np.zeros(len(u)), len(residuals)
+            z = np.vstack([u, residuals])
+            root = type(self)._refit(z, np.arange(m), m, step, new_work(len(z), m))
+            plane = _linear.shifted(plane, basis, step, block, self.intercept)
+            size = self._total(np.abs(residuals))
+        return plane, float(max(root - _linear.ROUNDING * size, 0.0) ** self._power)
+
+    def _part_bound(self, part: Ints, whole: int) -> float:
+        """A bound on a subset whose gross rows hide a column, from its other rows."""
+        return (self.fit(part).bound or 0.0) if 0 < len(part) < whole else 0.0
 
     def distances(self, fit: Fit) -> Floats:
         return np.abs(self._residuals(fit.coef, fit.intercept)) ** self._power
@@ -150,18 +169,21 @@ class Regression(TrimmedLoss):
         rows = np.flatnonzero(_linear.on_plane(self._data, plane, block))
         return Hyperplane(normal / length, plane.intercept / length, rows)
 
-    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
+    def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        whitening = _linear.spanning_whitening(data[:-1], anchor, centred=self.intercept)
+        whitening = _linear.spanning_whitening(data[:-1], anchor, centred=self.intercept, tame=tame)
         basis = _linear.design(data[:-1], whitening, self.intercept)
         block = data.take(anchor, axis=1)
         plane, _ = _linear.least_squares(block, self.intercept)
         spread = np.sqrt(np.mean(plane.residuals(block) ** 2))
-        scale = _linear.power_of_two(max(spread, _linear.ROUNDING * np.abs(block[-1]).max()))
+        scale = _linear.power_of_two(
+            max(spread, _linear.ROUNDING * abs(_linear.middle(block[-1:])[0]))
+        )
         matrix = np.zeros((len(basis.matrix) + 1, len(data)))
         matrix[:-1, :-1], matrix[-1] = basis.matrix, np.append(-plane.coef, 1.0) / scale
         transform = Whitening(matrix, np.append(basis.offset, -plane.intercept / scale), basis.kept)
-        return Frame(transform(data), scale**self._power, transform)
+        frame = Frame(transform(data), scale**self._power, transform)
+        return frame.tamed() if tame else frame
 
     def _adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
         if not self.intercept:

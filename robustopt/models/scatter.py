@@ -7,7 +7,7 @@ import numpy as np
 
 from robustopt.kernels.boxes.ellipses import EllipseBoxes
 from robustopt.kernels.ellipsoid import ellipsoid_weights
-from robustopt.kernels.jit import EPS, Floats, Ints
+from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
 from robustopt.kernels.swaps import GaussianSwaps
@@ -64,7 +64,8 @@ class Scatter(CompiledModel):
         rows = as_rows(rows, self.n)
         block = self._data.take(rows, axis=1)
         whitening = _linear.whiten(block, centred=True)
-        if whitening.dropped:
+        hidden = bool(whitening.dropped)
+        if hidden:
             if flat := self._flat_fit(rows, block, whitening):
                 return flat
             whitening = _linear.whiten(block, centred=True, tolerance=0)
@@ -72,20 +73,23 @@ class Scatter(CompiledModel):
         weights, lower = self._weights(u)
         centre, shape = _moments(u, weights)
         inverse = np.linalg.inv(
-            np.linalg.cholesky(shape + np.diag(4 * EPS * shape.diagonal() + 1e-30))
+            np.linalg.cholesky(shape + np.diag(1e-12 * hidden * shape.diagonal() + 1e-30))
         )
         stretch = 1.0 if weights is None else ((inverse @ (u.T - centre).T) ** 2).sum(axis=0).max()
         del u
         inverse /= math.sqrt(stretch)
         base = _log_volume(whitening)
         objective = base - 2 * float(np.log(inverse.diagonal()).sum())
+        bound = None if lower is None else base + self._objective(lower)
+        if hidden:  # a gross row swamps a dimension, so the objective is only an estimate
+            bound = -math.inf
         location, scatter = _moments(block, weights)
         fit = Fit(
             objective,
             rows,
             location=location,
             scatter=scatter * stretch,
-            bound=None if lower is None else base + self._objective(lower),
+            bound=bound,
             _state=Whitening(
                 inverse @ whitening.matrix, inverse @ (whitening.offset - centre), whitening.kept
             ),
@@ -156,11 +160,12 @@ class Scatter(CompiledModel):
                 return self.fit(rows[: self.h])
         return None
 
-    def _frame(self, anchor: Ints, scope: Ints | None = None) -> Frame:
+    def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        whitening = _linear.spanning_whitening(data, anchor, centred=True)
+        whitening = _linear.spanning_whitening(data, anchor, centred=True, tame=tame)
         transform = _linear.design(data, whitening, True)
-        return Frame(transform(data), self._magnitude(_log_volume(whitening)))
+        frame = Frame(transform(data), self._magnitude(_log_volume(whitening)))
+        return frame.tamed() if tame else frame
 
 
 class MCD(Scatter):
@@ -188,7 +193,7 @@ class MVE(Scatter):
         z, weights = np.vstack([np.ones(m), u]), np.empty(m)
         work = new_work(len(z), m)
         lower = ellipsoid_weights(z, np.arange(m), m, _ELLIPSOID_GAP, np.inf, weights, work)
-        return weights / weights.sum(), lower or None  # 0: a gross outlier hides the volume
+        return weights / weights.sum(), lower
 
     def _flat_stretch(self, u: Floats) -> float:
         return float((u * u).sum(axis=0).max())

@@ -66,7 +66,7 @@ def _exact(model: Model, run: Run, budget: float) -> Backend | None:
         return small if small.refusal(model) is None else None
     if isinstance(model, CompiledModel):
         seconds = min(reach.forecast(model).values()) / run.n_jobs
-        if len(model._data) > 1 and seconds > _DOUBT * budget:
+        if (len(model._data) > 1 and seconds > _DOUBT * budget) or model._hidden_cluster():
             return None
         # If the proof may not finish, its incumbent is the answer: make that a good one.
         if seconds > budget / _DOUBT and isinstance(heuristic := _heuristic(model), FSA):

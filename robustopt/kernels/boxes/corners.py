@@ -7,7 +7,16 @@ number is set at that upper end.
 
 import numpy as np
 
-from robustopt.kernels.boxes.protocol import BASE, BEST, CUTOFF, KEEP, SPARE, VALUES, Scratch
+from robustopt.kernels.boxes.protocol import (
+    BASE,
+    BEST,
+    CUTOFF,
+    KEEP,
+    LATEST,
+    SPARE,
+    VALUES,
+    Scratch,
+)
 from robustopt.kernels.jit import Floats, inner
 from robustopt.kernels.linalg import add_multiple, copy, fill
 from robustopt.kernels.select import sum_smallest
@@ -46,6 +55,7 @@ def widest(s: Scratch) -> int:
 @inner
 def is_record(value: float, s: Scratch) -> bool:
     """Note a value that some parameter attains. If True, the caller stores that in `theta`."""
+    s.levels[LATEST] = value
     if not (s.levels[KEEP] > 0.0 and value * s.levels[KEEP] < s.levels[CUTOFF] * (1.0 - 1e-9)):
         return False
     s.levels[BEST] = value

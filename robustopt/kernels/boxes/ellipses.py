@@ -34,7 +34,7 @@ from robustopt.kernels.boxes.protocol import (
     Scratch,
 )
 from robustopt.kernels.boxes.squares import FORM_ROUNDING, settle_gram, tangent_point
-from robustopt.kernels.jit import Floats, compiled_methods, inner
+from robustopt.kernels.jit import EPS, Floats, compiled_methods, inner
 from robustopt.kernels.linalg import fill
 from robustopt.kernels.select import kth_smallest, sum_through
 
@@ -55,15 +55,25 @@ def _weights(end: float, s: Scratch) -> tuple[float, float]:
 
 
 @inner
+def _bounding(end: float, s: Scratch) -> tuple[float, float]:
+    """The weights for a lower bound. The first square is dropped while its range is vast."""
+    along, across = _weights(end, s)
+    vast = _weights(1.0, s)[0] * s.half[MIDDLE] ** 2 > 1e4 * s.levels[CUTOFF]
+    return 0.0 if vast else along, across
+
+
+@inner
 def _outside(s: Scratch) -> bool:
     slope = max(abs(s.centre[SLOPE]) - s.half[SLOPE], 0.0)
     return bool(s.centre[RATIO] - s.half[RATIO] + slope * slope > 1.0 + 1e-14)
 
 
 @inner
-def _settled_plane(gram: Floats, end: float, shift: Floats, slopes: Floats, s: Scratch) -> float:
+def _settled_plane(
+    gram: Floats, weights: tuple[float, float], shift: Floats, slopes: Floats, s: Scratch
+) -> float:
     """The settled rows' tangent at the centre plus `shift`: its value at the centre, and slopes."""
-    (i, j), (along, across) = _axes(s), _weights(end, s)
+    (i, j), (along, across) = _axes(s), weights
     count, x, y, xx, xy, yy = gram[0], gram[i], gram[j], gram[4 * i], gram[5], gram[4 * j]
     middle, slope = s.centre[MIDDLE] + shift[MIDDLE], s.centre[SLOPE] + shift[SLOPE]
     height = s.centre[HEIGHT] + shift[HEIGHT]
@@ -79,8 +89,8 @@ def _settled_plane(gram: Floats, end: float, shift: Floats, slopes: Floats, s: S
 
 
 @inner
-def _rounding(gram: Floats, s: Scratch) -> float:
-    (i, j), along, across = _axes(s), _weights(1.0, s)[0], _weights(-1.0, s)[1]
+def _rounding(gram: Floats, along: float, s: Scratch) -> float:
+    (i, j), across = _axes(s), _weights(-1.0, s)[1]
     middle, slope = abs(s.centre[MIDDLE]) + s.half[MIDDLE], abs(s.centre[SLOPE]) + s.half[SLOPE]
     height = abs(s.centre[HEIGHT]) + s.half[HEIGHT]
     size = along * (gram[4 * i] + gram[0] * middle**2)
@@ -91,11 +101,11 @@ def _rounding(gram: Floats, s: Scratch) -> float:
 @inner
 def _best_shift(gram: Floats, end: float, pull: Floats, shift: Floats, s: Scratch) -> None:
     """Where in the box the settled rows plus the affine function `pull` are about least."""
-    (i, _), (along, across), slopes = _axes(s), _weights(end, s), s.small[2]
+    (i, _), (along, across), slopes = _axes(s), _bounding(end, s), s.small[2]
     fill(shift, 3, 0.0)
     for step in range(5):
         f = step if step < 3 else step - 2
-        _settled_plane(gram, end, shift, slopes, s)
+        _settled_plane(gram, (along, across), shift, slopes, s)
         curvature = along * gram[0] if f == MIDDLE else across * gram[4 * i if f == SLOPE else 0]
         moved = shift[f] - (slopes[f] + pull[f]) / (2.0 * curvature * s.half[f] + 1e-300)
         shift[f] = min(max(moved, -s.half[f]), s.half[f])
@@ -125,7 +135,9 @@ def _offer_centre(m: int, k: int, gram: Floats, s: Scratch) -> float:
     middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
     level = _edge(m, k, 0.0, s)
     fill(s.small[1], 3, 0.0)
-    total = _settled_plane(gram, 0.0, s.small[1], s.small[2], s) + _rounding(gram, s)
+    total = _settled_plane(gram, (along, across), s.small[1], s.small[2], s) + _rounding(
+        gram, along, s
+    )
     total = (total + sum_through(losses, m, k, level)) / (gram[0] + k)
     if is_record(total, s):  # the same quadratic form, as a lower triangular map of (1, x, y)
         mixed, second = -across * slope, across if i == 1 else along + across * slope * slope
@@ -137,9 +149,10 @@ def _offer_centre(m: int, k: int, gram: Floats, s: Scratch) -> float:
 
 
 @inner
-def _touch(m: int, level: float, s: Scratch) -> None:
-    """The points at which each row's two squares get their tangents, in CENTRE and SPREAD."""
-    (i, j), (along, across) = _axes(s), _weights(0.0, s)
+def _touch(m: int, level: float, s: Scratch) -> float:
+    """Put the points of each row's two tangents in CENTRE and SPREAD. Returns their rounding."""
+    error = 0.0
+    (i, j), (along, across) = _axes(s), _bounding(0.0, s)
     middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
     x, y, first, second = s.points[i], s.points[j], s.lines[CENTRE], s.lines[SPREAD]
     fixed, by_slope, by_height = along * s.half[MIDDLE] ** 2, s.half[SLOPE], s.half[HEIGHT]
@@ -149,12 +162,15 @@ def _touch(m: int, level: float, s: Scratch) -> None:
         spread = np.sqrt(fixed + across * (by_slope * abs(x[r]) + by_height) ** 2)
         share = tangent_point(size, spread, np.sqrt(level)) / (size + 1e-300)
         first[r], second[r] = share * u, share * v
+        error += along * abs(first[r]) * (abs(x[r]) + abs(middle))
+        error += across * abs(second[r]) * (abs(y[r]) + abs(slope * x[r]) + abs(height))
+    return 32.0 * EPS * error
 
 
 @inner
 def _sheet(m: int, k: int, end: float, s: Scratch) -> None:
     """The undecided rows' corner sums at one end of the ratio's range."""
-    (i, j), (along, across), base = _axes(s), _weights(end, s), s.lines[BASE]
+    (i, j), (along, across), base = _axes(s), _bounding(end, s), s.lines[BASE]
     middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
     x, y, first, second = s.points[i], s.points[j], s.lines[CENTRE], s.lines[SPREAD]
     for r in range(m):
@@ -221,13 +237,13 @@ class EllipseBoxes(NamedTuple):
         pull, shift, least = s.small[0], s.small[1], np.inf
         level = _offer_centre(m, k, settled, s)
         s.small[4, 0] = _edge(m, k, -1.0, s) if k > 0 and _leading_end(s) < 0.0 else level
-        s.levels[ROUNDING] = _rounding(settled, s) / (settled[0] + k)
-        _touch(m, level, s)
+        error = _rounding(settled, _bounding(1.0, s)[0], s) + _touch(m, level, s)
+        s.levels[ROUNDING] = error / (settled[0] + k)
         for end in (-1.0, 1.0):
             _sheet(m, k, end, s)
             mean_slopes(3, pull, s)
             _best_shift(settled, end, pull, shift, s)
-            constant = _settled_plane(settled, end, shift, pull, s) - _rounding(settled, s)
+            constant = _settled_plane(settled, _bounding(end, s), shift, pull, s) - error
             set_offsets(3, constant, pull, s)
             fill(s.corners[WEIGHTS], 8, settled[0] + k)
             least = min(least, least_corner(m, k, 3, s))

@@ -11,6 +11,7 @@ from robustopt.kernels.boxes.protocol import (
     CENTRE,
     HAND_BACK,
     LOWER,
+    NOISE,
     SPREAD,
     THIN,
     UPPER,
@@ -20,6 +21,9 @@ from robustopt.kernels.jit import EPS, Floats, inner
 from robustopt.kernels.linalg import fill
 
 REACH = 4.0
+#: A row whose residual varies by more than this many times the edge of the kept rows gets its
+#: lower end as a constant: any slope would fall far below zero at some corner.
+WIDE = 6.0
 #: The half-width at which a box that still holds vertical fits is handed back.
 THIN_WIDTH = REACH / 256
 #: Rows that choose the dimension to split. No value counts for more than _GROSS, or boxes would
@@ -50,6 +54,17 @@ def residual_spreads(m: int, s: Scratch) -> None:
         for i in range(m):
             centre[i] += middle * line[i]
             spread[i] += half * abs(line[i])
+
+
+@inner
+def residual_noise(m: int, s: Scratch) -> None:
+    """The rounding error of each row's a @ z anywhere in the box, in NOISE."""
+    q, noise = len(s.centre), s.lines[NOISE]
+    fill(noise, m, 0.0)
+    for j in range(q):
+        line, size = s.points[j], (q + 4) * EPS * (abs(s.centre[j]) + s.half[j])
+        for i in range(m):
+            noise[i] += size * abs(line[i])
 
 
 @inner

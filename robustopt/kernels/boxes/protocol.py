@@ -12,9 +12,9 @@ from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.linalg import BLOCK
 
 #: Rows of `Scratch.lines`, each a vector over the undecided rows.
-LOWER, UPPER, CENTRE, SPREAD, BASE, VALUES, SPARE = range(7)
+LOWER, UPPER, CENTRE, SPREAD, BASE, VALUES, SPARE, NOISE = range(8)
 #: Entries of `Scratch.levels`.
-CUTOFF, BEST, KEEP, THIN, ROUNDING = range(5)
+CUTOFF, BEST, KEEP, THIN, ROUNDING, LATEST = range(6)
 #: The answer of `split` for a box that must be handed back.
 HAND_BACK = -1
 #: The largest dimension: a node costs 2^d passes over its rows.
@@ -38,7 +38,7 @@ class Scratch(NamedTuple):
     slots: Ints
     #: CUTOFF: nodes close at this bound. BEST: the least value met, at `theta`. KEEP: the cutoff
     #: as a share of a value met, or 0 to hold it still. THIN: see `fits.split_fits`.
-    #: ROUNDING: the margin that the last sharp bound left for cancellation.
+    #: ROUNDING: the margin that the last sharp bound left for cancellation. LATEST: the last value.
     levels: Floats
     theta: Floats
 
@@ -48,7 +48,7 @@ def new_scratch(z: Floats, d: int, cutoff: float, keep: float, thin: float) -> S
     room, side = n + 64, max(q, d) + 2
     return Scratch(
         points=z.copy(),
-        lines=np.empty((7, room)),
+        lines=np.empty((8, room)),
         slopes=np.empty((side, room)),
         lists=np.empty((2, room), np.int64),
         tile=np.empty((q, BLOCK)),
@@ -59,7 +59,7 @@ def new_scratch(z: Floats, d: int, cutoff: float, keep: float, thin: float) -> S
         small=np.zeros((5, side)),
         square=np.zeros((side, side)),
         slots=np.zeros(side, np.int64),
-        levels=np.array([cutoff, np.inf, keep, thin, 0.0]),
+        levels=np.array([cutoff, np.inf, keep, thin, 0.0, 0.0]),
         theta=np.zeros(q * q),
     )
 

@@ -10,6 +10,7 @@ from robustopt.kernels.boxes.protocol import (
     CUTOFF,
     HAND_BACK,
     KEEP,
+    LATEST,
     LOWER,
     ROUNDING,
     SPARE,
@@ -96,7 +97,10 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
 def _blurred(bound: float, s: Scratch) -> bool:
     """Whether a sizeable rounding margin keeps the box open, so that splitting is futile."""
     margin, cutoff = s.levels[ROUNDING], s.levels[CUTOFF]
-    return bool(s.levels[KEEP] > 0.0 and margin > 5e-10 * cutoff and bound + 4.0 * margin >= cutoff)
+    sizeable = s.levels[KEEP] > 0.0 and margin > 5e-10 * cutoff
+    return bool(
+        sizeable and cutoff - bound <= 4 * margin and s.levels[LATEST] - bound <= 1e4 * margin
+    )
 
 
 @inner

@@ -12,9 +12,11 @@ from robustopt.kernels.boxes.corners import (
     set_offsets,
 )
 from robustopt.kernels.boxes.fits import (
+    WIDE,
     faces,
     largest_scale,
     offer_fit,
+    residual_noise,
     residual_spans,
     residual_spreads,
     split_fits,
@@ -24,6 +26,7 @@ from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
     LOWER,
+    NOISE,
     ROUNDING,
     SPARE,
     SPREAD,
@@ -105,24 +108,28 @@ def tangent_point(size: float, spread: float, edge: float) -> float:
 
     Values past the edge of the kept rows do not count, and a wide range calls for a flat tangent.
     """
-    touch = size if size < edge else edge
+    touch = (size if size < edge else edge) if spread <= WIDE * edge else 0.0
     return touch * size * size / (size * size + 0.7 * spread * spread + 1e-300)
 
 
 @inner
-def _tangents(m: int, d: int, level: float, s: Scratch) -> None:
-    """r^2 >= 2 t r - t^2 for any t."""
+def _tangents(m: int, d: int, level: float, s: Scratch) -> float:
+    """r^2 >= 2 t r - t^2 for any t. Returns the most that rounding can add to their sum."""
     centre, spread, base, twice = s.lines[CENTRE], s.lines[SPREAD], s.lines[BASE], s.lines[VALUES]
-    edge = np.sqrt(level)
+    edge, noise, error = np.sqrt(level), s.lines[NOISE], 0.0
+    residual_noise(m, s)
     for i in range(m):
         size = abs(centre[i])
         touch = tangent_point(size, spread[i], edge)
-        base[i] = touch * (2.0 * size - touch)
+        least = size - spread[i] if size > spread[i] else 0.0
+        base[i] = touch * (2.0 * size - touch) if touch > 0.0 else least * least
         twice[i] = 2.0 * touch if centre[i] > 0.0 else -2.0 * touch
+        error += 2.0 * touch * noise[i]
     for f in range(d):
         line, slopes, half = s.points[s.free[f]], s.slopes[f], s.half[s.free[f]]
         for i in range(m):
             slopes[i] = half * twice[i] * line[i]
+    return error
 
 
 @compiled_methods
@@ -156,19 +163,19 @@ class SquaresBoxes(NamedTuple):
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         d, pull, squares = free_dimensions(s), s.small[0], s.lines[VALUES]
         total = _form(settled, s.centre, s.small[2], len(s.centre)) + _rounding(settled, s)
-        s.levels[ROUNDING] = _rounding(settled, s) / largest_scale(s) ** 2
-        level = 0.0
+        level = error = 0.0
         if k > 0:
             residual_spreads(m, s)
             for i in range(m):
                 squares[i] = s.lines[CENTRE, i] ** 2
             level = kth_smallest(squares, m, k, s.lines[SPARE])
             total += sum_through(squares, m, k, level)
-            _tangents(m, d, level, s)
-        offer_fit(s.centre, total, 2, s)
+            error = _tangents(m, d, level, s)
+        s.levels[ROUNDING] = (_rounding(settled, s) + error) / largest_scale(s) ** 2
+        offer_fit(s.centre, total + error, 2, s)
         corner_sums(m, k, d, level, s)
         mean_slopes(d, pull, s)
-        set_offsets(d, _tangent_plane(settled, d, pull, 2 if k > 0 else 12, s), pull, s)
+        set_offsets(d, _tangent_plane(settled, d, pull, 2 if k > 0 else 12, s) - error, pull, s)
         weigh_corners(d, 2, s)
         return least_corner(m, k, d, s)
 

@@ -17,9 +17,11 @@ from robustopt.kernels.boxes.corners import (
     widest,
 )
 from robustopt.kernels.boxes.fits import (
+    WIDE,
     faces,
     largest_scale,
     offer_fit,
+    residual_noise,
     residual_spans,
     residual_spreads,
     split_fits,
@@ -31,13 +33,15 @@ from robustopt.kernels.boxes.protocol import (
     CUTOFF,
     KEEP,
     LOWER,
+    NOISE,
+    ROUNDING,
     SPARE,
     SPREAD,
     UPPER,
     VALUES,
     Scratch,
 )
-from robustopt.kernels.jit import Floats, compiled_methods, inner
+from robustopt.kernels.jit import EPS, Floats, compiled_methods, inner
 from robustopt.kernels.linalg import combine, dot
 from robustopt.kernels.select import kth_smallest, sum_through
 
@@ -47,6 +51,8 @@ _FEW = 6
 _TINY = 1e-3
 #: Planes of unit size count as dependent under this pivot.
 _DEPENDENT = 1e-12
+#: Vertices are tried only while rounding moves no row's residual by more than this.
+_QUIET = 3e-11
 _NONE, _ONE, _MANY = range(3)
 
 
@@ -65,9 +71,11 @@ def _trimmed(a: Floats, m: int, k: int, largest: bool, s: Scratch) -> tuple[floa
 
 @inner
 def _intersect(planes: Floats, count: int, p: int, s: Scratch) -> int:
-    """Where the planes a @ planes[:, i] = 0 meet the box's face: at _NONE, _ONE or _MANY points.
+    """Where the planes a @ planes[:, i] = 0 meet the box's face: at #: Vertices are tried only while rounding moves no row's residual by more than this.
+    _QUIET = 3e-11
+    _NONE, _ONE or _MANY points.
 
-    For _ONE, small[1] holds the point. Gaussian elimination with row pivoting, in place.
+        For _ONE, small[1] holds the point. Gaussian elimination with row pivoting, in place.
     """
     q, a = p + 1, s.small[1]
     for i in range(count):
@@ -133,8 +141,10 @@ def _solved(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scrat
     size = len(s.centre) - (0 if largest else 1)
     if count < size:
         return True
-    if s.centre[-1] - s.half[-1] < 1e-6:  # nearly vertical: a vertex's value would be inaccurate
-        return False
+    allowed = _QUIET * (s.centre[-1] - s.half[-1])
+    for i in range(m):
+        if s.lines[NOISE, i] > allowed:  # a gross row or a nearly vertical fit
+            return False
     choices = 1.0
     for i in range(size):
         choices *= (count - i) / (i + 1)
@@ -175,24 +185,28 @@ def _linear_bound(m: int, k: int, level: float, settled: Floats, s: Scratch) -> 
     """|r| >= c r for any c in [-1, 1], with equality for a row of one sign."""
     d, factor, pull = free_dimensions(s), s.lines[VALUES], s.small[0]
     centre, spread, base = s.lines[CENTRE], s.lines[SPREAD], s.lines[BASE]
+    error, noise = settled[len(s.centre)], s.lines[NOISE]
     for i in range(m):
-        size, soft = abs(centre[i]), 0.5 * spread[i] + 1e-300
-        factor[i] = centre[i] / (size if size > soft else soft)
-        base[i] = factor[i] * centre[i]
+        size, soft, narrow = abs(centre[i]), 0.5 * spread[i] + 1e-300, spread[i] <= WIDE * level
+        factor[i] = centre[i] / (size if size > soft else soft) if narrow else 0.0
+        least = size - spread[i] if size > spread[i] else 0.0
+        base[i] = factor[i] * centre[i] if narrow else least
+        error += noise[i] if narrow else 0.0
+    s.levels[ROUNDING] = error / largest_scale(s)
     for f in range(d):
         line, slopes, half = s.points[s.free[f]], s.slopes[f], s.half[s.free[f]]
         for i in range(m):
             slopes[i] = half * factor[i] * line[i]
         pull[f] = half * settled[s.free[f]]
     corner_sums(m, k, d, level, s)
-    set_offsets(d, dot(settled, s.centre, len(s.centre)), pull, s)
+    set_offsets(d, dot(settled, s.centre, len(s.centre)) - error, pull, s)
     weigh_corners(d, 1, s)
     return least_corner(m, k, d, s)
 
 
 @compiled_methods
 class AbsoluteBoxes(NamedTuple):
-    """LTA. Kept rows of one sign are linear, and `settled` holds their sum."""
+    """LTA. Kept rows of one sign are linear, and `settled` holds their sum and its error."""
 
     z: Floats
 
@@ -206,7 +220,7 @@ class AbsoluteBoxes(NamedTuple):
         residual_spans(m, False, s)
 
     def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        total = sum_through(s.lines[LOWER], m, k, level)
+        total = sum_through(s.lines[LOWER], m, k, level) - settled[len(s.centre)]
         for j in range(len(s.centre)):
             total += settled[j] * s.centre[j] - abs(settled[j]) * s.half[j]
         return total / largest_scale(s)
@@ -222,15 +236,22 @@ class AbsoluteBoxes(NamedTuple):
             signs[i] = (1.0 if s.lines[CENTRE, i] > 0.0 else -1.0) if linear else 0.0
             lower[i] = np.inf if linear else lower[i]
             count += linear
-        for j in range(len(s.centre)):
+        q = len(s.centre)
+        for j in range(q):
+            size = 0.0
+            for i in range(m):
+                size += abs(signs[i] * s.points[j, i])
             settled[j] += dot(signs, s.points[j], m)
+            settled[q] += 32.0 * EPS * size * (abs(s.centre[j]) + s.half[j])
         return count
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         residual_spreads(m, s)
+        residual_noise(m, s)
         total, level = _trimmed(s.centre, m, k, False, s)
-        offer_fit(s.centre, total + dot(settled, s.centre, len(s.centre)), 1, s)
         bound = _linear_bound(m, k, level, settled, s)
+        total += dot(settled, s.centre, len(s.centre)) + s.levels[ROUNDING] * largest_scale(s)
+        offer_fit(s.centre, total, 1, s)
         if bound >= s.levels[CUTOFF] or s.levels[KEEP] == 0.0:
             return bound
         return np.inf if _solved(_list_crossing(m, s), m, k, False, settled, s) else bound
@@ -278,6 +299,7 @@ class MinimaxBoxes(NamedTuple):
         for i in range(m):
             s.lists[0, i] = i
         free_dimensions(s)
+        residual_noise(m, s)
         return np.inf if _solved(m, m, k, True, settled, s) else 0.0
 
     def split(self, m: int, s: Scratch) -> int:

@@ -85,9 +85,9 @@ class Gaussian(NamedTuple):
         gather(self.z, rows, m, work.block)
         orthonormalise(work.block, q, m, work.square[0])
         logs = 0.0
-        for a in range(1, q):
-            logs += np.log(work.square[0, a, a])
-        return np.exp(2.0 * logs / (q - 1)) / m
+        for a in range(q):
+            logs += np.log(work.square[0, a, a] ** 2 / m)
+        return np.exp(logs / (q - 1))
 
 
 @compiled_methods

@@ -49,7 +49,9 @@ class BnB(Backend):
             from robustopt.solvers.partition.tree import tree_refusal
 
             return tree_refusal(model)
-        if isinstance(model, CompiledModel | HasSubsetBound) or model._direct() is not None:
+        if isinstance(model, CompiledModel):
+            return model._hidden_cluster()
+        if isinstance(model, HasSubsetBound) or model._direct() is not None:
             return None
         return "a part of a subset gives no bound on this model's objective"
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from robustopt.kernels.combinations import subset_values
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.work import new_work
 from robustopt.models._compiled import CompiledModel
-from robustopt.models.base import Fit, Model
+from robustopt.models.base import Fit, Model, smallest
 from robustopt.solvers.base import Backend, Outcome, check_count
 from robustopt.solvers.run import Run
 
@@ -21,8 +21,8 @@ _COMPILED_ROWS = 1_000_000_000
 _PYTHON_SUBSETS = 200_000
 #: Subsets times their size in one task.
 _TASK_ROWS = 100_000
-#: A compiled value is trusted to this share. A subset that is closer than that is refitted.
-_MARGIN = 1e-9
+#: A compiled value is trusted to this share of the frame's own subset's.
+_MARGIN = 4e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class Enumerate(Backend):
 
             return enumeration_refusal(model, self.max_subsets)
         n, h = model.n, model.h
-        default = _COMPILED_ROWS // h if isinstance(model, CompiledModel) else _PYTHON_SUBSETS
+        default = _COMPILED_ROWS // h if _compiled(model) else _PYTHON_SUBSETS
         limit = self.max_subsets or default
         digits = (math.lgamma(n + 1) - math.lgamma(h + 1) - math.lgamma(n - h + 1)) / math.log(10)
         if digits < 18 and math.comb(n, h) <= limit:
@@ -63,7 +63,7 @@ class Enumerate(Backend):
 
             return enumerate_partitions(model, run)
         tally = _Tally(model)
-        if isinstance(model, CompiledModel):
+        if _compiled(model):
             _visit_compiled(model, run, tally)
         else:
             _visit_each(model, run, tally)
@@ -71,6 +71,10 @@ class Enumerate(Backend):
         complete = tally.visited == math.comb(model.n, model.h)
         bound = model._sign * tally.floor if complete else None
         return Outcome(tally.best, bound, {"subsets": tally.visited})
+
+
+def _compiled(model: Model) -> TypeGuard[CompiledModel]:
+    return isinstance(model, CompiledModel) and model._hidden_cluster() is None
 
 
 class _Tally:
@@ -127,18 +131,21 @@ def _rounds(total: int, size: int, tasks: int) -> Iterator[list[range]]:
 def _visit_compiled(model: CompiledModel, run: Run, tally: _Tally) -> None:
     """The kernel values every subset. The model refits each one that might be the best."""
     n, h = model.n, model.h
-    best = model._obvious() or tally.fit(np.arange(h))
-    tally.best = best
-    frame = model._frame(model._seed_subsets()[0])
-    shared = model._kernels.loss(frame.z), h
+    best = tally.best = model._obvious() or model.fit(
+        smallest(model.distances(model.fit(model._seed_subsets()[0])), h)
+    )
+    anchor = math.inf
     for spans in _rounds(math.comb(n, h), max(1, _TASK_ROWS // h), 8 * run.n_jobs):
         if best.exact_fit is not None or run.stopped():
             return
+        if model._magnitude(best.objective) < anchor / 2:  # values are most accurate near a frame
+            anchor, frame = model._magnitude(best.objective), model._frame(best.subset, tame=True)
+            shared = model._kernels.loss(frame.z), h
         for span, values in run.map(_values, shared, spans):
-            values *= frame.unit
-            rivals = np.flatnonzero(values < model._magnitude(best.objective) * (1 - _MARGIN))
+            values = values * frame.unit - _MARGIN * anchor
+            rivals = np.flatnonzero(values < model._magnitude(best.objective) * (1 - 2 * _MARGIN))
             for position in rivals[np.argsort(values[rivals])]:
-                if values[position] >= model._magnitude(best.objective) * (1 - _MARGIN):
+                if values[position] >= model._magnitude(best.objective) * (1 - 2 * _MARGIN):
                     break
                 if run.stopped():
                     return

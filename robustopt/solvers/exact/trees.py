@@ -15,11 +15,11 @@ from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import BEST, CUTOFF, LOWER, UPPER, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack, row_spans
 from robustopt.kernels.frontier import Budget, Leftover, new_leftover
-from robustopt.kernels.jit import Flags, Floats, Ints
+from robustopt.kernels.jit import EPS, Flags, Floats, Ints
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 from robustopt.kernels.subsets.search import explore_subsets, new_path
 from robustopt.kernels.work import new_work
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import TAME, CompiledModel, Frame
 from robustopt.models.base import Fit
 from robustopt.solvers.exact.pool import Nodes
 from robustopt.solvers.heuristic.stages import Stage
@@ -29,6 +29,11 @@ MARGIN = 1e-10
 #: A tree is rebuilt around any subset that beats its anchor by this factor, so that the margin
 #: stays small beside the optimum, and the coordinates suit it.
 REBUILD = 16.0
+
+
+def frame_margin(frame: Frame) -> float:
+    """The margin for kernels that factor a subset, whose error grows with its largest row."""
+    return MARGIN + 16 * EPS * min(max(frame.z.max(), -frame.z.min()), TAME)
 
 
 class Task(NamedTuple):
@@ -71,23 +76,27 @@ class Tree(ABC):
 class CompiledTree(Tree):
     """A tree over the rows `scope` of a model, in coordinates fitted to one subset of them."""
 
+    #: Whether its bounds need a frame without gross rows.
+    tame = False
+
     def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None, bounds: Any) -> None:
         inside = anchor.subset if scope is None else np.searchsorted(scope, anchor.subset)
-        frame = model._frame(inside, scope)
+        frame = model._frame(inside, scope, self.tame)
         self.scope, self.h, self.n, self.unit = scope, model.h, frame.z.shape[1], frame.unit
         self.bounds = bounds(frame.z)
         self.power = self.bounds.power() if hasattr(self.bounds, "power") else 1
         self.anchor = (model._magnitude(anchor.objective) / self.unit) ** self.power
+        self.margin = self.anchor * (frame_margin(frame) if self.tame else MARGIN)
 
     def outgrown(self, level: float) -> bool:
         return level < self.unit * (self.anchor / REBUILD) ** (1 / self.power)
 
     def _value(self, level: Any) -> Any:
-        """A level in the kernel's units, raised by the margin."""
-        return (level / self.unit) ** self.power + MARGIN * self.anchor
+        """A level in the kernel's units."""
+        return (level / self.unit) ** self.power
 
     def _level(self, value: Any) -> Any:
-        return self.unit * np.maximum(value - MARGIN * self.anchor, 0.0) ** (1 / self.power)
+        return self.unit * np.maximum(value - self.margin, 0.0) ** (1 / self.power)
 
     def _rows(self, positions: Ints) -> Ints:
         return positions if self.scope is None else self.scope[positions]
@@ -103,6 +112,8 @@ class CompiledTree(Tree):
 class SubsetTree(CompiledTree):
     """Branches on rows. For small n, in any dimension."""
 
+    tame = True
+
     def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None = None) -> None:
         super().__init__(model, anchor, scope, model._kernels.subset_bounds)
 
@@ -116,7 +127,7 @@ class SubsetTree(CompiledTree):
         out = new_leftover(len(path.ends) + min(8 * len(roots), 4_000_000 // self.n) + 2, roots)
         begun, left, visited = explore_subsets(
             self.bounds, self.h, roots, self._value(levels), task.budget,
-            float(self._value(task.cutoff)), halt, empty, path, work, out,
+            float(self._value(task.cutoff) + self.margin), halt, empty, path, work, out,
         )  # fmt: skip
         remaining, whole = self._sort(task, out, begun, left)
         subsets = [self._rows(np.flatnonzero(marks == KEPT)) for marks in whole]
@@ -138,7 +149,7 @@ class BoxTree(CompiledTree):
     def explore(self, task: Task, halt: Flags) -> Report:
         began, (roots, levels), z = time.perf_counter(), task.nodes, self.bounds.z
         d = roots.shape[1] // 2
-        scratch = new_scratch(z, d, self._value(task.cutoff), task.keep, THIN_WIDTH)
+        scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.keep, THIN_WIDTH)
         out = new_leftover(2 * DEPTH + 16 * len(roots), roots)
         enough = min(self.anchor / REBUILD, scratch.levels[CUTOFF] / 2)
         begun, left, visited = explore_boxes(
@@ -151,7 +162,16 @@ class BoxTree(CompiledTree):
         hints = [self._rows(self.stage.nearest(theta, 200, halt))] if best < np.inf else []
         scopes = [self._rows(rows) for rows in self._possible_rows(stuck)]
         seconds = time.perf_counter() - began
-        return Report(remaining, self._level(floor), [], hints, scopes, begun, visited, seconds)
+        return Report(
+            remaining,
+            self._level(floor) if hints else task.cutoff,
+            [],
+            hints,
+            scopes,
+            begun,
+            visited,
+            seconds,
+        )
 
     def _possible_rows(self, boxes: Floats) -> list[Ints]:
         """For each box, the rows that can be among the h nearest somewhere in it."""
