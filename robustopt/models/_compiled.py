@@ -25,7 +25,7 @@ class Frame(NamedTuple):
     transform: Any = None
 
     def tamed(self) -> "Frame":
-        """Scale each gross case down, its constant included. No criterion rises with less weight."""
+        """Scale each gross case down, constant and all. No criterion rises with less weight."""
         size = np.maximum(self.z.max(axis=0), -self.z.min(axis=0))
         gross = size > TAME
         self.z[:, gross] *= TAME / size[gross]

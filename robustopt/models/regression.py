@@ -115,7 +115,7 @@ class Regression(TrimmedLoss):
         u, residuals = basis(block[:-1]), plane.residuals(block)
         if self._refit is None:
             left = residuals - np.linalg.solve(u @ u.T, u @ residuals) @ u
-            root, size = np.linalg.norm(left), np.linalg.norm(residuals)
+            root, size = float(np.linalg.norm(left)), float(np.linalg.norm(residuals))
         else:
             step, m = np.zeros(len(u)), len(residuals)
             z = np.vstack([u, residuals])

@@ -236,6 +236,8 @@ class EllipseBoxes(NamedTuple):
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         pull, shift, least = s.small[0], s.small[1], np.inf
         level = _offer_centre(m, k, settled, s)
+        # For `split`: the size of the settled rows' x, and the loss of a row on the edge.
+        s.small[4, 1] = np.sqrt(settled[4 * _axes(s)[0]] / (settled[0] + k))
         s.small[4, 0] = _edge(m, k, -1.0, s) if k > 0 and _leading_end(s) < 0.0 else level
         error = _rounding(settled, _bounding(1.0, s)[0], s) + _touch(m, level, s)
         s.levels[ROUNDING] = error / (settled[0] + k)
@@ -253,12 +255,13 @@ class EllipseBoxes(NamedTuple):
         """The dimension that moves the root loss of a row on the edge the most."""
         (i, _), (along, across), effects = _axes(s), _weights(_leading_end(s), s), s.small[0]
         edge = np.sqrt(max(s.small[4, 0], 2.0 * s.levels[CUTOFF]))
-        sample, cap = min(m, 16), 2.0 * edge + 2.0 * np.sqrt(across) * s.half[HEIGHT]
-        effects[SLOPE] = 0.0 if m else np.sqrt(across) * s.half[SLOPE] * abs(s.centre[MIDDLE])
-        effects[SLOPE] += 0.0 if m else edge * s.half[SLOPE] / np.sqrt(s.centre[RATIO])
-        for r in range(sample):
-            moved = np.sqrt(across) * s.half[SLOPE] * abs(s.points[i, r * (m // sample)])
-            effects[SLOPE] += min(moved, cap) / sample
+        count, sample = min(m, 16), s.lines[BASE]
+        for r in range(count):
+            sample[r] = abs(s.points[i, r * (m // count)])
+        lever = max(s.small[4, 1], 0.5)
+        if count:  # a low quantile, which gross rows cannot sway
+            lever = max(lever, 2.0 * kth_smallest(sample, count, (count + 2) // 3, s.lines[SPARE]))
+        effects[SLOPE] = np.sqrt(across) * s.half[SLOPE] * lever
         effects[MIDDLE] = np.sqrt(along) * s.half[MIDDLE]
         effects[HEIGHT] = np.sqrt(across) * s.half[HEIGHT]
         effects[RATIO] = 0.25 * edge * s.half[RATIO] / s.centre[RATIO]

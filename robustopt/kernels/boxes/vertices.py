@@ -71,11 +71,9 @@ def _trimmed(a: Floats, m: int, k: int, largest: bool, s: Scratch) -> tuple[floa
 
 @inner
 def _intersect(planes: Floats, count: int, p: int, s: Scratch) -> int:
-    """Where the planes a @ planes[:, i] = 0 meet the box's face: at #: Vertices are tried only while rounding moves no row's residual by more than this.
-    _QUIET = 3e-11
-    _NONE, _ONE or _MANY points.
+    """Where the planes a @ planes[:, i] = 0 meet the box's face: at _NONE, _ONE or _MANY points.
 
-        For _ONE, small[1] holds the point. Gaussian elimination with row pivoting, in place.
+    For _ONE, small[1] holds the point. Gaussian elimination with row pivoting, in place.
     """
     q, a = p + 1, s.small[1]
     for i in range(count):
