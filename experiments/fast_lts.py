@@ -11,7 +11,7 @@ from experiments.optima import OPTIMA
 from robustopt.solvers import FSA, CStep
 
 #: The algorithms as published, without this package's further starts.
-PLAIN = {"starts": 500, "deterministic": False, "restarts": 0}
+PLAIN = {"starts": 500, "deterministic": False, "finalists": 10, "restarts": 0}
 OLD_FSA = FSA(starts=500, start_kind="h-subset", weak=False, accept="best")
 
 #: Data set: the published seconds of FAST-LTS and of FSA.

@@ -39,7 +39,7 @@ class CStep(Backend):
     starts: int | None = None
     start_kind: Literal["elemental", "h-subset"] = "elemental"
     deterministic: bool = True
-    finalists: int = 10
+    finalists: int = 20
     restarts: int | None = None
     adjust_intercept: bool = True
 

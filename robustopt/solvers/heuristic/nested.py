@@ -19,7 +19,7 @@ _GROUP_SIZE = 320
 _GROUPS = 5
 _GROWTH = 8
 #: Rows times descents: what is spent on converging the finalists, and again on restarts.
-_FINAL_WORK = 60_000
+_FINAL_WORK = 40_000
 #: A rugged criterion gets this many rounds of restarts, each of this many rows times starts.
 _ROUNDS = 6
 _ROUND_WORK = 100_000
@@ -99,7 +99,7 @@ class NestedSearch:
             starts = {i: self.random_starts(g, share, kind) for i, g in enumerate(self.groups)}
             for found in descend(self.run, self.stages, starts, TRIAL_STEPS).values():
                 self.steps += found.steps
-                parts.append(found.best(self.finalists))
+                parts.append(found.best(-(-self.finalists // 2)))
         else:
             parts.append(self.random_starts(merged, count, kind))
         thetas = np.concatenate(parts)
@@ -111,39 +111,37 @@ class NestedSearch:
     def converge(self, found: Descent) -> Descent:
         """Take ever fewer of the best to convergence, on ever larger samples."""
         for stage in self.ladder[:-1]:
-            count = max(2, min(self.finalists, _FINAL_WORK // 4 // stage.n))
+            count = max(2, min(self.finalists, _FINAL_WORK // 3 // stage.n))
             if not self.run.stopped():
                 found = self._descend(stage, found.best(count), CONVERGE, 0.1 / stage.n)
         count = max(1, min(self.finalists, _FINAL_WORK // self.model.n))
         return self._descend(self.whole, found.best(count), CONVERGE, self.tolerance)
 
     def restart(self, found: Descent, count: int | None = None) -> Descent:
-        """Start again from inside the best subset."""
-        n, rugged = self.model.n, self.model._kernels.rugged
-        rounds = _ROUNDS if rugged else 1
-        if count is None:
-            count = (
-                rounds * min(200, max(_ROUND_WORK // n, 4)) if rugged else min(30, _FINAL_WORK // n)
-            )
-        for turn in range(min(rounds, count)):
+        """Start again from inside the best subsets, in rounds that land ever closer to them."""
+        n, least = self.model.n, 2 * self.model.start_size
+        # Local optima lie about h^(-1/3) apart, as do the fits of samples of h^(2/3) rows.
+        usual = self.model.h ** (2 / 3)
+        sizes, default = [0.7 * usual, 2 * usual], min(32, _FINAL_WORK // n)
+        if self.model._kernels.rugged:
+            sizes = np.geomspace(least, usual, _ROUNDS).tolist()
+            default = _ROUNDS * min(200, max(_ROUND_WORK // n, 4))
+        count = default if count is None else count
+        for turn, size in enumerate(sizes[:count]):
             if self.run.stopped():
                 break
-            leaders = found.best(2)
-            rows, share = (
-                self.whole.nearest(leaders[turn % 3 // 2 % len(leaders)]),
-                -(-count // rounds),
-            )
-            # Larger samples land closer: go from far to near.
-            size = round(2 * self.model.start_size * (len(rows) / 8) ** (turn / rounds / 1.5))
-            thetas = self.inner_starts(rows, share, min(size, 2 * len(rows) // 3) if turn else None)
-            found = Descent.merge(
-                [found, self._descend(self.whole, thetas, CONVERGE, self.tolerance)]
-            )
+            share = -(-count // len(sizes))
+            leaders = found.best(2 if share >= 8 and turn % 2 == 0 else 1)
+            size = max(least, min(round(size), 2 * self.model.h // 3))
+            subsets = [self.whole.nearest(theta) for theta in leaders]
+            thetas = [self.inner_starts(rows, share // len(leaders), size) for rows in subsets]
+            again = self._descend(self.whole, np.concatenate(thetas), CONVERGE, self.tolerance)
+            found = Descent.merge([found, again])
         return found
 
     def adjust(self, found: Descent) -> Descent:
         """Give the best their exact best intercept and descend again, for as long as that gains."""
-        count = self.finalists if self.model.n <= 100 or self.model._kernels.rugged else 1
+        count = min(self.finalists, 10) if self.model.n <= 100 or self.model._kernels.rugged else 1
         count = max(1, min(count, _FINAL_WORK // self.model.n))
         while not self.run.stopped():
             adjusted = [self.model._adjusted(self.frame, theta) for theta in found.best(count)]
