@@ -1,5 +1,9 @@
 import os
+import signal
 
 # Test processes run side by side, and BLAS threads would only spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# A shell's background job ignores Ctrl-C, and so would the tests of it and their subprocesses.
+signal.signal(signal.SIGINT, signal.default_int_handler)

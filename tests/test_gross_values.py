@@ -3,6 +3,7 @@
 import itertools
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from oracle import REGRESSIONS, awkward, optimum
@@ -112,3 +113,24 @@ def test_many_rows_with_placeholders_are_proven(name, value):
     solution = ro.solve(build(name, X, *(y or [None])), "bnb", time_limit=60)
     clean = build(name, X[60:], y and y[0][60:], h=solution.model.h)
     assert_proven(solution, ro.solve(clean, "bnb").objective)
+
+
+def test_clustering_with_placeholders():
+    X = np.random.default_rng(0).normal(size=(7, 2)).round(2)
+    X[0] = 99999999
+    alone = np.linalg.slogdet(6 * np.cov(X[1:].T, bias=True))[1]
+    assert ro.solve(ro.MINW(X, 2), "bnb").objective <= alone + 1e-9
+    assert ro.solve(ro.MINW(X, 2), "bnb").exact_fit is None
+    X[0] = 1e15
+    with pytest.raises(ro.DataError, match=r"row 0.*placeholder"):
+        ro.MINW(X, 2)
+
+
+@pytest.mark.parametrize("value", [99999999, 1e15, 1e30])
+def test_a_convex_model_claims_no_bound_that_a_placeholder_swamps(value):
+    for seed in (18, 19):
+        table = np.random.default_rng(seed).normal(size=(6, 3)).round(2)
+        table[0, :2] = value
+        X, y, coef, intercept = table[:, :2], table[:, 2], cp.Variable(2), cp.Variable()
+        model = ro.ConvexModel([coef, intercept], cp.abs(y - X @ coef - intercept), 4)
+        assert ro.solve(model, "enumerate").bound <= exact_optimum("LTA", X, y, 4) * (1 + 1e-7)

@@ -151,7 +151,7 @@ def test_a_stop_inside_the_solver_keeps_a_valid_bound(how, monkeypatch):
         return solve(session, run, gap, watch)
 
     monkeypatch.setattr(_highs.Session, "solve", solve_until_bounded)
-    solution = ro.solve(model, "highs", n_jobs=1)
+    solution = ro.solve(model, "highs", n_jobs=1, time_limit=120)
     assert solution.status == how
     assert 0 < solution.bound < best <= solution.objective * (1 + 1e-6)
 

@@ -41,7 +41,9 @@ class Kernels(NamedTuple):
     box_bounds: Any = None  # see kernels.boxes.protocol
     swaps: Any = None  # a finder with update formulas, see kernels.swaps
     guide: Any = None  # a loss with the same parameter, whose steps are cheaper and go further
-    rugged: bool = False  # a few rows fix each fit, so steps stop at once and optima abound
+    # Where a few rows fix each fit, steps stop early and local optima abound. Such a criterion
+    # gets rounds of restarts, each of this many rows times starts.
+    rugged: int = 0
 
 
 class CompiledModel(Model):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import EPS, Floats
-from robustopt.models._linear import _UNEXPLAINED, ROUNDING
+from robustopt.models._linear import _UNEXPLAINED, ROUNDING, SWAMPING, ordinary
 
 _TOLERANCE = 1e-11
 #: The dual residual is charged as if the optimum were this many times further out than the iterate.
@@ -136,12 +136,13 @@ class ConeProgram:
         scaled = data if data.of_loss.all() else _in_own_units(data, axes)
         trials = [(scaled, origin, axes, scale) for scale in scales]
         trials.append((data, np.zeros(k), np.eye(k), 1.0))
+        trusted = len(scales) if not len(design) or ordinary(design.T, SWAMPING).all() else 0
         for count, trial in enumerate(trials):
             theta, bound, status = _solve(*trial)
             moved = 0.0 if theta is None else np.abs(theta - origin)
             accuracy = _ACCURACY * (scales[0] * reach + moved) + ROUNDING * np.abs(origin)
             # In the data's own units the size of the optimum, and so the margin, is unknown.
-            yield Attempt(theta, bound if count < len(scales) else -math.inf, status, accuracy)
+            yield Attempt(theta, bound if count < trusted else -math.inf, status, accuracy)
 
 
 def _is_rounding(left: Floats, size: Floats, target: Floats) -> bool:

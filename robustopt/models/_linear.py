@@ -17,6 +17,8 @@ ROUNDING = 32 * EPS
 _UNEXPLAINED = 1e-8
 #: A value this many usual offsets from the middle is gross.
 _GROSS = 1e4
+#: From this many on, a plain factorisation loses the other rows in its rounding.
+SWAMPING = 1e10
 _CHUNK = 2048
 
 
@@ -196,12 +198,12 @@ def relation(x: Floats, whitening: Whitening, j: int, centred: bool) -> tuple[Pl
     return exact or plane, variables, exact is not None
 
 
-def ordinary(x: Floats) -> Mask:
+def ordinary(x: Floats, limit: float = _GROSS) -> Mask:
     """Which cases are not so far out that rounding them would hide the others' spread."""
     keep = np.ones(x.shape[1], bool)
     for line, centre in zip(x, middle(x), strict=True):
         offsets = np.abs(line - centre)
-        keep &= offsets <= _GROSS * _usual(offsets)
+        keep &= offsets <= limit * _usual(offsets)
     return keep
 
 

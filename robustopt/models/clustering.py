@@ -61,6 +61,7 @@ class Clustering(Model):
         least = max(g * self.h_min, p + g)
         what = f"g={g} clusters of at least h_min={self.h_min} rows in {p} dimensions"
         self.h = choose_h(n, h, coverage, default=n, least=least, what=what, warn=False)
+        self._check_range()
 
     @property
     def X(self) -> Floats:
@@ -108,6 +109,14 @@ class Clustering(Model):
             )
         return array
 
+    def _check_range(self) -> None:
+        far = np.flatnonzero(~_linear.ordinary(self._data, _linear.SWAMPING))
+        if far.size:
+            raise DataError(
+                f"row {far[0]} is over {_linear.SWAMPING:g} usual spreads from the middle of X, so "
+                "rounding it would hide the clusters' own spread: drop such placeholder rows"
+            )
+
     @abstractmethod
     def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
         """The objective, means and scatter of these clusters, and a hyperplane if it is -inf."""
@@ -136,7 +145,7 @@ class MINW(Clustering):
     _pooled = True
 
     def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
-        anchors = self._data[:, [rows[0] for rows in members]]
+        anchors = np.column_stack([_linear.middle(self._data[:, rows]) for rows in members])
         parts = [self._data[:, rows] - anchors[:, [c]] for c, rows in enumerate(members)]
         means = np.column_stack([part.mean(axis=1) for part in parts])
         residuals = np.hstack([part - means[:, [c]] for c, part in enumerate(parts)])

@@ -233,7 +233,7 @@ class LMS(Regression):
     _power = 2
     _refit = chebyshev_fit
     _kernels = Kernels(
-        Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes, guide=Squares, rugged=True
+        Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes, guide=Squares, rugged=100_000
     )
 
     def _total(self, losses: Floats) -> float:

@@ -186,7 +186,7 @@ class MVE(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Covering, _windows.ranges, CoveringSubsets, guide=Gaussian)
+    _kernels = Kernels(Covering, _windows.ranges, CoveringSubsets, guide=Gaussian, rugged=8000)
 
     def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:
         m = u.shape[1]

@@ -20,9 +20,8 @@ _GROUPS = 5
 _GROWTH = 8
 #: Rows times descents: what is spent on converging the finalists, and again on restarts.
 _FINAL_WORK = 40_000
-#: A rugged criterion gets this many rounds of restarts, each of this many rows times starts.
+#: The rounds of restarts for a rugged criterion.
 _ROUNDS = 6
-_ROUND_WORK = 100_000
 
 
 def default_starts(n: int, p: int) -> int:
@@ -123,9 +122,9 @@ class NestedSearch:
         # Local optima lie about h^(-1/3) apart, as do the fits of samples of h^(2/3) rows.
         usual = self.model.h ** (2 / 3)
         sizes, default = [0.7 * usual, 2 * usual], min(32, _FINAL_WORK // n)
-        if self.model._kernels.rugged:
+        if work := self.model._kernels.rugged:
             sizes = np.geomspace(least, usual, _ROUNDS).tolist()
-            default = _ROUNDS * min(200, max(_ROUND_WORK // n, 4))
+            default = _ROUNDS * min(200, work // n)
         count = default if count is None else count
         for turn, size in enumerate(sizes[:count]):
             if self.run.stopped():
