@@ -19,6 +19,7 @@ from robustopt.solvers.exact import pool, search
 def tiny_tasks(monkeypatch):
     """Make each task a few nodes, so that a search has many points at which to stop."""
     monkeypatch.setattr(search, "_DIVE", 8)
+    monkeypatch.setattr(search, "_INTERVAL", 0.0)
     monkeypatch.setattr(search, "_FIRST_WORK", 300)
     monkeypatch.setattr(search, "_LOCAL_TASK", 0.0)
 
@@ -58,11 +59,13 @@ def test_a_crowded_pool_stays_small_and_the_proof_stands(tree, tiny_tasks, monke
     assert tight.info["most_open"] < roomy.info["most_open"]
 
 
-@pytest.mark.parametrize(("name", "n", "p"), [("MCD", 60, 3), ("LTS", 1000, 4)])
-def test_the_bound_rises_as_the_search_runs(name, n, p):
-    solution = ro.solve(instances.model(name, n, p, 0), "bnb", n_jobs=1)
+@pytest.mark.parametrize(
+    ("tree", "name", "n", "p"), [("subset", "MCD", 36, 2), ("parameter", "LTS", 300, 3)]
+)
+def test_the_bound_rises_as_the_search_runs(tree, name, n, p, tiny_tasks):
+    solution = ro.solve(instances.model(name, n, p, 0), BnB(tree=tree), n_jobs=1)
     first, *between, last = [entry["bound"] for entry in solution.info["history"]]
-    assert any(first < bound < last for bound in between)
+    assert len({bound for bound in between if first < bound < last}) > 5
     assert last == solution.bound
 
 

@@ -115,15 +115,20 @@ def test_many_rows_with_placeholders_are_proven(name, value):
     assert_proven(solution, ro.solve(clean, "bnb").objective)
 
 
-def test_clustering_with_placeholders():
-    X = np.random.default_rng(0).normal(size=(7, 2)).round(2)
-    X[0] = 99999999
-    alone = np.linalg.slogdet(6 * np.cov(X[1:].T, bias=True))[1]
-    assert ro.solve(ro.MINW(X, 2), "bnb").objective <= alone + 1e-9
-    assert ro.solve(ro.MINW(X, 2), "bnb").exact_fit is None
-    X[0] = 1e15
-    with pytest.raises(ro.DataError, match=r"row 0.*placeholder"):
-        ro.MINW(X, 2)
+@pytest.mark.parametrize("value", [99999999, 1e12, 1e15, 1e30])
+def test_clustering_with_placeholders(value):
+    for seed in range(3):
+        X = np.random.default_rng(seed).normal(size=(7, 2)).round(2)
+        X[0], X[1, 0], X[2, 1] = value, value * (seed > 0), value * (seed > 1)
+        Z, determinants = np.vectorize(Fraction)(X), []
+        for labels in map(np.array, itertools.product([0, 1], repeat=6)):
+            parts = [Z[np.append(1, labels) == c] for c in (0, 1)]
+            W = sum(A.T @ A - np.outer(A.sum(0), A.sum(0)) / len(A) for A in parts if len(A))
+            determinants.append(W[0, 0] * W[1, 1] - W[0, 1] ** 2)
+        for backend in ("enumerate", "bnb"):
+            solution = ro.solve(ro.MINW(X, 2), backend)
+            assert solution.status == "optimal"
+            assert solution.objective == pytest.approx(np.log(float(min(determinants))), abs=2e-6)
 
 
 @pytest.mark.parametrize("value", [99999999, 1e15, 1e30])

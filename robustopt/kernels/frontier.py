@@ -12,6 +12,7 @@ class Budget(NamedTuple):
 
     per_root: int  # after this much under one root, its open nodes are handed back
     per_task: int  # after this much in all, no further root is begun
+    defer: float = np.inf  # a node with this bound waits in the pool, while lower ones remain
 
 
 class Leftover(NamedTuple):

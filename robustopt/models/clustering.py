@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from robustopt.errors import DataError, UnsupportedError
+from robustopt.kernels.accurate import affine
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models import _linear
 from robustopt.models._compiled import Frame
@@ -61,7 +62,6 @@ class Clustering(Model):
         least = max(g * self.h_min, p + g)
         what = f"g={g} clusters of at least h_min={self.h_min} rows in {p} dimensions"
         self.h = choose_h(n, h, coverage, default=n, least=least, what=what, warn=False)
-        self._check_range()
 
     @property
     def X(self) -> Floats:
@@ -109,14 +109,6 @@ class Clustering(Model):
             )
         return array
 
-    def _check_range(self) -> None:
-        far = np.flatnonzero(~_linear.ordinary(self._data, _linear.SWAMPING))
-        if far.size:
-            raise DataError(
-                f"row {far[0]} is over {_linear.SWAMPING:g} usual spreads from the middle of X, so "
-                "rounding it would hide the clusters' own spread: drop such placeholder rows"
-            )
-
     @abstractmethod
     def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
         """The objective, means and scatter of these clusters, and a hyperplane if it is -inf."""
@@ -135,6 +127,19 @@ class Clustering(Model):
         return f"{type(self).__name__}(n={self.n}, p={self.p}, g={self.g}, h={self.h})"
 
 
+def _central_case(block: Floats) -> Floats:
+    """A case near the middle. Offsets from a gross one would round the others together."""
+    return block[:, np.abs(block - _linear.middle(block)[:, None]).max(axis=0).argmin()]
+
+
+def _image(matrix: Floats, block: Floats, anchor: Floats) -> Floats:
+    """matrix @ (block - anchor), with what the subtraction rounds away added back (Knuth)."""
+    high = block - anchor
+    part = high - block
+    low = (block - (high - part)) - (anchor + part)
+    return affine(np.vstack([high, low]), np.hstack([matrix, matrix]), np.zeros(len(matrix)))
+
+
 class MINW(Clustering):
     """Minimise log det W, the sum over g clusters of the scatter about each cluster's mean.
 
@@ -145,7 +150,7 @@ class MINW(Clustering):
     _pooled = True
 
     def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
-        anchors = np.column_stack([_linear.middle(self._data[:, rows]) for rows in members])
+        anchors = np.column_stack([_central_case(self._data[:, rows]) for rows in members])
         parts = [self._data[:, rows] - anchors[:, [c]] for c, rows in enumerate(members)]
         means = np.column_stack([part.mean(axis=1) for part in parts])
         residuals = np.hstack([part - means[:, [c]] for c, part in enumerate(parts)])
@@ -157,7 +162,15 @@ class MINW(Clustering):
             rows = max(members, key=len)
             plane = Hyperplane(flat.normal, float(flat.normal @ self._data[:, rows[0]]), rows)
             return -math.inf, location, scatter, plane
-        volume = _log_volume(_linear.whiten(residuals, centred=False, tolerance=0))
+        # Rounded residuals only give a first whitening. The data then goes through it accurately.
+        first = _linear.whiten(residuals, centred=False, tolerance=0)
+        images = [
+            _image(first.matrix, self._data[:, rows], anchors[:, [c]])
+            for c, rows in enumerate(members)
+        ]
+        residuals = np.hstack([image - image.mean(axis=1, keepdims=True) for image in images])
+        second = _linear.whiten(residuals, centred=False, tolerance=0)
+        volume = _log_volume(first) + _log_volume(second)
         return volume + self.p * math.log(self.h), location, scatter, None
 
 

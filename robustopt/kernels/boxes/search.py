@@ -165,6 +165,11 @@ def explore_boxes(
             if stack.bounds[top] >= s.levels[CUTOFF]:
                 top -= 1
                 continue
+            # Reloading a node costs all n rows, so one with few undecided rows is finished now.
+            if stack.bounds[top] >= budget.defer and 4 * (counts[0] + NODE_COST) >= n:
+                left = leave(out, left, box, stack.bounds[top], False)
+                top -= 1
+                continue
             j = HAND_BACK if _blurred(stack.bounds[top], s) else bounds.split(counts[0], s)
             if j == HAND_BACK or s.half[j] <= 1e-15 * abs(s.centre[j]) + 1e-150:
                 left = leave(out, left, box, stack.bounds[top], True)

@@ -145,6 +145,8 @@ def explore_subsets(
                 if not bounds.whole(order, h, cutoff, work) >= cutoff:
                     left, found = _leave(out, left, order, h, h, False, path.bounds[level]), True
                     out.special[left - 1] = 1
+            elif path.bounds[level] >= budget.defer and left + levels + 1 < len(out.bounds):
+                left = _leave(out, left, order, depth, end, False, path.bounds[level])
             elif _choose(bounds, path, level, depth, h - depth, cutoff, work):
                 level += 1
                 ends[level], path.bounds[level] = end, path.bounds[level - 1]

@@ -28,7 +28,10 @@ _REMOTE_TASK = 0.4
 _FIRST_WORK = 50_000
 #: A root gets this many times the work of loading it, before its open nodes are pooled.
 _DIVE = 250
-#: The history is thinned to half once it is this long.
+#: From this share of the cutoff on, the search aims only to finish.
+_NEAR = 0.6
+#: The first seconds between entries of the history. It is thinned to half once it is this long.
+_INTERVAL = 0.02
 _HISTORY = 400
 #: A subproblem with at most this many subsets goes to the subset tree.
 _FEW_SUBSETS = 1e6
@@ -64,7 +67,7 @@ class Search:
         self.abandoned: list[Job] = []
         self.visited = self.subproblems = self.most_open = 0
         self.history: list[dict[str, Any]] = []
-        self.interval = 0.02
+        self.interval = _INTERVAL
 
     def solve(self) -> Outcome:
         run, workers = self.run, self.run._workers
@@ -117,7 +120,11 @@ class Search:
             dive = _DIVE * (tree.n + 40)
             spare = pool.size < width  # too few nodes to go round: hand some back soon
             per_root = dive // 8 if spare else max(dive, branch.work) if pool.crowded else dive
-            task = Task(nodes, self._cutoff(), 1 - self.slack, Budget(per_root, branch.work))
+            cutoff, highest = self._cutoff(), float(nodes.bounds.max())
+            # While the bound is far off, nodes that are well above it wait, so that it rises.
+            waits = self.compiled and highest < cutoff * _NEAR and not pool.crowded
+            defer = highest + (cutoff - highest) / 8 if waits else math.inf
+            task = Task(nodes, cutoff, 1 - self.slack, Budget(per_root, branch.work, defer))
             if tree.inline:
                 self._absorb(branch, tree.explore(task, run._halt))
                 break

@@ -98,6 +98,9 @@ class CompiledTree(Tree):
     def _level(self, value: Any) -> Any:
         return self.unit * np.maximum(value - self.margin, 0.0) ** (1 / self.power)
 
+    def _budget(self, task: Task) -> Budget:
+        return task.budget._replace(defer=float(self._value(task.budget.defer)))
+
     def _rows(self, positions: Ints) -> Ints:
         return positions if self.scope is None else self.scope[positions]
 
@@ -124,9 +127,9 @@ class SubsetTree(CompiledTree):
         began, (roots, levels) = time.perf_counter(), task.nodes
         empty = self.bounds.empty_state()
         path, work = new_path(self.n, self.h, len(empty)), new_work(*self.bounds.z.shape)
-        out = new_leftover(len(path.ends) + min(8 * len(roots), 4_000_000 // self.n) + 2, roots)
+        out = new_leftover(len(path.ends) + min(64 * len(roots), 4_000_000 // self.n) + 2, roots)
         begun, left, visited = explore_subsets(
-            self.bounds, self.h, roots, self._value(levels), task.budget,
+            self.bounds, self.h, roots, self._value(levels), self._budget(task),
             float(self._value(task.cutoff) + self.margin), halt, empty, path, work, out,
         )  # fmt: skip
         remaining, whole = self._sort(task, out, begun, left)
@@ -150,10 +153,10 @@ class BoxTree(CompiledTree):
         began, (roots, levels), z = time.perf_counter(), task.nodes, self.bounds.z
         d = roots.shape[1] // 2
         scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.keep, THIN_WIDTH)
-        out = new_leftover(2 * DEPTH + 16 * len(roots), roots)
+        out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
         enough = min(self.anchor / REBUILD, scratch.levels[CUTOFF] / 2)
         begun, left, visited = explore_boxes(
-            self.bounds, self.h, roots, self._value(levels), task.budget,
+            self.bounds, self.h, roots, self._value(levels), self._budget(task),
             float(enough), halt, new_stack(len(z), d), scratch, out,
         )  # fmt: skip
         remaining, stuck = self._sort(task, out, begun, left)
