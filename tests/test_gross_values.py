@@ -139,3 +139,9 @@ def test_a_convex_model_claims_no_bound_that_a_placeholder_swamps(value):
         X, y, coef, intercept = table[:, :2], table[:, 2], cp.Variable(2), cp.Variable()
         model = ro.ConvexModel([coef, intercept], cp.abs(y - X @ coef - intercept), 4)
         assert ro.solve(model, "enumerate").bound <= exact_optimum("LTA", X, y, 4) * (1 + 1e-7)
+
+
+def test_a_cluster_of_two_opposite_placeholders():
+    X = [[1e15, -0.04], [0.42, -0.44], [-0.55, -0.99], [0.01, -0.2], [-0.94, 0.55], [-1.47, 1e15]]
+    fit = ro.MINW([*X, [-0.98, 0.34]], 2).fit_labels([0, 1, 1, 1, 1, 0, 1])
+    assert fit.objective == pytest.approx(68.73795968836365, abs=1e-8)  # in exact arithmetic

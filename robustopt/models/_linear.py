@@ -92,7 +92,8 @@ def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitenin
     if kept.size < k:
         r = _factor(r[:, kept])
     if tolerance == 0:
-        np.fill_diagonal(r, np.maximum(np.abs(r.diagonal()), EPS * size[kept]))
+        floored = np.maximum(np.abs(r.diagonal()), EPS * size[kept])
+        np.fill_diagonal(r, np.copysign(floored, r.diagonal()))
     matrix = np.zeros((kept.size, k))
     matrix[:, kept] = np.sqrt(m) * np.linalg.inv(r).T
     return Whitening(matrix, -matrix @ centre, kept)
