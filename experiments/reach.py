@@ -65,7 +65,7 @@ def series(name: str, size: list[int], seeds: int) -> dict[str, Any]:
 
 
 def _outcome(proven: bool, spent: float, gap: float | None) -> str:
-    return f"{spent:.3g} s" if proven else f"gap {100 * (1 if gap is None else gap):.2g}%"
+    return f"{spent:.3g} s" if proven else f"gap {100 * (1 if gap is None else gap):.3g}%"
 
 
 def scip(model: Any, best: ro.Solution) -> str:
@@ -181,7 +181,7 @@ def run(study: Study) -> None:
     if not study.quick:
         cases = _cases(SMALL, seed=0) + _cases(milps, seed=0)
         cases += [{"name": "LTAD", "size": [50, 2], "seed": seed} for seed in range(1, 5)]
-    caption = f"The time to a proof, or the gap left after {RIVAL_LIMIT} s."
+    caption = f"The time to a proof, or the gap after {RIVAL_LIMIT} s (the ratio is then a floor)."
     study.table("rivals", study.cells("rivals", rivals, cases, timed=True), caption)
     hard = [("hbk", "MCD", LIMIT), ("forbes", "LTAD", LIMIT), ("boston", "LTS", 3)]
     folder = None if study.data is None else str(study.data)

@@ -22,9 +22,10 @@ def ours(name: str, data: Any, repeats: int, n_jobs: int | None) -> dict[str, An
     times, objectives = [], []
     for seed in [0, *range(repeats)]:
         began = time.perf_counter()
-        solution = solve(getattr(ro, name)(*data), "cstep", seed=seed, n_jobs=n_jobs)
+        objectives.append(
+            solve(getattr(ro, name)(*data), "cstep", seed=seed, n_jobs=n_jobs).objective
+        )
         times.append(time.perf_counter() - began)
-        objectives.append(solution.objective)
     return {"seconds": times[1:], "objectives": objectives[1:]}
 
 

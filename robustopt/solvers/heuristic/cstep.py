@@ -9,7 +9,7 @@ from robustopt.kernels.jit import Ints
 from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Fit, HasDistances, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
-from robustopt.solvers.heuristic.nested import TRIAL_STEPS, NestedSearch
+from robustopt.solvers.heuristic.nested import TRIAL_STEPS, NestedSearch, confirmed
 from robustopt.solvers.heuristic.starts import (
     concentrate_fit,
     draw_starts,
@@ -63,18 +63,19 @@ class CStep(Backend):
             return self._through_fit(model, run)
         if fit := model._obvious() or model._direct():
             return Outcome(fit, info={"starts": 0, "steps": 0})
-        search = NestedSearch(model, run, self.finalists)
-        fit = search.confirmed(*self._best_rows(search))
-        return Outcome(fit, info={"starts": search.started, "steps": search.steps})
+        rows, objective, info = self._search(model, run)  # its frame is freed before the refit
+        return Outcome(confirmed(model, rows, objective, run), info=info)
 
-    def _best_rows(self, search: NestedSearch) -> tuple[Ints, float]:
+    def _search(self, model: CompiledModel, run: Run) -> tuple[Ints, float, dict[str, Any]]:
+        search = NestedSearch(model, run, self.finalists)
         found = search.converge(
             search.first_round(self.starts, self.start_kind, self.deterministic)
         )
         found = search.restart(found, self.restarts)
         if self.adjust_intercept:
             found = search.adjust(found)
-        return search.whole.nearest(found.thetas[0]), found.values[0]
+        info = {"starts": search.started, "steps": search.steps}
+        return search.whole.nearest(found.thetas[0]), search.objective(found.values[0]), info
 
     def _through_fit(self, model: Any, run: Run) -> Outcome:
         count = self.starts or _PYTHON_STARTS

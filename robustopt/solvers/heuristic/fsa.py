@@ -13,7 +13,7 @@ from robustopt.kernels.work import new_work
 from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Fit, HasDistances, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
-from robustopt.solvers.heuristic.nested import NestedSearch
+from robustopt.solvers.heuristic.nested import NestedSearch, confirmed
 from robustopt.solvers.heuristic.stages import Stage
 from robustopt.solvers.heuristic.starts import concentrate_fit, improves, random_subsets
 from robustopt.solvers.run import Run
@@ -265,7 +265,7 @@ class _CompiledSearch:
             self.ends, every_pair = sorted(finished + rest, key=lambda end: end.value), True
         best = _distinct(self.ends)[0]
         objectives = [self.nested.objective(end.value) for end in self.ends]
-        fit = self.nested.confirmed(best.rows, best.value)
+        fit = confirmed(self.model, best.rows, objectives[0], self.run)
         return Outcome(
             fit, info=_summary(objectives, steps, searches, "all" if every_pair else "linear")
         )

@@ -153,9 +153,9 @@ class NestedSearch:
                 break
         return found
 
-    def confirmed(self, rows: Any, value: float) -> Fit:
-        """Refit a kernel's answer. If normal equations lost digits, go on with accurate refits."""
-        fit = self.model.fit(rows)
-        magnitude = self.model._magnitude(fit.objective)
-        agree = math.isclose(magnitude, value * self.frame.unit, rel_tol=1e-5)
-        return fit if agree else concentrate_fit(self.model, fit, self.run)
+
+def confirmed(model: CompiledModel, rows: Any, objective: float, run: Run) -> Fit:
+    """Refit a kernel's answer. If normal equations lost digits, go on with accurate refits."""
+    fit = model.fit(rows)
+    agree = math.isclose(model._magnitude(fit.objective), model._magnitude(objective), rel_tol=1e-5)
+    return fit if agree else concentrate_fit(model, fit, run)
