@@ -65,6 +65,14 @@ def large(n: int, p: int, share: float, with_fsa: bool, samples: int) -> dict[st
     return row
 
 
+def descent(model: Any, rows: Any) -> list[Any]:
+    """The fits after each of 15 steps on all the rows."""
+    path = [model.fit(rows)]
+    for _ in range(15):
+        path.append(model.fit(np.argsort(model.distances(path[-1]))[: model.h]))
+    return path[1:]
+
+
 def figures(study: Study) -> None:
     rng = np.random.default_rng(0)
     x = np.append(rng.normal(0, 10, 800), rng.normal(50, 5, 200))
@@ -72,18 +80,18 @@ def figures(study: Study) -> None:
     model, (figure, (left, right)) = ro.LTS(x, y), panels(1, 2)
     left.plot(x, y, ".", color="0.6", markersize=2)
     ends = np.array([x.min(), x.max()])
-    for kind in ("elemental", "h-subset"):
-        found = solve(model, CStep(start_kind=kind, adjust_intercept=False, **PLAIN))
-        left.plot(ends, found.intercept + found.coef[0] * ends, label=f"{kind} starts")
+    count, descents = 5 if study.quick else 500, {}
+    for kind, size in (("elemental", 2), ("h-subset", model.h)):
+        descents[kind] = [
+            descent(model, rng.choice(1000, size, replace=False)) for _ in range(count)
+        ]
+        best = min((path[-1] for path in descents[kind]), key=lambda fit: fit.objective)
+        left.plot(ends, best.intercept + best.coef[0] * ends, label=f"{count} {kind} starts")
     left.set(title="Figure 2", xlabel="x", ylabel="y", ylim=(-40, 40))
     left.legend()
-    for _ in range(5 if study.quick else 100):
-        fit, path = model.fit(rng.choice(1000, 2, replace=False)), []
-        for _ in range(15):
-            fit = model.fit(np.argsort(model.distances(fit))[: model.h])
-            path.append(fit.objective)
-        robust = fit.coef[0] > 0.5
-        right.semilogy(range(1, 16), path, "C0-" if robust else "C1--", linewidth=0.6)
+    for path in descents["elemental"][:100]:
+        style = "C0-" if path[-1].coef[0] > 0.5 else "C1--"
+        right.semilogy(range(1, 16), [fit.objective for fit in path], style, linewidth=0.6)
     right.set(title="Figure 3 (dashed: not robust)", xlabel="step", ylabel="objective")
     study.figure("figures-2-3", figure)
 

@@ -199,7 +199,7 @@ def run(study: Study) -> None:
             "startup", study.cells("startup", startup, [{}], timed=True), "The README's example."
         )
     figure, (ax,) = panels()
-    for name, part in table.groupby("name", sort=False):
+    for name, part in table[table["seconds"] < LIMIT].groupby("name", sort=False):
         n = [size[0] for size in part["size"]]
         ax.loglog(n, part["seconds"], "o", label=name)
         for x, y, size in zip(n, part["seconds"], part["size"], strict=True):

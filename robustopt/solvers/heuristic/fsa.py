@@ -38,7 +38,8 @@ class FSA(Backend):
     mean `weak_cycles` and `strong_cycles` of a start.
 
     Args:
-        starts: Random starts. The default depends on n and on the cost of a swap.
+        starts: Random starts. The default depends on n. On large data, or where a swap needs a
+            refit, it starts from the best that `cstep` finds.
         start_kind: "elemental" subsets, or random "h-subset"s as published.
         accept: Take the "first" swap that gains, the "best", or the first past a "threshold".
         threshold: That gain, as a share of the objective. The default is 0.1 / h.
