@@ -78,7 +78,7 @@ def test_data_goes_to_each_worker_once(client):
     client.wait_for_workers(2)
     model = instances.model("LTS", 2000, 4, 0)
     backend = BnB(start=ro.solve(model, "bnb").subset)
-    counts = ro.solve(model, backend, executor=client.get_executor()).info["executor"]
+    counts = ro.solve(model, backend, executor=client.get_executor(), n_jobs=2).info["executor"]
     assert 1 <= counts["data_sent"] <= 4 < counts["tasks"]
 
 

@@ -2,7 +2,7 @@
 
 import pickle
 import uuid
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -48,15 +48,16 @@ class Job(NamedTuple):
 class Workers:
     """Runs jobs and hands back their results. A job is either finished or still pending.
 
-    With an executor, a job names its shared data by a key. Only a worker that does not know the
-    key is sent the data. A job that the executor loses is sent again, and in the end run here,
-    where a fault of the job itself surfaces as its own exception.
+    With an executor, a job names its shared data by a key. The first job for each worker carries
+    the data, and later it goes only where the key is unknown. A job that the executor loses is
+    sent again, and in the end run here, where a fault of its own surfaces as its own exception.
     """
 
     def __init__(self, threads: int, executor: Executor | None, halt: Flags) -> None:
         self._threads, self._executor, self._halt = threads, executor, halt
         self._pool: ThreadPoolExecutor | None = None
         self._payloads: dict[int, tuple[Any, str, bytes]] = {}
+        self._uses: Counter[str] = Counter()
         self.pending: dict[Future[Any], Job] = {}
         self._local: set[Future[Any]] = set()
         self.statistics = {"tasks": 0, "data_sent": 0, "tasks_lost": 0}
@@ -65,6 +66,8 @@ class Workers:
         future = None
         if self._executor is not None and job.attempt < _ATTEMPTS:
             key, payload = self._payload(job.shared)
+            self._uses[key] += 1
+            with_data |= self._uses[key] <= self._threads
             try:
                 data = payload if with_data else None
                 future = self._executor.submit(_run_remotely, job.function, key, data, job.task)
