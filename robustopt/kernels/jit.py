@@ -94,8 +94,6 @@ kernel = _compiler(_nrt=False, fastmath=_REORDER)
 inner = _compiler(_nrt=False, fastmath=_REORDER, no_cpython_wrapper=True)
 #: A kernel whose floating-point operations run exactly as written.
 strict_kernel = _compiler(_nrt=False, fastmath=False)
-#: A kernel that may create arrays.
-allocating_kernel = _compiler(_nrt=True, fastmath=_REORDER)
 
 
 _exposed: dict[str, list[str]] = {}
