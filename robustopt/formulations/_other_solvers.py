@@ -5,15 +5,26 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from robustopt.formulations._highs import Result
+from robustopt.formulations._highs import Clock, Result, Watcher
 from robustopt.formulations._program import environ
 
 
-def solve_with(name: str, m: Any, seconds: float, gap: float, options: Mapping[str, Any]) -> Result:
+def solve_with(
+    name: str,
+    m: Any,
+    clock: Clock,
+    gap: float,
+    options: Mapping[str, Any],
+    *,
+    threads: int,
+    seed: int,
+    watcher: Watcher | None = None,
+) -> Result:
     """Only the bound that the solver reports is used: its "optimal" hides a gap of its own."""
     environ()
     from pyomo.contrib.solver.common.factory import SolverFactory
 
+    seconds = clock.remaining()
     current = name in SolverFactory
     solver = SolverFactory(name) if current else _legacy_solver(name)
     if solver is None or not (solver.available() if current else solver.available(False)):
