@@ -88,7 +88,59 @@ def test_compare_on_an_executor(client):
         ro.compare(model, ["bnb", "cstep"], seeds=2, executor=executor).to_frame()
         for executor in (None, client.get_executor())
     ]
-    assert frames[0].drop(columns="seconds").equals(frames[1].drop(columns="seconds"))
+    order_dependent = ["seconds", "bound", "gap", "nodes"]
+    assert frames[0].drop(columns=order_dependent).equals(frames[1].drop(columns=order_dependent))
+    assert all(frame.loc["bnb", "gap"] <= 1e-6 for frame in frames)
+
+
+@pytest.mark.parametrize("after", [0, 3])
+@pytest.mark.parametrize("backend", ["bnb", FSA(starts=60)])
+def test_a_closed_client_loses_no_answer(client, backend, after):
+    model = instances.model("LTS", 300, 4, 0)
+    local = ro.solve(model, backend)
+    with Client(client.scheduler.address, set_as_default=False) as own:
+        executor = Meddler(own.get_executor(), after, own.close)
+        if after == 0:
+            own.close()
+        solution = ro.solve(model, backend, executor=executor, n_jobs=2)
+    assert (solution.status, solution.objective) == (local.status, pytest.approx(local.objective))
+    assert solution.info["executor"]["tasks_lost"] > 0
+
+
+class Closed(Exception):
+    """An executor's own class of errors."""
+
+
+class Faulty(Future):
+    """A future whose methods raise."""
+
+    def result(self, timeout=None):
+        raise Closed
+
+    def cancel(self):
+        raise Closed
+
+
+@pytest.mark.parametrize("finishes", [False, True])
+def test_futures_that_raise_or_outlive_their_executor(finishes):
+    class Closing(Executor):
+        """Takes two tasks, runs neither, and refuses the rest."""
+
+        count = 0
+
+        def submit(self, *arguments):
+            self.count += 1
+            if self.count > 2:
+                raise Closed
+            future = Faulty()
+            if finishes:
+                future.set_result(None)
+            return future
+
+    model = instances.model("LTS", 100, 3, 0)
+    solution = ro.solve(model, BnB(start=worst_subset(model)), executor=Closing(), n_jobs=1)
+    assert_proven(solution, ro.solve(model, "bnb").objective)
+    assert solution.info["executor"]["tasks_lost"] >= 2
 
 
 def test_a_broken_pool_loses_no_subtree():

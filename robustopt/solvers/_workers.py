@@ -1,7 +1,10 @@
 """Where tasks run: on threads of this process, or on the user's executor."""
 
+import contextlib
 import pickle
+import time
 import uuid
+from asyncio import CancelledError
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -18,12 +21,24 @@ Task = Callable[[Any, Any, Flags], Any]
 _ATTEMPTS = 3
 #: How many shared objects a worker process keeps.
 _KEPT = 4
+#: Seconds of silence before an executor is tested for life. The wait doubles, up to the second.
+_PATIENCE = 0.5, 16.0
+#: Executors raise classes of their own, and an event loop's cancellation is no `Exception`.
+_FAILURES = Exception, CancelledError
 
 _received: OrderedDict[str, Any] = OrderedDict()
 
 
 class _Missing:
     """A worker's answer when it has not yet been sent the shared data."""
+
+
+class _Lost:
+    """Stands for the answer that an executor failed to give."""
+
+
+def _nothing() -> None:
+    """The task that shows whether an executor still takes any."""
 
 
 def _run_remotely(function: Task, key: str, payload: bytes | None, task: Any) -> Any:
@@ -51,6 +66,7 @@ class Workers:
     With an executor, a job names its shared data by a key. The first job for each worker carries
     the data, and later it goes only where the key is unknown. A job that the executor loses is
     sent again, and in the end run here, where a fault of its own surfaces as its own exception.
+    So is a job that the executor refuses, or still holds when it has closed.
     """
 
     def __init__(self, threads: int, executor: Executor | None, halt: Flags) -> None:
@@ -61,6 +77,7 @@ class Workers:
         self.pending: dict[Future[Any], Job] = {}
         self._local: set[Future[Any]] = set()
         self.statistics = {"tasks": 0, "data_sent": 0, "tasks_lost": 0}
+        self._heard, self._patience = time.monotonic(), _PATIENCE[0]
 
     def submit(self, job: Job, *, with_data: bool = False) -> None:
         future = None
@@ -72,7 +89,7 @@ class Workers:
                 data = payload if with_data else None
                 future = self._executor.submit(_run_remotely, job.function, key, data, job.task)
                 self.statistics["data_sent"] += with_data
-            except RuntimeError:  # the executor is broken or shut down
+            except _FAILURES:  # the executor is broken or closed
                 self.statistics["tasks_lost"] += 1
         if future is None:
             self._pool = self._pool or ThreadPoolExecutor(self._threads, "robustopt")
@@ -92,21 +109,49 @@ class Workers:
         job = self.pending.pop(future)
         if future in self._local:
             self._local.remove(future)
-        elif future.cancelled() or future.exception() is not None:
+            result = future.result()
+        elif isinstance(result := self._remote_result(future), _Lost):
             self.statistics["tasks_lost"] += 1
             self.submit(job._replace(attempt=job.attempt + 1))
             return []
-        elif isinstance(future.result(), _Missing):
+        elif isinstance(result, _Missing):
             self.submit(job, with_data=True)
             return []
         self.statistics["tasks"] += 1
-        return [(job, future.result())]
+        return [(job, result)]
+
+    def _remote_result(self, future: Future[Any]) -> Any:
+        self._heard, self._patience = time.monotonic(), _PATIENCE[0]
+        try:
+            return (
+                _Lost() if future.cancelled() or future.exception() is not None else future.result()
+            )
+        except _FAILURES:
+            return _Lost()
+
+    def reclaim_if_closed(self) -> None:
+        """Run a silent executor's jobs here if it has closed, since they may never finish.
+
+        The only sign of that which all executors share is that they refuse a new task.
+        """
+        if self._executor is None or len(self.pending) == len(self._local):
+            return
+        if time.monotonic() - self._heard < self._patience:
+            return
+        self._heard, self._patience = time.monotonic(), min(2 * self._patience, _PATIENCE[1])
+        try:
+            self._executor.submit(_nothing)
+        except _FAILURES:
+            for job in self.abandon_remote():
+                self.statistics["tasks_lost"] += 1
+                self.run_here(job)
 
     def abandon_remote(self) -> list[Job]:
         """Give up the jobs that cannot see the halt flag."""
         remote = [future for future in self.pending if future not in self._local]
         for future in remote:
-            future.cancel()
+            with contextlib.suppress(*_FAILURES):
+                future.cancel()
         return [self.pending.pop(future) for future in remote]
 
     def run_here(self, job: Job) -> None:

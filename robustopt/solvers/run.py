@@ -89,6 +89,8 @@ class Run:
         """Wait briefly, and return the jobs that have finished with their results."""
         done, _ = wait(self._workers.pending, _POLL, FIRST_COMPLETED)
         done |= {future for future in self._workers.pending if future.cancelled()}
+        if not done:
+            self._workers.reclaim_if_closed()
         return [finished for future in done for finished in self._workers.receive(future)]
 
     def _stop(self, reason: str) -> None:
