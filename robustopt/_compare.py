@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from robustopt._solution import Solution, Status
 from robustopt._solve import accepting, solve
+from robustopt.formulations import Formulation
 from robustopt.models.base import Model
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, check_count
@@ -24,6 +25,8 @@ _REFERENCES = {
     "bound": "a bound (no backend proved the optimum, so the true excess may be smaller)",
     "best": "the best value found (no backend gave a bound)",
 }
+#: The most characters of an option's value in a label, and of a formulation or a solver's name.
+_SHORT, _LONG = 24, 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,23 +67,33 @@ class Comparison:
                     "seconds": statistics.median(
                         run.seconds - run.info["compile_seconds"] for run in runs
                     ),
+                    "bound": leader.bound,
+                    "gap": leader.gap,
+                    "root_bound": leader.info.get("root_bound"),
+                    "nodes": leader.info.get("nodes"),
                 }
             )
         return rows
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each backend: its best objective, median excess and time, and hit rate."""
+        """One row for each backend: its best objective, median excess and time, and hit rate.
+
+        `bound`, `gap`, `root_bound` and `nodes` are those of its best run, and are missing where
+        that has none. Under constraints they refer to the constrained problem.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._rows()).set_index("backend")
+        kinds = {"bound": float, "gap": float, "root_bound": float, "nodes": "Int64"}
+        return pd.DataFrame(self._rows()).astype(kinds).set_index("backend")
 
     def __repr__(self) -> str:
         table = [["backend", "status", "objective", "excess", "worst", "hits", "seconds"]]
+        table[0] += ["bound", "gap", "root bound", "nodes"]
         for row in self._rows():
             excess = [f"{100 * row[key]:.3g}%" for key in ("excess", "worst_excess")]
             hits = f"{round(row['hit_rate'] * row['runs'])}/{row['runs']}"
             figures = [f"{row['objective']:.8g}", *excess, hits, f"{row['seconds']:.3g}"]
-            table.append([row["backend"], row["status"], *figures])
+            table.append([row["backend"], row["status"], *figures, *_proof_cells(row)])
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "  ".join(
@@ -91,7 +104,20 @@ class Comparison:
         note = f"Excess is over {_REFERENCES[self.reference_kind]}: {self.reference:.8g}."
         if self.reference_kind != "optimum":
             note += " A hit matches the best value found."
+        if constrained := [
+            k for k, runs in self.solutions.items() if runs[0].info.get("constrained")
+        ]:
+            note += (
+                f"\nBounds and gaps are of the constrained problem for: {', '.join(constrained)}."
+            )
         return "\n".join([repr(self.model), *lines, note])
+
+
+def _proof_cells(row: Mapping[str, Any]) -> list[str]:
+    gap = None if row["gap"] is None else 100 * row["gap"]
+    values = row["bound"], gap, row["root_bound"], row["nodes"]
+    forms = "{:.8g}", "{:.3g}%", "{:.6g}", "{:,}"
+    return ["-" if x is None else form.format(x) for x, form in zip(values, forms, strict=True)]
 
 
 def _best(model: Model, groups: Iterable[Sequence[Solution]]) -> Solution:
@@ -107,9 +133,20 @@ def _label(backend: str | Backend) -> str:
     if not dataclasses.is_dataclass(backend):
         return name
     values = [(f, getattr(backend, f.name)) for f in dataclasses.fields(backend)]
-    changed = [(f.name, repr(value)) for f, value in values if repr(value) != repr(f.default)]
-    shown = [f"{key}={text if len(text) <= 24 else '...'}" for key, text in changed]
+    shown = [f"{f.name}={_brief(x)}" for f, x in values if repr(x) != repr(_default(f))]
     return f"{name}({', '.join(shown)})" if shown else name
+
+
+def _default(option: dataclasses.Field[Any]) -> Any:
+    factory = option.default_factory
+    return option.default if factory is dataclasses.MISSING else factory()
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    if len(text) <= (_LONG if isinstance(value, Formulation | str) else _SHORT):
+        return text
+    return f"{type(value).__name__}(...)" if isinstance(value, Formulation) else "..."
 
 
 def _labelled(model: Model, backends: Any) -> dict[str, str | Backend]:

@@ -194,6 +194,9 @@ def test_compare(run):
     assert "2.93239" in run(line).out
     rows = strict(run(f"{line} --json").out)["backends"]
     assert [row["backend"] for row in rows] == ["bnb", "cstep"]
+    assert rows[0]["bound"] == pytest.approx(2.93239, rel=1e-5) and 0 <= rows[0]["gap"] <= 1e-6
+    assert isinstance(rows[0]["nodes"], int)
+    assert [rows[1][key] for key in ("bound", "gap", "root_bound", "nodes")] == [None] * 4
 
 
 def test_standard_input_on_a_terminal_without_unicode(run):

@@ -6,7 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
-from oracle import ESTIMATORS, awkward
+from oracle import ESTIMATORS, awkward, ltad
 
 import robustopt as ro
 from experiments import instances
@@ -178,3 +178,38 @@ def test_compare_labels_a_bound_and_the_lack_of_one():
     row = bounded.to_frame().loc["cstep"]
     assert (row["excess_over"], row["excess"]) == ("bound", pytest.approx(np.exp(1 / 2) - 1))
     assert "best value found" in str(ro.compare(model, {"mine": "cstep"}, seeds=1))
+
+
+def test_compare_sets_formulations_side_by_side():
+    points, _ = awkward("random", 9, 2, 0)
+    model, forms = ro.LTAD(points), ro.formulations
+    far = forms.BigM().subject_to(lambda m: [m.location[0] == 9, m.location[1] == -9])
+    backends = [
+        ro.solvers.HiGHS(formulation=f) for f in (forms.BigM(), forms.BigMRelaxation(), far)
+    ]
+    backends += [ro.solvers.HiGHS(), ro.solvers.HiGHS(solver="scip_direct"), "cstep"]
+    result = ro.compare(model, backends, seeds=1, n_jobs=1)
+    frame = result.to_frame()
+    assert frame.index.tolist() == [
+        "highs(formulation=BigM())",
+        "highs(formulation=BigMRelaxation())",
+        "highs(formulation=BigM().subject_to(...))",
+        "highs",
+        "highs(solver='scip_direct')",
+        "cstep",
+    ]
+    exact, relaxed, constrained, _, scip, heuristic = (row for _, row in frame.iterrows())
+    best, pinned = (
+        ltad(points, model.h),
+        np.sort(np.abs(points - [9, -9]).sum(axis=1))[: model.h].sum(),
+    )
+    assert [exact["bound"], scip["bound"], result.reference] == pytest.approx([best] * 3, rel=1e-6)
+    assert constrained["bound"] == pytest.approx(pinned, rel=1e-6) and constrained["gap"] <= 1e-6
+    assert relaxed["gap"] == pytest.approx(1 - relaxed["bound"] / best)
+    assert exact["root_bound"] == pytest.approx(relaxed["bound"], abs=1e-5 * best)
+    assert scip["nodes"] == result.solutions[scip.name][0].info["nodes"]
+    assert heuristic[["bound", "gap", "root_bound", "nodes"]].isna().all()
+    lines = str(result).splitlines()
+    assert lines[1].split()[-5:] == ["bound", "gap", "root", "bound", "nodes"]
+    assert lines[7].split()[-4:] == ["-"] * 4
+    assert lines[-1].endswith(f"constrained problem for: {constrained.name}.")
