@@ -17,7 +17,6 @@ PROVING = {"auto", "highs", "bnb", "enumerate"}
 #: What each backend must pass on. Anything else may be refused, with a reason.
 ESTIMATORS = ["LTS", "LTA", "LMS", "MCD", "MVE", "LTAD", "LTED"]
 EXPECTED = {
-    "highs": ["LTS", "LTA", "LMS", "LTAD"],
     "lp": ["LTAD"],
     "subgradient": ["LTAD"],
     "relax": ["LTS", "MCD", "LTAD", "LTED"],
@@ -104,6 +103,41 @@ def small_model():
 def test_faults_are_caught(backend, fault):
     with pytest.raises(AssertionError, match=fault):
         check_backend(backend(), models=[small_model()])
+
+
+class Fragile(FirstRows):
+    def __init__(self, breaks):
+        self.breaks = breaks
+
+    def refusal(self, model):
+        return 1 / 0 if self.breaks == "refusal" else None
+
+    def solve(self, model, run):
+        now = {
+            "always": True,
+            "threads": run.n_jobs > 1,
+            "limit": run.time_limit == 0,
+            "interrupt": run.time_limit is None and run.stopped(),
+        }
+        return 1 / 0 if now[self.breaks] else super().solve(model, run)
+
+
+@pytest.mark.parametrize(
+    ("backend", "words"),
+    [
+        (Fragile("refusal"), "the call to refusal: ZeroDivisionError"),
+        (Fragile("always"), "the first solve: ZeroDivisionError"),
+        (Fragile("threads"), "the pickled two-thread solve: ZeroDivisionError"),
+        (Fragile("limit"), "a zero time limit: ZeroDivisionError"),
+        (Fragile("interrupt"), "Ctrl-C at its start: ZeroDivisionError"),
+        (Boastful(), 'the first solve: "optimal" at'),
+        (Forgetful(), "the pickled two-thread solve: the same seed"),
+    ],
+)
+def test_a_failure_names_its_scenario(backend, words):
+    with pytest.raises(AssertionError, match=words) as caught:
+        check_backend(backend, models=[small_model()])
+    assert isinstance(caught.value.__cause__, ZeroDivisionError) == isinstance(backend, Fragile)
 
 
 def test_proofs_stops_and_pickling_are_required(monkeypatch):

@@ -1,9 +1,10 @@
 """What every backend must do."""
 
+import contextlib
 import math
 import pickle
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +55,8 @@ def check_backend(
         proves: Also require the status "optimal" on every model that the backend accepts.
 
     Raises:
-        AssertionError: Lists every check that failed, or says that no model was accepted.
+        AssertionError: Lists each model that failed, with the scenario and the fault, or says
+            that no model was accepted.
     """
     solver = registry.resolve(backend)
     name = backend if isinstance(backend, str) else getattr(solver, "name", type(solver).__name__)
@@ -66,15 +68,13 @@ def check_backend(
                 passed.append(label)
             else:
                 refused[label] = reason
-        except Exception as error:
-            kind = "" if isinstance(error, AssertionError) else f"{type(error).__name__}: "
-            failures.append((f"  {label}: {kind}{error}", error))
+        except _Failure as failure:
+            failures.append((f"  {label}, {failure}", failure.__cause__))
     report = Report(name, tuple(passed), refused)
     if failures:
         lines = "\n".join(line for line, _ in failures)
-        raise AssertionError(f"{name} failed on {len(failures)} models:\n{lines}") from failures[0][
-            1
-        ]
+        cause = failures[0][1]
+        raise AssertionError(f"{name} failed on {len(failures)} models:\n{lines}") from cause
     _require(bool(passed), f"nothing was checked: pass models= that it accepts.\n{report}")
     return report
 
@@ -108,27 +108,50 @@ def _solved(
 
 def _check_model(backend: Backend, model: Model, proves: bool) -> str | None:
     """Run every check, or return the backend's reason for refusing."""
-    if (reason := backend.refusal(model)) is not None:
-        _require(
-            isinstance(reason, str) and reason, f"refusal gave {reason!r}, not a reason or None"
-        )
-        return reason
+    with _scenario("the call to refusal"):
+        if (reason := backend.refusal(model)) is not None:
+            valid = isinstance(reason, str) and reason
+            _require(valid, f"refusal gave {reason!r}, not a reason or None")
+            return reason
+    with _scenario("the first solve"):
+        try:
+            solution = _solved(model, backend)
+        except UnsupportedError as error:  # a reason that only shows once work has begun
+            return str(error)
+        _check_answer(solution)
+        _require(not proves or solution.status == "optimal", f"it proved nothing: {solution}")
+    with _scenario("the pickled two-thread solve"):
+        _check_repeat(backend, solution)
+    with _scenario("the pickled solution"):
+        _check_answer(_pickled(solution, "the solution"), model)
+    with _scenario("the solve with a zero time limit"):
+        _check_stop(_solved(model, backend, limit=0), "time_limit")
+    with _scenario("the solve with Ctrl-C at its start"):
+        _check_stop(_solved(model, _Stopped(backend)), "interrupted")
+    return None
+
+
+class _Failure(AssertionError):
+    """A failed check or an exception, with the scenario in which it arose."""
+
+
+@contextlib.contextmanager
+def _scenario(name: str) -> Iterator[None]:
     try:
-        solution = _solved(model, backend)
-    except UnsupportedError as error:  # a reason that only shows once work has begun
-        return str(error)
-    _check_answer(solution)
-    _require(not proves or solution.status == "optimal", f"it proved nothing: {solution}")
-    again = _solved(_pickled(model, "the model"), _pickled(backend, "the backend"), n_jobs=2)
+        yield
+    except Exception as error:
+        kind = "" if isinstance(error, AssertionError) else f"{type(error).__name__}: "
+        raise _Failure(f"in {name}: {kind}{error}") from error
+
+
+def _check_repeat(backend: Backend, first: Solution) -> None:
+    model = _pickled(first.model, "the model")
+    again = _solved(model, _pickled(backend, "the backend"), n_jobs=2)
     _require(
-        np.array_equal(again.subset, solution.subset)
-        or again.status == solution.status == "optimal",
+        np.array_equal(again.subset, first.subset) or again.status == first.status == "optimal",
         "the same seed gave another subset: draw from run.rng() alone, and keep no state",
     )
-    _check_answer(_pickled(solution, "the solution"), model)
-    _check_stop(lambda: _solved(model, backend, limit=0), "time_limit")
-    _check_stop(lambda: _solved(model, _Stopped(backend)), "interrupted")
-    return None
+    _check_answer(again, first.model)
 
 
 def _pickled(value: Any, what: str) -> Any:
@@ -154,8 +177,7 @@ def _check_answer(solution: Solution, model: Model | None = None) -> None:
         _require(valid, f"its bound {solution.bound} passes the optimum {best}")
 
 
-def _check_stop(stopped_solve: Callable[[], Solution], status: str) -> None:
-    solution = stopped_solve()
+def _check_stop(solution: Solution, status: str) -> None:
     _check_answer(solution)
     seconds = solution.seconds - solution.info["compile_seconds"]
     _require(seconds < _GRACE, f"it ran {seconds:.0f} s past a stop ({status}): ask run.stopped()")
