@@ -65,6 +65,21 @@ def test_the_second_formulation_takes_constraints():
     assert_proven(ro.solve(ro.LTAD(X), HiGHS(formulation=pinned), n_jobs=1), best)
 
 
+@pytest.mark.parametrize("kind", ["random", "tied", "repeated", "dummy"])
+@pytest.mark.parametrize(
+    ("name", "module", "formulation"),
+    [("LMS", "lms_sos1", "SOS1"), ("LTS", "lts_perspective", "Perspective")],
+)
+def test_the_formulations_for_scip(name, module, formulation, kind):
+    own = getattr(importlib.import_module(f"models.{module}"), formulation)()
+    X, y = oracle.awkward(kind, 9, 1 + (kind == "dummy"), 1)
+    model = getattr(ro, name)(X + 1e3, 1e-6 * y, h=7)
+    backend = HiGHS(formulation=own, solver="scip_direct", start=worst_subset(model))
+    assert_proven(ro.solve(model, backend, n_jobs=1), 1e-12 * oracle.optimum(name, X, y, 7))
+    with pytest.raises(ro.UnsupportedError, match="(?i)scip"):
+        ro.solve(model, HiGHS(formulation=own), n_jobs=1)
+
+
 def test_annealing_conforms_and_finds_a_small_optimum():
     annealing = importlib.import_module("solvers.annealing").Annealing
     assert set(ro.testing.check_backend(annealing(steps=20)).refused) == {"MINW", "MIND"}
