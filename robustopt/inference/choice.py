@@ -1,7 +1,7 @@
 """The analysis that suits a model."""
 
 from robustopt.inference.analysis import Analysis
-from robustopt.inference.diagnostics import ClusterAnalysis, DeletionAnalysis
+from robustopt.inference.diagnostics import ClusterAnalysis, DeletionAnalysis, SubclassAnalysis
 from robustopt.inference.location import LocationAnalysis
 from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis
@@ -12,6 +12,8 @@ from robustopt.models.scatter import Scatter
 
 
 def analyse(model: Model, estimate: Fit) -> Analysis:
+    if model._redefined():
+        return SubclassAnalysis(model, estimate)
     if isinstance(model, Regression):
         return RegressionAnalysis(model, estimate)
     if isinstance(model, Scatter):

@@ -5,10 +5,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from robustopt.inference import corrections
+from robustopt.inference import corrections, frozen
 from robustopt.inference.analysis import KNOWN, Analysis, Scores, new_rows
 from robustopt.inference.scatter import FLAT, principal_axes
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models._lineage import overridden
 
 
 class ClusterAnalysis(Analysis):
@@ -49,6 +50,30 @@ class ClusterAnalysis(Analysis):
             "robust_distance": self.scores.values,
             "outlier": self.outliers(level),
         }
+
+
+class SubclassAnalysis(Analysis):
+    """A built-in model with another criterion, for which the parent's corrections do not hold."""
+
+    def refuse(self, member: str, needs: str) -> NoReturn:
+        names = "`, `".join(overridden(self.model))
+        super().refuse(member, f"{needs}, and this subclass overrides `{names}`")
+
+    @property
+    def residuals(self) -> Floats:
+        if self.estimate.coef is None or not hasattr(self.model, "_residuals"):
+            return super().residuals
+        return frozen(self.model._residuals(self.estimate.coef, self.estimate.intercept))
+
+    def predict(self, X: Any) -> Any:
+        if self.model._partitions and self.estimate.scatter is not None:
+            return ClusterAnalysis(self.model, self.estimate).predict(X)
+        return super().predict(X)
+
+    def per_row(self, level: float) -> dict[str, Any]:
+        if self.model._partitions:
+            return {"cluster": self.estimate.labels}
+        return super().per_row(level)
 
 
 class DeletionAnalysis(Analysis):

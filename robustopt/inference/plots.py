@@ -319,7 +319,7 @@ def _overview(solution: "Solution", level: float, name: Namer) -> "Figure":
             panels.append(lambda ax: tolerance_ellipse(solution, ax, **options))
     elif solution.labels is not None and model.p > 1:
         panels = [lambda ax: clusters(solution, ax)]
-    elif hasattr(model, "_add_back"):
+    elif hasattr(model, "_add_back") and not model._stale("_add_back"):
         panels = [two_stage(solution).plot]
     figure = Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):

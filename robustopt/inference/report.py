@@ -163,7 +163,7 @@ def blocks(
     if leverage and isinstance(analysis, RegressionAnalysis):
         kinds = analysis.kinds(level)
         found += [listed(kind.capitalize(), np.flatnonzero(kinds == kind)) for kind in KINDS[1:]]
-    if hasattr(model, "_add_back") and model.h < model.n:
+    if hasattr(model, "_add_back") and not model._stale("_add_back") and model.h < model.n:
         stage = two_stage(solution)
         pairs = zip(stage.rows[:10], stage.delta[:10], strict=True)
         ranked = ", ".join(f"{namer(int(i))} ({delta:.4g})" for i, delta in pairs)
@@ -213,7 +213,7 @@ def _trimmed(solution: "Solution") -> Any:
 def per_row(solution: "Solution", level: float) -> dict[str, Floats]:
     """Everything that is known of each row, by column."""
     columns = {"trimmed": _trimmed(solution), **solution._analysis.per_row(level)}
-    if hasattr(solution.model, "_add_back"):
+    if hasattr(solution.model, "_add_back") and not solution.model._stale("_add_back"):
         stage, columns["delta"] = two_stage(solution), np.full(solution.model.n, np.nan)
         columns["delta"][stage.rows] = stage.delta
     return columns

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustopt.errors import UnsupportedError
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models._lineage import overridden
 
 if TYPE_CHECKING:
     from robustopt._solution import Solution
@@ -70,6 +71,11 @@ def two_stage(solution: "Solution") -> TwoStage:
         raise UnsupportedError(
             f"two_stage is not defined for {model!r}: "
             "solve a TraceDispersion or a LikelihoodDisplacement"
+        )
+    if model._stale("_add_back"):
+        raise UnsupportedError(
+            f"two_stage is not defined for {model!r}: this subclass overrides "
+            f"`{'`, `'.join(overridden(model))}`. Refit `subset` with each deleted row instead"
         )
     deleted = np.setdiff1d(np.arange(model.n), solution.subset)
     delta = model._add_back(solution.subset, deleted)

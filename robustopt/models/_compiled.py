@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class CompiledModel(Model):
         return magnitude
 
     def _direct(self) -> Fit | None:
-        if len(self._data) > 1:
+        if len(self._data) > 1 or self._redefined():
             return None
         return self.fit(_windows.best_window(self._data[0], self.h, self._kernels.windows))
 
@@ -129,6 +129,11 @@ class CompiledModel(Model):
         return None
 
 
+def is_compiled(model: Model) -> TypeGuard[CompiledModel]:
+    """Whether the model has kernels, and they compute its criterion."""
+    return isinstance(model, CompiledModel) and model._redefined() is None
+
+
 class TrimmedLoss(CompiledModel):
     """A model whose objective is the sum, or the largest, of the h smallest case losses."""
 
@@ -136,6 +141,8 @@ class TrimmedLoss(CompiledModel):
         return float(losses.sum())
 
     def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
+        if self._redefined():
+            return super().evaluate(fit, keep_subset=keep_subset)
         subset = as_rows(fit.subset, self.n)
         if fit.exact_fit is not None and (exact := self.fit(subset)).exact_fit is not None:
             return exact

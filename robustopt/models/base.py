@@ -1,13 +1,19 @@
 """The model interface: one required method, and capabilities that backends ask for."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models import _lineage
+
+#: An iterative refit whose bound is this near, as a share of its objective, has converged.
+_CONVERGED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,33 @@ class Fit:
     _state: Any = field(default=None, repr=False)
     #: The model whose `fit` computed this very object. Copies do not inherit it.
     _source: Any = field(default=None, repr=False, init=False)
+    #: The objective and the bound as a built-in model handed them to a subclass's `fit`.
+    _inherited: tuple[float, float] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._inherited is None:
+            return
+        objective, bound = self._inherited
+        if self.objective != objective and self.bound is bound:
+            # The bound is on another criterion. It only tells whether the refit had converged.
+            converged = objective - bound <= _CONVERGED * abs(objective)
+            object.__setattr__(self, "bound", None if converged else -math.inf)
+
+
+def _without_claims(method: Callable[..., Fit]) -> Callable[..., Fit]:
+    """A built-in refit that lends no proof to a subclass with another criterion."""
+
+    @functools.wraps(method)
+    def refit(self: "Model", *args: Any, **kwargs: Any) -> Fit:
+        fit, names = method(self, *args, **kwargs), _lineage.overridden(self)
+        if not names:
+            return fit
+        # A private hook changes the objective inside the refit, and leaves its bound behind.
+        if fit.bound is None or self.sense != "min" or names[-1].startswith("_"):
+            return replace(fit, exact_fit=None, bound=None)
+        return replace(fit, exact_fit=None, _inherited=(fit.objective, fit.bound))
+
+    return refit
 
 
 class Model(ABC):
@@ -59,6 +92,8 @@ class Model(ABC):
     sense: ClassVar[Literal["min", "max"]] = "min"
     #: Whether the model assigns rows to clusters, and so has `labels` as well as a subset.
     _partitions: ClassVar[bool] = False
+    #: The class attributes that a built-in model's own `__init__` sets on the instance.
+    _arguments: ClassVar[frozenset[str]] = frozenset()
 
     n: int
     p: int
@@ -94,6 +129,30 @@ class Model(ABC):
     def _direct(self) -> Fit | None:
         """The global optimum, where sorting finds it."""
         return None
+
+    def _redefined(self) -> str | None:
+        """A reason for a refusal, if the criterion is no longer that of the built-in parent."""
+        if not (names := _lineage.overridden(self)):
+            return None
+        parent: Any = _lineage.built_in_parent(type(self))
+        tree = "" if self._partitions else ", or define its own `subset_bound` for 'bnb'"
+        return (
+            f"this subclass or instance of {parent.__name__} overrides `{'`, `'.join(names)}`, so "
+            f"what is known of {parent.__name__}'s criterion does not hold for it. Solve it with "
+            f"'enumerate', 'cstep' or 'fsa'{tree}"
+        )
+
+    def _stale(self, name: str) -> bool:
+        """Whether the member is the built-in parent's, and written for another criterion."""
+        names = _lineage.overridden(self)
+        parent = _lineage.built_in_parent(type(self))
+        return bool(names) and name not in names and hasattr(parent, name)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if _lineage.is_built_in(cls):
+            for name in vars(cls).keys() & {"fit", "fit_labels"}:
+                setattr(cls, name, _without_claims(vars(cls)[name]))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__:
@@ -134,6 +193,11 @@ class HasSubsetBound(Protocol):
     def subset_bound(self, rows: Ints) -> float:
         """A proven bound on the objective of every h-subset that contains `rows`."""
         ...
+
+
+def has_subset_bound(model: Model) -> bool:
+    """Whether the model has a `subset_bound` that was written for its criterion."""
+    return isinstance(model, HasSubsetBound) and not model._stale("subset_bound")
 
 
 def smallest(values: Floats, h: int) -> Ints:

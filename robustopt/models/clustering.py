@@ -88,6 +88,8 @@ class Clustering(Model):
         return self.fit_labels(fit.labels)
 
     def gap(self, objective: float, bound: float) -> float:
+        if self._redefined():  # the objective need not be a logarithm
+            return super().gap(objective, bound)
         return logdet_gap(objective, bound, self._degree)
 
     def _checked(self, labels: Any) -> Ints:

@@ -96,9 +96,11 @@ class LikelihoodDisplacement(Model):
 
     def _relaxation(self) -> tuple[Any, float] | None:
         """A compiled target for `relax`, and the factor that takes its value to the objective."""
-        return self._likelihood.target()
+        return None if self._redefined() else self._likelihood.target()
 
     def _direct(self) -> Fit | None:
+        if self._redefined():
+            return None
         # The displacement of one mean rises on both sides of the full mean: an end is best.
         if not isinstance(self._likelihood, NormalMean | Exponential) or self.p > 1:
             return None

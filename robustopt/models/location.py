@@ -56,6 +56,8 @@ class Location(TrimmedLoss):
         return Fit(0.0, rows, location=point, exact_fit=flat if len(rows) >= self.h else None)
 
     def distances(self, fit: Fit) -> Floats:
+        if fit.location is None:
+            fit = Location.fit(self, fit.subset)
         return self._losses(self._data - np.asarray(fit.location, float)[:, None])
 
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:

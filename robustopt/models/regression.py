@@ -126,9 +126,11 @@ class Regression(TrimmedLoss):
 
     def _part_bound(self, part: Ints, whole: int) -> float:
         """A bound on a subset whose gross rows hide a column, from its other rows."""
-        return (self.fit(part).bound or 0.0) if 0 < len(part) < whole else 0.0
+        return (Regression.fit(self, part).bound or 0.0) if 0 < len(part) < whole else 0.0
 
     def distances(self, fit: Fit) -> Floats:
+        if fit.coef is None:
+            fit = Regression.fit(self, fit.subset)
         return np.abs(self._residuals(fit.coef, fit.intercept)) ** self._power
 
     def _residuals(self, coef: Any, intercept: float | None) -> Floats:

@@ -58,6 +58,8 @@ class Scatter(CompiledModel):
         return self.p + 1
 
     def gap(self, objective: float, bound: float) -> float:
+        if self._redefined():  # the objective need not be a logarithm
+            return super().gap(objective, bound)
         return logdet_gap(objective, bound, self.p)
 
     def fit(self, rows: Ints) -> Fit:
@@ -100,8 +102,8 @@ class Scatter(CompiledModel):
     def distances(self, fit: Fit) -> Floats:
         """Squared Mahalanobis distances. For a flat fit, infinity off the flat."""
         if fit._state is None:
-            fit = self.fit(fit.subset)
-        whitening, on_flat = (fit._state, None) if fit.objective > -math.inf else fit._state
+            fit = Scatter.fit(self, fit.subset)
+        whitening, on_flat = (fit._state, None) if isinstance(fit._state, Whitening) else fit._state
         out = np.empty(self.n)
         for start in range(0, self.n, 65536):
             u = whitening(self._data[:, start : start + 65536])

@@ -27,6 +27,7 @@ class WeightFunction(Model):
     """
 
     p = 0
+    _arguments = frozenset({"p", "sense"})
     function: Callable[[Floats], tuple[float, Any]]
 
     def __init__(

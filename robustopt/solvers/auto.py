@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import is_compiled
 from robustopt.models.base import HasDistances, Model
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
@@ -62,9 +62,10 @@ def _exact(model: Model, run: Run, budget: float) -> Backend | None:
 
         if BnB().refusal(model) is None and within_reach(model, budget):
             return BnB()
-        small = Enumerate(max_subsets=int(min(budget, 1e6) * _PARTITIONS) + 1)
+        pace = _ENUMERATED if model._redefined() else _PARTITIONS
+        small = Enumerate(max_subsets=int(min(budget, 1e6) * pace) + 1)
         return small if small.refusal(model) is None else None
-    if isinstance(model, CompiledModel):
+    if is_compiled(model):
         seconds = min(reach.forecast(model).values()) / run.n_jobs
         if (len(model._data) > 1 and seconds > _DOUBT * budget) or model._hidden_cluster():
             return None
@@ -80,7 +81,7 @@ def _exact(model: Model, run: Run, budget: float) -> Backend | None:
 
 
 def _heuristic(model: Model) -> Backend:
-    if isinstance(model, CompiledModel):
+    if is_compiled(model):
         by_formula = model._kernels.swaps is not None
         small = model.n * model.p**2 <= _FSA_SIZE if by_formula else model.n <= 100
         return FSA() if small else CStep()

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from robustopt.errors import DataError
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import is_compiled
 from robustopt.models._data import as_rows
-from robustopt.models.base import Fit, HasSubsetBound, Model
+from robustopt.models.base import Fit, Model, has_subset_bound
 from robustopt.solvers.base import Backend, Outcome, check_choice
 from robustopt.solvers.exact import reach
 from robustopt.solvers.exact.search import Planter, Search
@@ -41,19 +41,19 @@ class BnB(Backend):
 
     def refusal(self, model: Model) -> str | None:
         if self.tree == "parameter" and not reach.has_parameter_tree(model):
-            return (
+            return model._redefined() or (
                 "the parameter tree covers LTS, LTA, LMS, LTAD, LTED and TraceDispersion up to "
                 f"p = {reach.MAX_DIMENSION}, and MCD for p = 2: use tree='subset'"
             )
         if model._partitions:
             from robustopt.solvers.partition.tree import tree_refusal
 
-            return tree_refusal(model)
-        if isinstance(model, CompiledModel):
+            return model._redefined() or tree_refusal(model)
+        if is_compiled(model):
             return model._hidden_cluster()
-        if isinstance(model, HasSubsetBound) or model._direct() is not None:
+        if has_subset_bound(model) or model._direct() is not None:
             return None
-        return "a part of a subset gives no bound on this model's objective"
+        return model._redefined() or "a part of a subset gives no bound on this model's objective"
 
     def solve(self, model: Model, run: Run) -> Outcome:
         if model._partitions:
@@ -61,7 +61,7 @@ class BnB(Backend):
 
             return branch_and_bound(model, run, start=self.start)
         start = self._start(model)
-        sort = self.tree == "auto" or not isinstance(model, CompiledModel | HasSubsetBound)
+        sort = self.tree == "auto" or not (is_compiled(model) or has_subset_bound(model))
         if sort and (fit := model._direct()) is not None:
             return _sorted_outcome(model, fit, run)
         name, plant = self._tree(model)
@@ -78,7 +78,7 @@ class BnB(Backend):
         return model.fit(rows)
 
     def _tree(self, model: Model) -> tuple[str, Planter]:
-        if not isinstance(model, CompiledModel):
+        if not is_compiled(model):
             return "subset", ModelTree
         name = reach.best_tree(model) if self.tree == "auto" else self.tree
         return name, BoxTree if name == "parameter" else SubsetTree
@@ -92,7 +92,7 @@ def first_incumbent(model: Model, run: Run) -> Fit:
 
 def _sorted_outcome(model: Model, fit: Fit, run: Run) -> Outcome:
     bound = fit.objective if fit.bound is None else fit.bound
-    if isinstance(model, CompiledModel):
+    if is_compiled(model):
         bound = model._objective(model._magnitude(bound) * (1 - MARGIN))
     entry = {"seconds": run.elapsed(), "objective": fit.objective, "bound": bound, "nodes": 0}
     return Outcome(fit, bound, {"tree": "sorting", "nodes": 0, "history": [entry]})

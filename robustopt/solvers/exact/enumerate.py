@@ -11,7 +11,7 @@ import numpy as np
 from robustopt.kernels.combinations import subset_values
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.work import new_work
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import Fit, Model, smallest
 from robustopt.solvers.base import Backend, Outcome, check_count
 from robustopt.solvers.run import Run
@@ -74,7 +74,7 @@ class Enumerate(Backend):
 
 
 def _compiled(model: Model) -> TypeGuard[CompiledModel]:
-    return isinstance(model, CompiledModel) and model._hidden_cluster() is None
+    return is_compiled(model) and model._hidden_cluster() is None
 
 
 class _Tally:

@@ -7,7 +7,7 @@ from robustopt.kernels.boxes.protocol import MAX_DIMENSION
 from robustopt.kernels.losses.location import Euclidean, Manhattan, SquaredDistance
 from robustopt.kernels.losses.regression import Absolute, Minimax, Squares
 from robustopt.kernels.losses.scatter import Covering, Gaussian
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import Model
 
 
@@ -41,7 +41,7 @@ def log_subsets(n: float, h: float) -> float:
 
 
 def has_parameter_tree(model: Model) -> bool:
-    return isinstance(model, CompiledModel) and model._box_dimension() <= MAX_DIMENSION
+    return is_compiled(model) and model._box_dimension() <= MAX_DIMENSION
 
 
 def forecast(model: CompiledModel) -> dict[str, float]:

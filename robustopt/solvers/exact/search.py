@@ -12,7 +12,7 @@ import numpy as np
 
 from robustopt.kernels.frontier import Budget
 from robustopt.kernels.jit import Flags, Ints
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Fit, HasDistances, Model, smallest
 from robustopt.solvers._workers import Job
 from robustopt.solvers.base import Outcome
@@ -57,7 +57,7 @@ class Search:
 
     def __init__(self, model: Model, run: Run, incumbent: Fit, plant: Planter) -> None:
         self.model, self.run, self.plant, self.best = model, run, plant, incumbent
-        self.compiled = isinstance(model, CompiledModel)
+        self.compiled = is_compiled(model)
         self.proven = 0.0 if self.compiled else -math.inf
         # Half of a small gap is kept in hand for the rounding in the reported estimate.
         self.slack = max(run.gap / 2, run.gap - 1e-6)

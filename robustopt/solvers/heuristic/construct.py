@@ -11,7 +11,7 @@ from robustopt.kernels.construct import Rule, construct
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.work import new_work
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Fit, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.fsa import FSA
@@ -97,7 +97,9 @@ class Construct(Backend):
         return model.n * math.ceil(model.h / period)
 
     def refusal(self, model: Model) -> str | None:
-        if not (isinstance(model, CompiledModel) and model._kernels.loss in (Gaussian, Covering)):
+        if reason := model._redefined():
+            return reason
+        if not (is_compiled(model) and model._kernels.loss in (Gaussian, Covering)):
             return "it grows subsets by Mahalanobis distance, which suits only MCD and MVE"
         if self._work(model) > _MOST_WORK:
             return (

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from robustopt.kernels.jit import Ints
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import Fit, HasDistances, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.nested import TRIAL_STEPS, NestedSearch, confirmed
@@ -59,7 +59,7 @@ class CStep(Backend):
             from robustopt.solvers.partition.walk import walk
 
             return walk(model, run, starts=self.starts)
-        if not isinstance(model, CompiledModel):
+        if not is_compiled(model):
             return self._through_fit(model, run)
         if fit := model._obvious() or model._direct():
             return Outcome(fit, info={"starts": 0, "steps": 0})

@@ -10,7 +10,7 @@ import numpy as np
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.swaps import RefitSwaps, Rules, feasible_solution
 from robustopt.kernels.work import new_work
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import Fit, HasDistances, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.nested import NestedSearch, confirmed
@@ -78,7 +78,7 @@ class FSA(Backend):
             from robustopt.solvers.partition.moves import descend
 
             return descend(model, run, starts=self.starts, accept=self.accept)
-        if not isinstance(model, CompiledModel):
+        if not is_compiled(model):
             return self._through_fit(model, run)
         if fit := model._obvious():
             return Outcome(fit, info=_summary([fit.objective], 0, 0, "all"))

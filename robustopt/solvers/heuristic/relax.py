@@ -9,7 +9,7 @@ import numpy as np
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.relaxed.descent import Plan, follow, follow_in_python
 from robustopt.kernels.relaxed.state import Point, new_point
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import is_compiled
 from robustopt.models._weights import as_weights, indicator
 from robustopt.models.base import Fit, HasDistances, Model, smallest
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
@@ -79,14 +79,15 @@ class Relax(Backend):
 
     def refusal(self, model: Model) -> str | None:
         if not relaxes(model):
-            return "it needs a smooth function of case weights, `relaxed`, and this model has none"
+            need = "it needs a smooth function of case weights, `relaxed`"
+            return f"{need}, and {model._redefined() or 'this model has none'}"
         if self.start_kind == "elemental" and not isinstance(model, HasDistances):
             return "elemental starts need a distance for each row: choose another start_kind"
         return None
 
     def solve(self, model: Model, run: Run) -> Outcome:
         relaxed = relaxation(model, run)
-        size = model.start_size if isinstance(model, CompiledModel) else 0
+        size = model.start_size if is_compiled(model) else 0
         search = _Search(self, relaxed.target, model.h, relaxed.gravitational, relaxed.stage, size)
         starts = self._starts(model, search, run, relaxed.compiled)
         tally = _Tally()
@@ -138,7 +139,7 @@ class Relax(Backend):
         # Equal weights are a stationary point of a displacement: rounding would pick the way down.
         if not np.ptp(gradient) <= 1e-9 * np.ptp(search.gradient(fixed[0])):
             fixed = [uniform, indicator(smallest(np.nan_to_num(gradient), h), n)]
-        if isinstance(model, CompiledModel):
+        if is_compiled(model):
             if (y := getattr(model, "y", None)) is not None:
                 fixed.append(indicator(smallest(np.abs(y - np.median(y)), h), n))
             if exact := model._obvious():
@@ -281,7 +282,7 @@ class _Tally:
 def _refit(model: Model, optima: list[LocalOptimum], run: Run) -> tuple[Fit, int]:
     """Refit the leading optima and put the best first. Returns its fit and its former place."""
     fits = [model.fit(optimum.subset) for optimum in optima[:_REFITS]]
-    if isinstance(model, CompiledModel):  # l_max-swaps again, in case the kernels lost digits
+    if is_compiled(model):  # l_max-swaps again, in case the kernels lost digits
         fits = [concentrate_fit(model, fit, run) for fit in fits]
     order = sorted(range(len(fits)), key=lambda i: model._sign * fits[i].objective)
     optima[: len(fits)] = [

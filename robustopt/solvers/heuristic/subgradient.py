@@ -56,7 +56,9 @@ class Subgradient(Recentring):
         check_count("max_steps", self.max_steps or 0)
 
     def refusal(self, model: Model) -> str | None:
-        return None if isinstance(model, LTAD) else "the method of Zioutas et al. is for LTAD only"
+        if isinstance(model, LTAD):
+            return model._redefined()
+        return "the method of Zioutas et al. is for LTAD only"
 
     def _surrogate(self, model: Any, centre: Floats, scale: float, run: Run) -> Surrogate:
         return lambda x: self._solve_lp(x, model.h, run)

@@ -12,7 +12,7 @@ from robustopt.kernels.losses.scatter import Gaussian
 from robustopt.kernels.relaxed.medians import AbsoluteSpread, EuclideanSpread
 from robustopt.kernels.relaxed.state import Point
 from robustopt.kernels.relaxed.targets import Determinant, ResidualSquares, Spread
-from robustopt.models._compiled import CompiledModel
+from robustopt.models._compiled import is_compiled
 from robustopt.models._weights import HasRelaxation
 from robustopt.models.base import Model
 from robustopt.solvers.heuristic.stages import Stage
@@ -63,11 +63,12 @@ class _Called:
 
 
 def _has_compiled_target(model: Model) -> bool:
-    return isinstance(model, CompiledModel) and model._kernels.loss in _RELAXED
+    return is_compiled(model) and model._kernels.loss in _RELAXED
 
 
 def relaxes(model: Model) -> bool:
-    return _has_compiled_target(model) or isinstance(model, HasRelaxation)
+    own = isinstance(model, HasRelaxation) and not model._stale("relaxed")
+    return own or _has_compiled_target(model)
 
 
 def relaxation(model: Any, run: Run) -> Relaxation:

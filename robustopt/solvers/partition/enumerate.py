@@ -6,11 +6,14 @@ from typing import Any
 from robustopt.kernels.clusters.listing import complete, scan
 from robustopt.kernels.clusters.state import new_clusters
 from robustopt.solvers.base import Outcome
+from robustopt.solvers.partition.plain import fit_each
 from robustopt.solvers.partition.problem import any_fit, framed, outcome
 from robustopt.solvers.run import Run
 
 #: The default limit on partitions times rows.
 _ROWS = 1_000_000_000
+#: The default limit on partitions, for a criterion that the kernels do not compute.
+_PYTHON_PARTITIONS = 200_000
 #: Partitions times rows times variables between looks at the clock.
 _SLICE = 2_000_000
 #: A partition is refitted unless it is proven to gain less than this share.
@@ -34,7 +37,7 @@ def count_partitions(n: int, h: int, g: int, h_min: int) -> int:
 
 def enumeration_refusal(model: Any, max_subsets: int | None) -> str | None:
     count = count_partitions(model.n, model.h, model.g, model.h_min)
-    limit = max_subsets or _ROWS // model.n
+    limit = max_subsets or (_PYTHON_PARTITIONS if model._redefined() else _ROWS // model.n)
     if count <= limit:
         return None
     size = f"about 10^{math.log10(count):.1f}" if count < 10**30 else "over 10^30"
@@ -46,6 +49,8 @@ def enumeration_refusal(model: Any, max_subsets: int | None) -> str | None:
 
 def enumerate_partitions(model: Any, run: Run) -> Outcome:
     """The kernel values every partition from below. The model refits each that might be best."""
+    if model._redefined():
+        return fit_each(model, run)
     frame = framed(model)
     if frame is None:
         return outcome(model, any_fit(model), partitions=1)

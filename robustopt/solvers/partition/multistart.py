@@ -10,6 +10,7 @@ from robustopt.kernels.clusters.state import Clusters, Problem, new_clusters, su
 from robustopt.kernels.clusters.walk import reassign
 from robustopt.kernels.jit import Flags, Ints
 from robustopt.solvers.base import Outcome
+from robustopt.solvers.partition.plain import descend_by_refits
 from robustopt.solvers.partition.problem import any_fit, framed, outcome
 from robustopt.solvers.run import Run
 
@@ -20,6 +21,8 @@ Improve = Callable[[Problem, Flags, Clusters], int]
 _TASK_ROWS = 5000
 #: How many of the best partitions, and of those that look singular, the model refits.
 _REFITS = 3
+#: Starts on the built-in criterion, whose best ends seed the search on a subclass's own.
+_PARENT_STARTS = 30
 
 
 class Found(NamedTuple):
@@ -74,6 +77,10 @@ def _leaders(found: list[Found]) -> list[Found]:
 def multistart(model: Any, run: Run, starts: int | None, improve: Improve) -> Outcome:
     """The best of the local optima that `improve` reaches."""
     frame = framed(model)
+    if model._redefined():  # the parent's optima are only starts
+        draws = list(enumerate(run.rng().integers(2**62, size=_PARENT_STARTS).tolist()))
+        ends = [] if frame is None else _search((frame.problem, improve), draws, run._halt)
+        return descend_by_refits(model, run, [end.labels for end in _leaders(ends)], starts)
     if frame is None:
         return outcome(model, any_fit(model), starts=0, steps=0)
     seeds = run.rng().integers(2**62, size=starts or default_starts(model.n)).tolist()
