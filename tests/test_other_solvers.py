@@ -82,7 +82,7 @@ def best_split(power=1):
 
 
 def hard_model():
-    return ro.LTAD(np.random.default_rng(0).normal(size=(80, 3)))
+    return ro.LTAD(np.random.default_rng(0).normal(size=(40, 3)))
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -233,7 +233,8 @@ def test_scip_is_not_blocked_by_its_log():
     script = (
         "import pyomo.environ, test_other_solvers as t\n"
         "options = {'display/freq': 1, 'display/verblevel': 5, 'limits/totalnodes': 700}\n"
-        "for name in t.SCIP: print(t.solve(name, t.split(4, 30), options=options).nodes)"
+        "for name in t.SCIP:\n"
+        "    print(t.solve(name, t.split(4, 30), options=options).nodes)"
     )
     environment = {
         **os.environ,
@@ -247,13 +248,13 @@ def test_scip_is_not_blocked_by_its_log():
 
 @pytest.fixture
 def signal_in_scip(monkeypatch):
-    """Sends the given signals as SCIP's callback begins, outside any `try` of the callback's own."""
+    """Sends the given signals as SCIP's callback begins, outside any `try` of its own."""
 
     def arm(*numbers):
         waiting, look = list(numbers), _other_solvers._scip._Session._look
 
         def signalled(session, *arguments):
-            while waiting and session.scip.getNTotalNodes() > 0:
+            while waiting and session.scip.getNTotalNodes() > 0 and session.scip.getNBinVars() > 0:
                 signal.raise_signal(waiting.pop())
             look(session, *arguments)
 

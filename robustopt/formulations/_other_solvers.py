@@ -34,6 +34,8 @@ _STOPPED = (
     *("maxTimeLimit", "maxIterations", "maxEvaluations", "iterationLimit", "objectiveLimit"),
     *("intermediateNonInteger", "feasible", "locallyOptimal"),
 )
+#: CPLEX's statuses after Ctrl-C.
+_CPLEX_INTERRUPTED = (13, 113, 114)
 #: A line of GLPK's progress: its bound, and its open and finished nodes.
 _GLPK_LINE = re.compile(r"^\+.* >= +(tree is empty|\S+).*\((\d+); (\d+)\)$", re.MULTILINE)
 #: Where the interfaces keep a count of nodes, given the solver and its results.
@@ -240,6 +242,8 @@ class _Call:
         return self._result(found.termination_condition.name, value, found.objective_bound, found)
 
     def _legacy(self, m: Any, settings: dict[str, Any]) -> Result:
+        from pyomo.opt import SolutionStatus
+
         pyo, solver, arguments = environ(), self.solver, {}
         if self.seconds < math.inf:
             # Pyomo kills a process soon after `timelimit`. GLPK and appsi also read it as theirs.
@@ -249,10 +253,11 @@ class _Call:
         if hasattr(solver, "_pyomo_model") and hasattr(solver, "set_instance"):
             solver.set_instance(m)
         found = solver.solve(m, load_solutions=False, options=settings, **arguments)
-        ending, value = str(found.solver.termination_condition), None
+        ending, value = self._legacy_ending(found), None
         usable = ending in (*_SOLVED, *_STOPPED, "other") and ending != "intermediateNonInteger"
         if usable and len(found.solution) and len(found.solution(0).variable):
             found.solver.status = pyo.SolverStatus.ok  # Pyomo loads no point beside an error
+            found.solution(0).status = SolutionStatus.feasible
             m.solutions.load_from(found)
             value = pyo.value(self.survey.objective.component, exception=False)
         bound = found.problem.lower_bound
@@ -261,6 +266,17 @@ class _Call:
         ):
             bound = lines[-1][0]
         return self._result(ending, value, bound, found)
+
+    def _legacy_ending(self, found: Any) -> str:
+        """Pyomo's older interfaces call Ctrl-C in Gurobi or CPLEX an error."""
+        ending = str(found.solver.termination_condition)
+        if ending == "error" and self.dialect is dialect_of("gurobi"):
+            caught = "terminated by the user" in str(found.solver.termination_message)
+        elif ending == "error" and self.name in ("cplex_direct", "cplex_persistent"):
+            caught = self.solver._solver_model.solution.get_status() in _CPLEX_INTERRUPTED
+        else:
+            caught = ending == "resourceInterrupt" and self.name.startswith("appsi")
+        return "interrupted" if caught else ending
 
     def _runs_process(self) -> bool:
         from pyomo.opt.solver import SystemCallSolver
