@@ -15,6 +15,7 @@ import pytest
 from support import assert_proven, build, worst_subset
 
 import robustopt as ro
+from models.ltad_products import Products
 from robustopt.formulations import BigM, _other_solvers
 from robustopt.solvers import HiGHS
 
@@ -152,6 +153,13 @@ def test_no_option_gives_a_false_bound(name, options):
     assert result.bound <= best_split() + 1e-9
 
 
+def test_a_distrusted_option_reaches_the_users_message():
+    model = ro.LTAD(oracle.awkward("random", 8, 2, 0)[0])
+    options = {"numerics/feastol": 1e-3}
+    solution = ro.solve(model, HiGHS(formulation=Products(), solver="scip_direct", options=options))
+    assert solution.status == "heuristic" and "numerics/feastol" in solution.info["message"]
+
+
 def test_a_distrusted_option_is_named_and_a_tight_tolerance_is_trusted():
     loose, tight = (
         solve("scip_direct", split(), options={"numerics/feastol": x}) for x in (1e-3, 1e-7)
@@ -264,7 +272,7 @@ def signal_in_scip(monkeypatch):
 
 
 def test_ctrl_c_interrupts_scip_and_a_second_one_raises(signal_in_scip):
-    backend = HiGHS(formulation=BigM(), solver="scip_direct")
+    backend = HiGHS(formulation=Products(), solver="scip_direct")
     signal_in_scip(signal.SIGINT)
     solution = ro.solve(hard_model(), backend, n_jobs=1)
     assert solution.status == "interrupted" and solution.info["nodes"] > 0
