@@ -16,7 +16,7 @@ import robustopt as ro
 from experiments import instances
 from experiments.harness import Study, in_fresh_process, megabytes, panels, seconds, solve
 from experiments.optima import OPTIMA
-from robustopt.models._enclosure import enclose
+from robustopt.models._enclosure import enclose_fits
 
 LIMIT = 60
 RIVAL_LIMIT = 20
@@ -74,7 +74,7 @@ def scip(model: Any, best: ro.Solution) -> str:
 
     began = time.perf_counter()
     frame = model._frame(best.subset)
-    box = enclose(model, frame, best.objective * 1.001)
+    box = enclose_fits(model, frame, best.objective * 1.001)
     if box is None:
         return "no big-M"
     z, program = frame.z, pyscipopt.Model()
@@ -83,8 +83,8 @@ def scip(model: Any, best: ro.Solution) -> str:
     error, total = [program.addVar(lb=None) for _ in keep], program.addVar()
     for i, (on, e) in enumerate(zip(keep, error, strict=True)):
         rest = z[-1, i] - pyscipopt.quicksum(z[j, i] * t for j, t in enumerate(theta)) - e
-        program.addCons(rest <= max(box.residual_high[i], 0) * (1 - on))
-        program.addCons(rest >= min(box.residual_low[i], 0) * (1 - on))
+        program.addCons(rest <= max(box.residual_high[0, i], 0) * (1 - on))
+        program.addCons(rest >= min(box.residual_low[0, i], 0) * (1 - on))
     program.addCons(pyscipopt.quicksum(keep) == model.h)
     program.addCons(pyscipopt.quicksum(e * e for e in error) <= total)
     program.setObjective(total)

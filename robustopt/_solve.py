@@ -68,11 +68,17 @@ def solve(
     with run._active():
         outcome = solver.solve(model, run)
         _check_subset(model, outcome.fit, name)
-        fit = model.evaluate(outcome.fit, keep_subset=outcome.constrained)
-    bound = _checked_bound(model, fit, outcome, name)
+        formulation: Any = getattr(solver, "formulation", None)
+        has_rules = bool(getattr(formulation, "_rules", None))
+        constrained = outcome.constrained or has_rules
+        fit = model.evaluate(outcome.fit, keep_subset=constrained)
+        broken = formulation._violation(model, fit, outcome.info) if has_rules else None
+    bound = None if broken else _checked_bound(model, fit, outcome, name)
     left = None if bound is None else model.gap(fit.objective, bound)
     info = {**outcome.info, "compile_seconds": run._console.compile_seconds}
-    if outcome.constrained:
+    if broken:
+        info["message"] = f"nothing is proven, because at this answer {broken}"
+    if constrained:
         info["constrained"] = True
     if executor is not None:
         info["executor"] = run._workers.statistics

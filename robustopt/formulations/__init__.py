@@ -1,8 +1,10 @@
 """Models as Pyomo programs. Choose one with `solvers.HiGHS(formulation=...)`."""
 
-from robustopt.formulations._constraints import InfeasibleError
+from robustopt.formulations._region import InfeasibleError
+from robustopt.formulations.auto import Auto
 from robustopt.formulations.base import Formulation
 from robustopt.formulations.big_m import BigM, BigMRelaxation
+from robustopt.formulations.cuts import Cuts
 from robustopt.formulations.surrogates import LpLTAD, MilpLTAD
 
-__all__ = ["BigM", "BigMRelaxation", "Formulation", "InfeasibleError", "LpLTAD", "MilpLTAD"]
+__all__ = ["Auto", "BigM", "BigMRelaxation", "Cuts", "Formulation", "InfeasibleError", "LpLTAD", "MilpLTAD"]

@@ -1,7 +1,9 @@
 """A Pyomo model with the way back to rows, an estimate and the model's units."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +24,7 @@ class Program(NamedTuple):
 
     pyomo: Any
     unit: float = 1.0
-    power: int = 1
+    power: float = 1
 
     @property
     def objective(self) -> Any:
@@ -39,6 +41,11 @@ class Program(NamedTuple):
         self.objective.expr = factor * self.objective.expr
         return self._replace(unit=self.unit / factor**self.power)
 
+    def described(self) -> Any:
+        """The Pyomo model, with `unit` and `power` as its attributes."""
+        self.pyomo.unit, self.pyomo.power = self.unit, self.power
+        return self.pyomo
+
     def weights(self) -> Floats:
         return values(self.pyomo.keep)
 
@@ -46,10 +53,13 @@ class Program(NamedTuple):
         """The h rows of most weight."""
         return smallest(-self.weights(), h)
 
-    def suggest(self, rows: Ints) -> None:
-        """Give `keep` the values of a subset, which solvers complete to a starting point."""
-        kept = set(rows.tolist())
-        for i, variable in self.pyomo.keep.items():
+    def suggest(self, rows: Ints | None) -> None:
+        """Give `keep` alone the values of a subset, which solvers complete to a starting point."""
+        for variable in self.pyomo.component_data_objects(environ().Var):
+            if not variable.fixed:
+                variable.set_value(None)
+        kept = set(() if rows is None else rows.tolist())
+        for i, variable in self.pyomo.keep.items() if kept else ():
             if not variable.fixed:
                 variable.set_value(int(i in kept))
 
@@ -67,8 +77,42 @@ class Program(NamedTuple):
 
 
 def values(component: Any) -> Floats:
-    value = environ().value
-    return np.array([value(part) for part in component.values()], float)
+    """A variable that no constraint holds may be left without a value, which counts as 0."""
+    from pyomo.core.expr import identify_variables
+
+    for part in component.values():
+        for variable in identify_variables(part):
+            if variable.value is None:
+                variable.set_value(0, skip_validation=True)
+    return np.array([environ().value(part) for part in component.values()], float)
+
+
+@contextlib.contextmanager
+def continuous(m: Any) -> Iterator[None]:
+    """For a while, relax a program's integer variables and SOS constraints."""
+    pyo = environ()
+    integers = [(v, v.domain, v.bounds) for v in m.component_data_objects(pyo.Var) if v.is_integer()]
+    sets = list(m.component_data_objects(pyo.SOSConstraint, active=True))
+    for variable, _, bounds in integers:
+        variable.domain, variable.bounds = pyo.Reals, bounds
+    for constraint in sets:
+        constraint.deactivate()
+    yield
+    for variable, domain, _ in integers:
+        variable.domain = domain
+    for constraint in sets:
+        constraint.activate()
+
+
+def interval(variable: Any) -> tuple[float, float]:
+    low, high = variable.bounds
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def estimate_parts(m: Any) -> list[Any]:
+    """The location, or the slopes followed by any intercept, as far as the program has them."""
+    names = ["location"] if hasattr(m, "location") else ["coef", "intercept"]
+    return [part for name in names if hasattr(m, name) for part in getattr(m, name).values()]
 
 
 def new_program(name: str, n: int, h: int, *, integer: bool = True) -> Any:

@@ -1,20 +1,22 @@
 """The formulation interface."""
 
 import copy
+import math
+import numbers
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from robustopt.errors import DataError, UnsupportedError
-from robustopt.formulations._constraints import Region, Rule, apply_rules
-from robustopt.formulations._coordinates import criterion
-from robustopt.formulations._highs import Unlimited
+from robustopt.formulations._engine import Clock, Unlimited
 from robustopt.formulations._program import Program, environ
-from robustopt.models._compiled import CompiledModel
+from robustopt.formulations._region import Region
+from robustopt.formulations._rules import Rule, export_rules
+from robustopt.models._compiled import is_compiled
 from robustopt.models._data import as_rows
 from robustopt.models.base import Fit, Model, smallest
 
@@ -23,6 +25,23 @@ MAX_CONSTRAINTS = 100_000
 #: A level lies this share above the incumbent, which is then well inside the program.
 _SLACK = 1e-3
 _KINDS = ("exact", "relaxation", "surrogate")
+
+#: How a comment starts in each kind of file.
+_COMMENTS = {".lp": "\\", ".mps": "*"}
+
+
+@dataclass
+class Setting:
+    """What is known when a program is stated. It lasts for as long as the incumbent does."""
+
+    level: float
+    incumbent: Fit
+    #: Whether the program must hold every point under the level, and not just an optimum.
+    every: bool
+    clock: Clock = field(default_factory=Unlimited)
+    refitted: list[Fit] = field(default_factory=list)
+    #: The ranges at this level, once they are known.
+    ranges: Any = None
 
 
 class Formulation(ABC):
@@ -45,8 +64,8 @@ class Formulation(ABC):
 
         Unless it is a surrogate, it must hold every subset and estimate whose objective is at most
         `level`; derive big-Ms from that. It may have the expressions `location[j]`, or `coef[j]`
-        and `intercept`, in the data's units, and a number `unit` if its objective is the model's
-        divided by that.
+        and `intercept`, in the data's units. It may set the numbers `unit` and `power`, both 1 by
+        default: at the program's value v, the model's objective is `unit * v ** power`.
         """
 
     def subject_to(self, *rules: Rule) -> Self:
@@ -76,17 +95,31 @@ class Formulation(ABC):
             raise UnsupportedError(f"{self!r} does not accept {model!r}: {reason}")
         fit = quick_fit(model) if start is None else model.fit(start_rows(start, model))
         if self._rules:
-            fit = Region(model, self._rules).descend(fit, Unlimited())
-        program = self._state(model, [fit], open_ended=True)
-        program.pyomo.unit, program.pyomo.power = program.unit, program.power
-        return program.pyomo
+            found = Region(model, self._rules).descend(fit, Unlimited()).fit
+            assert found is not None
+            fit = found
+        program = self._state(model, Setting(level_of(fit), fit, every=True))
+        if self._rules:
+            export_rules(program.pyomo, self._rules)
+        return program.described()
 
     def write(self, model: Model, path: str | os.PathLike[str], start: Any = None) -> None:
-        """Write `pyomo(model, start)` to a file that ends in .lp or .mps."""
-        if Path(path).suffix not in (".lp", ".mps"):
+        """Write `pyomo(model, start)` to a file that ends in .lp or .mps.
+
+        Comments at its top give `unit` and `power`.
+        """
+        file = Path(path)
+        if file.suffix not in _COMMENTS:
             raise ValueError(f"{os.fspath(path)!r} must end in .lp or .mps")
-        options = {"symbolic_solver_labels": True}
-        self.pyomo(model, start).write(os.fspath(path), io_options=options)
+        m = self.pyomo(model, start)
+        m.write(os.fspath(path), io_options={"symbolic_solver_labels": True})
+        lines = [
+            f"{model!r}: at this program's value v, its objective is unit * v ** power",
+            f"unit = {float(m.unit)!r}",
+            f"power = {m.power:g}",
+        ]
+        header = "".join(f"{_COMMENTS[file.suffix]} {line}\n" for line in lines)
+        file.write_text(header + file.read_text(encoding="utf-8"), encoding="utf-8")
 
     def _refusal(self, model: Model) -> str | None:
         if getattr(self, "kind", None) not in _KINDS:
@@ -95,13 +128,14 @@ class Formulation(ABC):
             return reason
         if model.sense != "min" or model._partitions:
             return "a formulation minimises over one subset, and this model does not"
-        if self._rules and criterion(model) is None:
-            return "constraints can be added to LTAD, LTA, LMS and LTS only"
         return None
 
-    def _program(self, model: Any, fits: Sequence[Fit], open_ended: bool) -> Program:
-        """The program at the level of fits[0]. If `open_ended`, constraints may follow."""
-        m = self.build(model, level_of(fits[0]))
+    def _violation(self, model: Model, fit: Fit, info: dict[str, Any]) -> str | None:
+        """Why an answer cannot be confirmed to meet the constraints, or None if it does."""
+        return Region(model, self._rules).violation(fit, info.get("variables", {}))
+
+    def _program(self, model: Any, setting: Setting) -> Program:
+        m = self.build(model, setting.level)
         objectives = list(m.component_data_objects(environ().Objective, active=True))
         if len(objectives) != 1 or not objectives[0].is_minimizing():
             raise ValueError(f"{self!r} must build a program with one objective, to be minimised")
@@ -109,15 +143,18 @@ class Formulation(ABC):
             raise ValueError(
                 f"{self!r} must build a program with keep[i] for i in range({model.n})"
             )
-        return Program(m, float(getattr(m, "unit", 1.0)))
+        for name in ("unit", "power"):
+            value: Any = getattr(m, name, 1)
+            if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{self!r} sets {name}={value!r}, which must be a positive number")
+        return Program(m, float(getattr(m, "unit", 1.0)), getattr(m, "power", 1))
 
-    def _state(self, model: Model, fits: Sequence[Fit], *, open_ended: bool = False) -> Program:
-        program = self._program(model, fits, open_ended or bool(self._rules))
-        m = program.pyomo
-        apply_rules(m, self._rules)
-        if self.kind != "surrogate":
-            most = program.from_model(level_of(fits[0]))
-            m.within_level = environ().Constraint(expr=program.objective.expr <= most)
+    def _state(self, model: Model, setting: Setting) -> Program:
+        """The program, without the user's constraints."""
+        program = self._program(model, setting)
+        if self.kind != "surrogate" and program.objective.expr.is_potentially_variable():
+            most = program.from_model(setting.level)
+            program.pyomo.within_level = environ().Constraint(expr=program.objective.expr <= most)
         return program
 
     def __repr__(self) -> str:
@@ -154,7 +191,7 @@ def concentrate(model: Any, fit: Fit) -> Fit:
 
 def quick_fit(model: Model) -> Fit:
     """A fair incumbent, from the model's deterministic starts."""
-    if not isinstance(model, CompiledModel):
+    if not is_compiled(model):
         return model.fit(np.arange(model.h))
     fits = (concentrate(model, model.fit(rows)) for rows in model._seed_subsets())
     return min(fits, key=lambda fit: fit.objective)

@@ -1,82 +1,286 @@
-"""A proven box around every regression fit that is at least as good as a given objective."""
+"""Proven ranges around every estimate that is at least as good as a given objective.
 
+The parameter tree runs with that objective as a fixed cutoff, and the boxes that it cannot close
+hold all such estimates.
+"""
+
+from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
-from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack
+from robustopt.kernels.boxes.search import DEPTH, NODE_COST, explore_boxes, new_stack
 from robustopt.kernels.frontier import Budget, new_leftover
-from robustopt.kernels.jit import Floats, Mask
+from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.models._compiled import CompiledModel, Frame
+from robustopt.models.base import smallest
 
-#: Boxes are split until each coefficient is known to this many residual scales, if work allows.
-_WIDTH = 0.25
+#: Boxes are split until each coordinate is known to these shares of a typical residual, in turn.
+_WIDTHS = (1.0, 1 / 4, 1 / 16, 1 / 64)
+#: With more boxes than this, the next width is not begun.
+_ENOUGH_BOXES = 30_000
 #: The most boxes that are kept, and the most rows times corners that are visited.
-_BOXES = 400_000
-_WORK = 2e9
-#: A box that still holds vertical fits at this half-width is taken to hold a singular design.
-_THIN = 2.0**-22
+_BOXES = 1_000_000
+_WORK = 4e10
+#: Boxes in one call of the kernel, and the nodes that it visits under each.
+_BATCH = 500
+_DIVE = 32
+#: The half-widths at which a box that still holds vertical fits is looked into.
+_THIN = (THIN_WIDTH, 2.0**-12, 2.0**-22)
 
 
 class Enclosure(NamedTuple):
-    """Ranges of the coefficients theta, and of each residual z[-1] - theta @ z[:-1], in a frame."""
+    """Ranges of theta and of each residual [j, i] in a frame, and what they imply for the rows."""
 
     low: Floats
     high: Floats
     residual_low: Floats
     residual_high: Floats
+    #: The least that a row's absolute residuals sum to.
+    least: Floats
+    #: The rows that are among the h nearest everywhere, and those that are so nowhere.
+    kept: Mask
+    trimmed: Mask
 
 
-def _quotient(low: Floats, high: Floats, boxes: Floats) -> tuple[Floats, Floats]:
-    """The range of [low, high] / a[-1] in each box."""
+def _ratio(low: Floats, high: Floats, boxes: Floats) -> tuple[Floats, Floats]:
+    """The range of [low, high] / a[-1] in each box of fits."""
     least, most = boxes[:, boxes.shape[1] // 2 - 1, None], boxes[:, -1, None]
     return np.minimum(low / least, low / most), np.maximum(high / least, high / most)
 
 
-def _coarse(boxes: Floats, width: float) -> Mask:
+def _products(boxes: Floats, z: Floats) -> tuple[Floats, Floats]:
+    """The range of a @ z, for each box and row."""
     low, high = np.hsplit(boxes, 2)
-    size = np.maximum(np.abs(low), np.abs(high)).max(axis=1)
-    spread = (high - low).max(axis=1) + size * (high - low)[:, -1]
-    return (low[:, -1] == 0) | (spread > width * np.maximum(low[:, -1], size / 4))
+    centre, spread = (low + high) / 2 @ z, ((high - low) / 2 + 1e-13) @ np.abs(z)
+    return centre - spread, centre + spread
 
 
-def enclose(model: CompiledModel, frame: Frame, level: float) -> Enclosure | None:
-    """Bound every fit whose objective is at most `level`, by a coarse run of the parameter tree.
+def _sizes(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    return np.maximum(np.maximum(low, -high), 0.0), np.maximum(-low, high)
 
-    Returns None if the fits cannot be bounded: h rows have a singular design, or the dimension is
-    too high for the search to exclude vertical fits.
+
+def _chunks(boxes: Floats, n: int) -> Iterator[Floats]:
+    return iter(np.array_split(boxes, 1 + len(boxes) * n // 200_000))
+
+
+def _is_singular(design: Floats) -> bool:
+    """Whether the variables design[variable, case] are dependent in exact arithmetic."""
+    pivots: list[tuple[int, list[Fraction]]] = []
+    for case in np.unique(design.T, axis=0).tolist():
+        row = list(map(Fraction, case))
+        for j, pivot in pivots:
+            if factor := row[j] / pivot[j]:
+                row = [a - factor * b for a, b in zip(row, pivot, strict=True)]
+        pivots += [(j, row) for j, a in enumerate(row) if a][:1]
+        if len(pivots) == len(design):
+            return False
+    return True
+
+
+class _Unbounded(Exception):
+    """The boxes cannot be confined, or not in the work or time allowed."""
+
+
+class _Sieve:
+    """Splits boxes of a model's frame, and discards those that hold nothing under the level."""
+
+    def __init__(
+        self, model: CompiledModel, frame: Frame, level: float, stopped: Callable[[], bool]
+    ) -> None:
+        self.model, self.z, self.level, self.stopped = model, frame.z, level, stopped
+        self.bounds = model._kernels.box_bounds(frame.z)
+        self.cutoff = level / frame.unit * (1 + 1e-8) + 1e-12
+        self.work = 0.0
+
+    def roots(self) -> Floats:
+        return np.ascontiguousarray(self.bounds.roots(self.model.h))
+
+    def coarse(self, boxes: Floats, width: float) -> Mask:
+        low, high = np.hsplit(boxes, 2)
+        return (high - low).max(axis=1) > width * np.maximum(1.0, np.abs(low).max(axis=1) / 4)
+
+    def split(self, boxes: Floats, thin: float) -> tuple[Floats, Mask]:
+        """What is left of the boxes after a short dive into each, and which cannot be split."""
+        q, n = self.z.shape
+        scratch, halt = new_scratch(self.z, q, self.cutoff, 0.0, thin), np.zeros(1, np.int8)
+        out = new_leftover((_DIVE + 4) * 4 * len(boxes) + 4 * DEPTH, boxes)
+        budget = Budget(_DIVE * NODE_COST + n * _DIVE // 4, 2**62)
+        begun, left, visited = explore_boxes(
+            self.bounds, self.model.h, boxes, np.zeros(len(boxes)), budget, 0.0, halt,
+            new_stack(q, q), scratch, out,
+        )  # fmt: skip
+        self.work += visited * (n + NODE_COST) * 2 ** (q - 2)
+        stuck = np.append(out.special[:left] != 0, np.zeros(len(boxes) - begun, bool))
+        return np.concatenate([out.nodes[:left], boxes[begun:]]), stuck
+
+    def refine(self, boxes: Floats, width: float, thin: float) -> tuple[Floats, bool]:
+        """Split to a width, depth first. Also returns whether there was time and room for it."""
+        coarse = self.coarse(boxes, width)
+        waiting, done, count = boxes[coarse], [boxes[~coarse]], len(boxes)
+        while len(waiting) and self.work < _WORK and count < _BOXES and not self.stopped():
+            found, stuck = self.split(np.ascontiguousarray(waiting[-_BATCH:]), thin)
+            again = self.coarse(found, width) & ~stuck
+            waiting = np.concatenate([waiting[:-_BATCH], found[again]])
+            done.append(self.settle(found[~again]))
+            count += len(done[-1])
+        return np.concatenate([*done, waiting]), not len(waiting)
+
+    def settle(self, boxes: Floats) -> Floats:
+        return boxes
+
+    def confine(self, boxes: Floats) -> Floats:
+        return boxes
+
+    def survivors(self, boxes: Floats) -> Floats:
+        boxes = self.confine(boxes)
+        for width in _WIDTHS:
+            boxes, whole = self.refine(boxes, width, 0.0)
+            if not whole or len(boxes) > _ENOUGH_BOXES:
+                break
+        return boxes
+
+
+class _FitSieve(_Sieve):
+    """Boxes of regression fits, which start out unbounded.
+
+    Unless `every` fit must be held, subsets with a singular design are left out. Some optimum has
+    none: turn the fit about the kept rows until it passes through a trimmed one, and swap that in.
     """
-    q, n = frame.z.shape
+
+    def __init__(
+        self,
+        model: CompiledModel,
+        frame: Frame,
+        level: float,
+        stopped: Callable[[], bool],
+        every: bool,
+        scope: Ints,
+    ) -> None:
+        super().__init__(model, frame, level, stopped)
+        self.every, self.scope = every, scope
+        #: Sets of rows that hold no subset which matters.
+        self.idle: list[Mask] = []
+        self.last = False
+
+    def vertical(self, boxes: Floats) -> Mask:
+        return boxes[:, len(self.z) - 1] == 0
+
+    def coarse(self, boxes: Floats, width: float) -> Mask:
+        low, high = np.hsplit(boxes, 2)
+        size = np.maximum(np.abs(low), np.abs(high)).max(axis=1)
+        spread = (high - low).max(axis=1) + size * (high - low)[:, -1]
+        return self.vertical(boxes) | (spread > width * np.maximum(low[:, -1], size / 4))
+
+    def confine(self, boxes: Floats) -> Floats:
+        """Split until no box holds a vertical fit."""
+        for thin in _THIN:
+            self.last = thin == _THIN[-1]
+            boxes, whole = self.refine(boxes, _WIDTHS[0], thin)
+            if not self.vertical(boxes).any():
+                return boxes
+            if not whole:
+                break
+        raise _Unbounded
+
+    def settle(self, boxes: Floats) -> Floats:
+        """Drop the vertical boxes whose possible rows hold no subset that matters."""
+        vertical = np.flatnonzero(self.vertical(boxes))
+        lower, upper = _sizes(*_products(boxes[vertical], self.z))
+        # No kept row's loss exceeds the level, and without constraints the h nearest are kept.
+        reach = boxes[vertical, -1:] * self.cutoff ** (1 / self.model._power)  # type: ignore[attr-defined]
+        if not self.every:
+            reach = np.minimum(reach, np.sort(upper, axis=1)[:, self.model.h - 1, None])
+        possible = lower <= reach
+        idle = possible.sum(axis=1) < self.model.h
+        for known in self.idle:
+            idle |= ~possible[:, ~known].any(axis=1)
+        failed = set()
+        for k in np.argsort(-possible.sum(axis=1)):
+            if not idle[k] and possible[k].tobytes() not in failed:
+                if self._is_idle(possible[k]):
+                    self.idle.append(possible[k])
+                    idle |= ~possible[:, ~possible[k]].any(axis=1)
+                failed.add(possible[k].tobytes())
+        return np.delete(boxes, vertical[idle], axis=0)
+
+    def _is_idle(self, possible: Mask) -> bool:
+        model, rows = self.model, self.scope[possible]
+        design = np.vstack([model._data[:-1, rows], *[np.ones(len(rows))] * model.intercept])  # type: ignore[attr-defined]
+        singular = _is_singular(design)
+        if singular and not self.every:
+            return True
+        if not (singular or self.last) or possible.all():
+            return False
+        # In coordinates of their own, these rows may show that they have no fit under the level.
+        anchor = smallest(model.distances(model.fit(rows))[rows], model.h)
+        frame = model._frame(anchor, rows)
+        if len(frame.z) > 1:
+            inner = _FitSieve(model, frame, self.level, self.stopped, True, rows)
+            inner.work = self.work
+            left, self.work = inner.survivors(inner.roots()), inner.work
+            if not len(left):
+                return True
+        raise _Unbounded
+
+
+def _summary(
+    ends: tuple[Floats, Floats], spans: Iterator[tuple[Floats, Floats]], h: int
+) -> Enclosure:
+    """Gather theta's ends [box, k] and the residuals' ends [box, j, i] over the boxes."""
+    parts = []
+    for low, high in spans:
+        lower, upper = (size.sum(axis=1) for size in _sizes(low, high))
+        inside = np.sort(np.pad(lower, ((0, 0), (0, 1)), constant_values=np.inf), axis=1)[:, h]
+        outside = np.sort(upper, axis=1)[:, h - 1]
+        kept = (upper * (1 + 1e-9) < inside[:, None]).all(axis=0)
+        trimmed = (lower > outside[:, None] * (1 + 1e-9)).all(axis=0)
+        parts.append((low.min(axis=0), -high.max(axis=0), lower.min(axis=0), kept, trimmed))
+    low, high, least, kept, trimmed = (np.min(part, axis=0) for part in zip(*parts, strict=True))
+    return Enclosure(ends[0].min(axis=0), ends[1].max(axis=0), low, -high, least, kept, trimmed)
+
+
+def _found(boxes: Floats, level: float) -> Floats:
+    if len(boxes) == 0:
+        raise ValueError(f"no estimate has an objective of at most {level!r}")
+    return boxes
+
+
+def enclose_fits(
+    model: CompiledModel,
+    frame: Frame,
+    level: float,
+    *,
+    every: bool = True,
+    stopped: Callable[[], bool] = bool,
+) -> Enclosure | None:
+    """Bound the regression fits under `level`: `every` one, or else one that is optimal.
+
+    Returns None if they are unbounded, or too many dimensions or a stop keep that from showing.
+    """
+    z, q = frame.z, len(frame.z)
     if q - 1 > MAX_DIMENSION:
         return None
-    bounds = model._kernels.box_bounds(frame.z)
-    scratch = new_scratch(frame.z, q, level / frame.unit * (1 + 1e-8) + 1e-12, 0.0, _THIN)
-    stack, halt, boxes = new_stack(q, q), np.zeros(1, np.int8), bounds.roots(model.h)
-    work = 0.0
-    while True:
-        spent = work > _WORK / 20 or len(boxes) > _BOXES / 20
-        chosen = boxes[:, q - 1] == 0 if spent else _coarse(boxes, _WIDTH)
-        count = int(chosen.sum())
-        if count == 0:
-            break
-        work += count * (n + 40) * 2 ** (q - 2)
-        if work > _WORK or len(boxes) > _BOXES:
-            return None
-        out = new_leftover(2 * count + 2 * DEPTH, boxes)
-        arguments = boxes[chosen], np.zeros(count), Budget(1, 2**62), 0.0, halt, stack, scratch, out
-        _, left, _ = explore_boxes(bounds, model.h, *arguments)
-        if out.special[:left].any():
-            return None
-        boxes = np.concatenate([boxes[~chosen], out.nodes[:left]])
-    if len(boxes) == 0:
-        raise ValueError(f"no fit has an objective of at most {level!r}")
-    low, high = _quotient(-boxes[:, q:-1], -boxes[:, : q - 1], boxes)
-    least, most = np.full(n, np.inf), np.full(n, -np.inf)
-    for part in np.array_split(boxes, 1 + len(boxes) * n // 1_000_000):
-        centre = (part[:, :q] + part[:, q:]) / 2 @ frame.z
-        spread = ((part[:, q:] - part[:, :q]) / 2 + 1e-13) @ np.abs(frame.z)
-        lower, upper = _quotient(centre - spread, centre + spread, part)
-        least = np.minimum(least, lower.min(axis=0, initial=np.inf))
-        most = np.maximum(most, upper.max(axis=0, initial=-np.inf))
-    return Enclosure(low.min(axis=0), high.max(axis=0), least, most)
+    sieve = _FitSieve(model, frame, level, stopped, every, np.arange(model.n))
+    try:
+        boxes = _found(sieve.survivors(sieve.roots()), level)
+    except _Unbounded:
+        return None
+    ranges = (_ratio(*_products(part, z), part) for part in _chunks(boxes, model.n))
+    spans = ((low[:, None], high[:, None]) for low, high in ranges)
+    return _summary(_ratio(-boxes[:, q:-1], -boxes[:, : q - 1], boxes), spans, model.h)
+
+
+def enclose_points(
+    model: CompiledModel, frame: Frame, level: float, box: Floats, stopped: Callable[[], bool]
+) -> Enclosure:
+    """Bound the locations in a box whose objective is at most `level`."""
+    boxes, z = box[None], frame.z
+    if len(z) <= MAX_DIMENSION:
+        boxes = _found(_Sieve(model, frame, level, stopped).survivors(boxes), level)
+    halves = (np.hsplit(part[:, :, None], 2) for part in _chunks(boxes, z.size))
+    low, high = np.hsplit(boxes, 2)
+    return _summary((low, high), ((z - most, z - least) for least, most in halves), model.h)

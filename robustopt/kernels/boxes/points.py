@@ -17,6 +17,7 @@ from robustopt.kernels.boxes.corners import (
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    KEEP,
     LOWER,
     SPARE,
     SPREAD,
@@ -144,7 +145,8 @@ class ManhattanBoxes(NamedTuple):
         return count
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
-        if (m <= _FEW_ROWS or s.half[widest(s)] < _NARROW) and not _shrink(m, box, s):
+        shrinks = s.levels[KEEP] > 0.0 and (m <= _FEW_ROWS or s.half[widest(s)] < _NARROW)
+        if shrinks and not _shrink(m, box, s):
             return np.inf
         p, d, base, pull = len(s.centre), free_dimensions(s), s.lines[BASE], s.small[0]
         constant = settled[p] + dot(settled, s.centre, p)

@@ -1,0 +1,206 @@
+"""The user's constraints, read exactly as they were written, and the test of a point."""
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from robustopt.errors import UnsupportedError
+from robustopt.formulations._coordinates import criterion, name_estimate
+from robustopt.formulations._highs import linear_part
+from robustopt.formulations._polyhedra import SLACK, Point, Polyhedron, Row, Side, Terms, add_terms
+from robustopt.formulations._program import environ, interval, new_program
+from robustopt.models._linear import ROUNDING
+from robustopt.models.location import LTAD
+
+Rule = Callable[[Any], Any]
+
+#: The key of a form's constant term.
+CONSTANT = -1
+
+
+def exact_form(expression: Any, column: Callable[[Any], int]) -> Terms | None:
+    """An affine Pyomo expression in rational numbers, or None if it is not affine.
+
+    Pyomo's own forms round, and would lose c in c - M * (1 - z) where M is large.
+    """
+    from pyomo.core import expr
+
+    variable = getattr(expression, "is_potentially_variable", bool)()
+    if not variable or (expression.is_variable_type() and expression.fixed):
+        return {CONSTANT: Fraction(float(environ().value(expression)))}
+    if expression.is_variable_type():
+        return {column(expression): Fraction(1)}
+    parts: list[Any] = [exact_form(argument, column) for argument in expression.args]
+    if None in parts:
+        return None
+    numbers = [part.get(CONSTANT, 0) if part.keys() <= {CONSTANT} else None for part in parts]
+    if expression.is_named_expression_type() or isinstance(expression, expr.SumExpression):
+        weighted = [(1, part) for part in parts]
+    elif isinstance(expression, expr.NegationExpression):
+        weighted = [(-1, parts[0])]
+    elif isinstance(expression, expr.ProductExpression) and numbers != [None, None]:
+        weighted = [(numbers[1], parts[0]) if numbers[0] is None else (numbers[0], parts[1])]
+    elif isinstance(expression, expr.DivisionExpression) and numbers[1]:
+        weighted = [(1 / numbers[1], parts[0])]
+    elif isinstance(expression, expr.PowExpression) and numbers[1] == 1:
+        weighted = [(1, parts[0])]
+    elif None not in numbers:
+        return {CONSTANT: Fraction(float(environ().value(expression)))}
+    else:
+        return None
+    total: Terms = {}
+    for factor, part in weighted:
+        add_terms(total, Fraction(factor), part)
+    return total
+
+
+def exact_side(value: float) -> Side:
+    return value if math.isinf(value) else Fraction(float(value))
+
+
+def _add_rules(m: Any, rules: Sequence[Rule]) -> None:
+    m.added = environ().ConstraintList()
+    for rule in rules:
+        stated = rule(m)
+        single = hasattr(stated, "is_expression_type") or isinstance(stated, bool | np.bool_)
+        for relation in [] if stated is None else [stated] if single else stated:
+            if isinstance(relation, bool | np.bool_):
+                raise ValueError(
+                    f"a constraint gave {relation}, not a relation between the program's "
+                    "variables: write, say, lambda m: m.keep[3] == 1"
+                )
+            m.added.add(relation)
+
+
+def export_rules(m: Any, rules: Sequence[Rule]) -> None:
+    """Add the rules under their own names, each row divided by its largest continuous entry."""
+    pyo = environ()
+    before = set(map(id, m.component_data_objects(pyo.Constraint)))
+    _add_rules(m, rules)
+    for constraint in m.component_data_objects(pyo.Constraint, active=True):
+        if id(constraint) in before:
+            continue
+        low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+        form = linear_part(body)
+        terms = list(zip(form.linear_coefs, form.linear_vars, strict=True))
+        entries = [a for a, variable in terms if variable.is_continuous()] or form.linear_coefs
+        if size := max(map(abs, entries), default=0):
+            body = sum(entry / size * variable for entry, variable in terms)
+            low, high = (None if s is None else (s - form.constant) / size for s in (low, high))
+            constraint.set_value(body == low if low == high else (low, body, high))
+
+
+class Rules:
+    """Rules as a polyhedron over `keep`, the estimate and the user's own variables, in that order.
+
+    A model that is not linear in its estimate offers `keep` alone.
+    """
+
+    def __init__(self, model: Any, rules: Sequence[Rule]) -> None:
+        pyo, n = environ(), model.n
+        m = _with_rules(model, rules)
+        variables = list(m.component_data_objects(pyo.Var))
+        self.estimate = range(n, n + (model.p if criterion(model) else 0))
+        self.own = range(self.estimate.stop, len(variables))
+        self.names = [variable.name for variable in variables]
+        self.integer = [j < n or v.is_integer() for j, v in enumerate(variables)]
+        self._columns = {id(variable): j for j, variable in enumerate(variables)}
+        ends = [self._ends(variable, j) for j, variable in enumerate(variables)]
+        rows = [self._row(c) for c in m.component_data_objects(pyo.Constraint, active=True)]
+        self.polyhedron = Polyhedron(rows, *map(list, zip(*ends, strict=True))).within(
+            dict.fromkeys(range(n), (Fraction(0), Fraction(1)))
+        )
+
+    def _ends(self, variable: Any, j: int) -> tuple[Side, Side]:
+        if not (variable.is_integer() or variable.is_continuous()):
+            raise UnsupportedError(
+                f"the variable {variable.name} has the domain {variable.domain}: a constraint's "
+                "variables must be real, integer or binary"
+            )
+        low, high = interval(variable)
+        if variable.fixed:
+            low, high = max(low, variable.value), min(high, variable.value)
+        if self.integer[j]:
+            low, high = np.ceil(low), np.floor(high)
+        return exact_side(low), exact_side(high)
+
+    def _column(self, variable: Any) -> int:
+        if id(variable) not in self._columns:
+            raise ValueError(
+                f"a constraint uses the variable {variable.name}, which is not on the model that "
+                "its rule was given: declare it in the rule, as m.z = Var(...)"
+            )
+        return self._columns[id(variable)]
+
+    def _row(self, constraint: Any) -> Row:
+        low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+        name = str(constraint.expr)
+        name = name if len(name) <= 80 else constraint.name
+        try:
+            terms = exact_form(body, self._column)
+            low = exact_side(-math.inf if low is None else low)
+            high = exact_side(math.inf if high is None else high)
+        except (ValueError, OverflowError) as error:
+            if "integer ratio" not in str(error):
+                raise
+            raise ValueError(f"the constraint {name} holds NaN or infinity: mend it") from None
+        if terms is None:
+            raise UnsupportedError(
+                f"the constraint {name} is not linear, and those of subject_to must be"
+            )
+        constant, slack = terms.pop(CONSTANT, 0), Fraction(0)
+        if all(self.integer[j] for j in terms) and any(a.denominator > 1 for a in terms.values()):
+            slack = SLACK * sum(abs(a) for a in terms.values() if a.denominator > 1)
+        return Row(terms, low - constant - slack, high - constant + slack, name)
+
+    def rounded(self, x: Point) -> Point:
+        """The point as the user gets it: whole numbers, and floats."""
+        return [Fraction(round(v) if self.integer[j] else float(v)) for j, v in enumerate(x)]
+
+    def broken(self, x: Point) -> list[tuple[Row, Fraction]]:
+        """The rows that the rounded point misses by more than the rounding of their real terms."""
+        x, found = self.rounded(x), []
+        for row in self.polyhedron.rows:
+            size = sum(abs(a * x[j]) for j, a in row.terms.items() if not self.integer[j])
+            value = row.at(x)
+            if (excess := max(row.low - value, value - row.high)) > Fraction(ROUNDING) * size:
+                found.append((row, excess))
+        return found
+
+    def violation(self, x: Point) -> str | None:
+        """What keeps the rounded point from meeting every constraint, or None."""
+        for j, value in enumerate(self.rounded(x)):
+            if not self.polyhedron.low[j] <= value <= self.polyhedron.high[j]:
+                return f"{self.names[j]} = {float(value):g} is out of its bounds"
+        for row, excess in self.broken(x):
+            return f"the constraint {row.name} is broken by {float(excess):.3g}"
+        return None
+
+
+def _with_rules(model: Any, rules: Sequence[Rule]) -> Any:
+    """A program of nothing but the rules, over an estimate in the data's units."""
+    pyo, m = environ(), new_program("constraints", model.n, model.h)
+    if linear := criterion(model) is not None:
+        m.theta = pyo.Var(range(model.p))
+        location = isinstance(model, LTAD)
+        name_estimate(m, list(m.theta.values()), location, not location and model.intercept)
+    try:
+        _add_rules(m, rules)
+    except AttributeError as error:
+        if linear or error.name not in ("location", "coef", "intercept", "scatter"):
+            raise
+        raise UnsupportedError(
+            f"a constraint on {model!r} can use only keep[i]: the estimate can be constrained in "
+            "LTAD, LTA, LMS and LTS"
+        ) from None
+    inert = pyo.Var, pyo.Constraint, pyo.Expression, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Block
+    for component in m.component_objects(active=True):
+        if component.ctype not in inert:
+            raise UnsupportedError(
+                f"a rule added the {component.ctype.__name__} {component.name}, but only variables "
+                "and linear constraints are taken: state it with binaries"
+            )
+    return m

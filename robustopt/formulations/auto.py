@@ -1,0 +1,21 @@
+"""The default formulation."""
+
+from typing import Any
+
+from robustopt.formulations._coordinates import criterion
+from robustopt.formulations.big_m import BigM
+from robustopt.formulations.cuts import Cuts
+from robustopt.models.base import Model
+
+
+class Auto(BigM):
+    """`BigM` where big-Ms can be proven in reasonable time, and otherwise `Cuts`.
+
+    `info["formulation"]` names the one that finished. What is exported is always `BigM`.
+    """
+
+    def refusal(self, model: Model) -> str | None:
+        return super().refusal(model) if criterion(model) else Cuts().refusal(model)
+
+    def pyomo(self, model: Model, start: Any = None) -> Any:
+        return BigM().subject_to(*self._rules).pyomo(model, start)

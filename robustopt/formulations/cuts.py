@@ -1,0 +1,42 @@
+"""A program with no big-M and no estimate: combinatorial Benders cuts on the kept rows."""
+
+from typing import Any, NoReturn
+
+from robustopt.errors import UnsupportedError
+from robustopt.formulations._program import environ, new_program
+from robustopt.formulations.base import Formulation
+from robustopt.models._compiled import is_compiled
+from robustopt.models.base import HasSubsetBound, Model
+
+_MOST_ROWS = 10_000
+
+
+class Cuts(Formulation):
+    """Any model with a subset bound, as cuts that say "these rows are not all kept".
+
+    `highs` asks the solver for a subset that no cut forbids, refits it, and cuts off a few of its
+    rows that already rule out beating the incumbent. When no subset is left, that is the proof.
+    """
+
+    kind = "exact"
+
+    def refusal(self, model: Model) -> str | None:
+        if model.n > _MOST_ROWS:
+            return f"it has more than {_MOST_ROWS:,} rows, too many for cuts ('bnb' has no limit)"
+        if is_compiled(model):
+            return model._hidden_cluster()
+        if isinstance(model, HasSubsetBound):
+            return None
+        return model._redefined() or "a part of a subset gives no bound on this model's objective"
+
+    def build(self, model: Any, level: float) -> Any:
+        """The program before its first cut. It asks for any point, so its objective is 0."""
+        pyo, m = environ(), new_program("cuts", model.n, model.h)
+        m.cuts, m.objective = pyo.ConstraintList(), pyo.Objective(expr=0)
+        return m
+
+    def pyomo(self, model: Model, start: Any = None) -> NoReturn:
+        raise UnsupportedError(
+            "Cuts() finds its constraints as it is solved, so it has no program to export: "
+            "BigM() has one for LTAD, LTA, LMS and LTS"
+        )

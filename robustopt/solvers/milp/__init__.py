@@ -1,0 +1,1 @@
+"""The searches of the backend `highs`: over programs of a formulation, and over cuts."""
