@@ -12,15 +12,18 @@ import numpy as np
 
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models import _declaration
 from robustopt.models._conic import Attempt, ConeProgram
 from robustopt.models._data import as_rows, choose_h
+from robustopt.models._linear import ROUNDING
+from robustopt.models._membership import holds
 from robustopt.models.base import Fit, Model
 
 #: A fit is tried under other scalings until its relative gap is this small.
 _REFIT_GAP = 1e-8
 #: How many subsets' fits are remembered.
 _REMEMBERED = 4096
-_ALLOWED_ATTRIBUTES = ("nonneg", "nonpos", "bounds")
+_INFEASIBLE = "the constraints are infeasible: remove or loosen one"
 
 
 class ConvexModel(Model):
@@ -29,7 +32,8 @@ class ConvexModel(Model):
     Args:
         parameters: A CVXPY variable, or a list or dict of them. `Solution.params` has their
             values in the same form. The variables themselves are never written to.
-        losses: A CVXPY expression with one convex, non-negative entry for each row.
+        losses: A CVXPY expression with one convex, non-negative entry for each row. Wrap it in
+            `cvxpy.pos` only if it is never negative, since that changes it wherever it is.
         h: The rows to keep. The default is (n + p + 1) // 2, for p scalar parameters.
         coverage: h as a fraction of n.
         constraints: Convex CVXPY constraints on the parameters.
@@ -53,9 +57,13 @@ class ConvexModel(Model):
 
         penalty = penalty if isinstance(penalty, cp.Expression) else cp.Constant(penalty)
         constraints = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
-        variables = _variables(parameters)
-        _check_convex(losses, penalty, constraints)
-        _check_leaves(variables, losses, [penalty, *constraints])
+        variables = _declaration.listed_variables(parameters)
+        constraints += [bound for variable in variables for bound in variable.domain]
+        losses, penalty, *constraints = (
+            _declaration.rebuilt(part, {}) for part in (losses, penalty, *constraints)
+        )
+        _declaration.check_convex(losses, penalty, constraints)
+        _declaration.check_leaves(variables, losses, [penalty, *constraints])
         self.n, self.p = losses.size, sum(variable.size for variable in variables)
         default = min((self.n + self.p + 1) // 2, self.n)
         self.h = choose_h(self.n, h, coverage, default=default, least=1, what="a fit")
@@ -64,7 +72,9 @@ class ConvexModel(Model):
         self._shapes = tuple(variable.shape for variable in variables)
         # A private copy, which later changes to the user's arrays and parameters do not reach.
         self._declared = pickle.dumps((variables, losses, penalty, constraints))
-        self._weighted(np.ones(self.n), np.arange(self.n))
+        whole = self._weighted(np.ones(self.n), np.arange(self.n))
+        if (unclipped := _declaration.under_pos(self._problem.losses)) is not None:
+            _declaration.warn_if_clipped(self._problem.values_at([unclipped], whole._state)[0])
 
     @functools.cached_property
     def _problem(self) -> "_Problem":
@@ -120,55 +130,62 @@ class _Problem:
             (variables, losses, penalty, constraints)
         )
         self.theta = cp.Variable(sum(variable.size for variable in variables))
-        fixed = {
-            id(parameter): cp.Constant(parameter.value)
-            for expression in (losses, penalty, *constraints)
-            for parameter in expression.parameters()
-        }
-        self.losses = losses.tree_copy(fixed | _slices(variables, self.theta))
+        self.losses = _declaration.rebuilt(losses, _slices(variables, self.theta))
         # CVXPY merges equal subexpressions, but only those of the losses go with a trimmed row.
-        stand_ins = fixed | _slices(variables, cp.hstack([self.theta]))
-        self.penalty = penalty.tree_copy(stand_ins)
-        constraints += [bound for variable in variables for bound in variable.domain]
-        self.constraints = [constraint.tree_copy(stand_ins) for constraint in constraints]
+        stand_ins = _slices(variables, cp.hstack([self.theta]))
+        self.penalty = _declaration.rebuilt(penalty, stand_ins)
+        constraints = [_declaration.rebuilt(rule, stand_ins) for rule in constraints]
+        # Outside its domain an atom can have a harmless-looking value, as 1 / x has below 0.
+        operands = [self.penalty, *(side for rule in constraints for side in rule.args)]
+        self.rules = constraints + [rule for operand in operands for rule in operand.domain]
         self.floor = 0.0 if penalty.is_nonneg() else -math.inf
-        self.program = ConeProgram(self.theta, self.losses, self.penalty, self.constraints)
+        try:
+            self.program = ConeProgram(self.theta, self.losses, self.penalty, constraints)
+        except ValueError:
+            _declaration.refuse_entries([losses, penalty, *constraints], np.isinf)
+            raise
+        self.lower, self.upper = self.program.limits()
+        if (self.lower > self.upper + ROUNDING * np.abs(self.upper)).any():
+            raise DataError(_INFEASIBLE)
         self.lock = threading.RLock()
         self.minimise = functools.lru_cache(min(_REMEMBERED, 1 + 10**6 // losses.size))(
             self._minimise
         )
 
-    def losses_at(self, theta: Floats) -> Floats:
+    def values_at(self, expressions: list[Any], theta: Floats) -> list[Floats]:
         with self.lock, np.errstate(all="ignore"):
             self.theta.value = theta
-            losses = np.array(self.losses.value, float)
+            return [_dense(expression.value) for expression in expressions]
+
+    def losses_at(self, theta: Floats) -> Floats:
+        (losses,) = self.values_at([self.losses], theta)
         return np.where(np.isnan(losses), np.inf, losses)
 
     def _feasible(self, theta: Floats, accuracy: Floats) -> bool:
-        """Whether each constraint holds, up to what the accuracy of theta explains."""
-        for constraint in self.constraints:
-            self.theta.value = theta
-            violation, sides = constraint.violation(), [side.value for side in constraint.args]
-            if np.all(violation == 0):
+        """Whether each entry of each constraint holds, up to what theta's accuracy explains."""
+        for rule in self.rules:
+            sides = self.values_at(rule.args, theta)
+            play = [np.zeros(side.shape) for side in sides]
+            if holds(rule, sides, play):
                 continue
-            allowed = 0.0
             for step in np.diag(accuracy):
-                self.theta.value = theta + step
-                moves = zip(constraint.args, sides, strict=True)
-                allowed += max(np.abs(side.value - before).max() for side, before in moves)
-            if not np.max(violation) <= allowed:
+                moved = self.values_at(rule.args, theta + step)
+                for total, before, after in zip(play, sides, moved, strict=True):
+                    finite = np.isfinite(before) & np.isfinite(after)
+                    total += np.abs(np.where(finite, after, 0) - np.where(finite, before, 0))
+            if not holds(rule, sides, play):
                 return False
         return True
 
-    def _value(self, attempt: Attempt, weights: Floats) -> float:
-        """The objective, or infinity where a constraint is violated."""
+    def _judged(self, attempt: Attempt, weights: Floats) -> tuple[Floats | None, float]:
+        """The parameters within their limits and their objective, or infinity if infeasible."""
         if attempt.theta is None or not self._feasible(attempt.theta, attempt.accuracy):
-            return math.inf
-        kept, losses = weights > 0, self.losses_at(attempt.theta)
-        total = np.sum(self.penalty.value) + (
-            0.0 if attempt.exact else weights[kept] @ losses[kept]
-        )
-        return float(total) if math.isfinite(total) else math.inf
+            return None, math.inf
+        theta = attempt.theta.clip(self.lower, self.upper)
+        kept, losses = weights > 0, self.losses_at(theta)
+        (penalty,) = self.values_at([self.penalty], theta)
+        total = penalty.sum() + (0.0 if attempt.exact else weights[kept] @ losses[kept])
+        return theta, float(total) if math.isfinite(total) else math.inf
 
     def _minimise(self, packed_weights: bytes) -> tuple[Floats, float, float]:
         weights = np.frombuffer(packed_weights)
@@ -176,9 +193,9 @@ class _Problem:
         with self.lock:
             for attempt in self.program.attempts(weights):
                 statuses.append(attempt.status)
-                value = self._value(attempt, weights)
+                theta, value = self._judged(attempt, weights)
                 if value < least:
-                    best, least = attempt.theta, value
+                    best, least = theta, value
                 if attempt.bound <= least + _REFIT_GAP * abs(least):  # else a point refutes it
                     bound = max(bound, attempt.bound)
                 if best is not None and least - bound <= _REFIT_GAP * abs(least):
@@ -186,6 +203,10 @@ class _Problem:
         if best is None:
             raise _no_fit(statuses)
         return best, least, min(bound, least)
+
+
+def _dense(value: Any) -> Floats:
+    return np.array(value.toarray() if hasattr(value, "toarray") else value, float)
 
 
 def _slices(variables: list[Any], vector: Any) -> dict[int, Any]:
@@ -204,78 +225,8 @@ def _slices(variables: list[Any], vector: Any) -> dict[int, Any]:
 
 def _no_fit(statuses: list[str]) -> DataError:
     if any("PrimalInfeasible" in status for status in statuses):
-        return DataError("the constraints are infeasible: remove or loosen one")
+        return DataError(_INFEASIBLE)
     if any("DualInfeasible" in status for status in statuses):
         return DataError("the objective is unbounded below: bound the penalty, or add a constraint")
-    return DataError(
-        f"the convex solver found no fit ({', '.join(statuses)}): centre and rescale the data"
-    )
-
-
-def _variables(parameters: Any) -> list[Any]:
-    import cvxpy as cp
-
-    variables = list(parameters.values()) if isinstance(parameters, Mapping) else parameters
-    variables = list(variables) if isinstance(variables, list | tuple) else [variables]
-    if not variables or not all(isinstance(variable, cp.Variable) for variable in variables):
-        raise TypeError("parameters must be a cvxpy.Variable, or a list or dict of them")
-    if len(set(map(id, variables))) < len(variables):
-        raise DataError("a variable is listed twice in parameters: list each once")
-    for variable in variables:
-        for name, value in variable.attributes.items():
-            if value is not None and value is not False and name not in _ALLOWED_ATTRIBUTES:
-                raise DataError(
-                    f"the variable {variable.name()} is declared {name}: parameters must be real "
-                    "and continuous, with anything but a sign or bounds stated as a constraint"
-                )
-    return variables
-
-
-def _check_convex(losses: Any, penalty: Any, constraints: list[Any]) -> None:
-    import cvxpy as cp
-
-    if not isinstance(losses, cp.Expression):
-        raise TypeError(f"losses must be a CVXPY expression, not a {type(losses).__name__}")
-    if losses.ndim != 1:
-        raise DataError(f"losses has the shape {losses.shape}: give one entry per row, unsummed")
-    if not penalty.is_scalar():
-        raise DataError(f"the penalty has the shape {penalty.shape}: sum it to one number")
-    for what, expression in (("the loss", losses), ("the penalty", penalty)):
-        if not expression.is_convex():
-            raise DataError(
-                f"{what} is not convex by CVXPY's rules (its curvature is "
-                f"{expression.curvature.lower()}), so no fit of it could be proven: restate it "
-                "with convex atoms, or subclass robustopt.Model"
-            )
-    if not losses.is_nonneg():
-        raise DataError(
-            "CVXPY cannot show that the loss is non-negative, which bounds on subsets need: "
-            "if it is, wrap it in cvxpy.pos(...)"
-        )
-    for k, constraint in enumerate(constraints):
-        if not isinstance(constraint, cp.Constraint):
-            raise TypeError(f"constraint {k} is a {type(constraint).__name__}, not CVXPY's")
-        if not constraint.is_dcp():
-            raise DataError(f"constraint {k} is not convex by CVXPY's rules: restate or remove it")
-
-
-def _check_leaves(variables: list[Any], losses: Any, others: list[Any]) -> None:
-    from scipy import sparse
-
-    listed = set(map(id, variables))
-    if not losses.variables():
-        raise DataError("the loss depends on no variable: there is nothing to fit")
-    for expression in (losses, *others):
-        for variable in expression.variables():
-            if id(variable) not in listed:
-                raise DataError(f"the variable {variable.name()} is used: add it to parameters")
-        for leaf in (*expression.parameters(), *expression.constants()):
-            if leaf.value is None:
-                raise DataError(f"the CVXPY parameter {leaf.name()} has no value: set one")
-            value = np.atleast_1d(leaf.value.data if sparse.issparse(leaf.value) else leaf.value)
-            bad = np.argwhere(~np.isfinite(value) if expression is losses else np.isnan(value))
-            if len(bad):
-                raise DataError(
-                    f"an array of shape {leaf.shape} in the model holds {value[tuple(bad[0])]} at "
-                    f"position {bad[0].tolist()}: drop or fill such rows"
-                )
+    seen = ", ".join(dict.fromkeys(statuses))
+    return DataError(f"the convex solver found no fit ({seen}): centre and rescale the data")
