@@ -84,7 +84,7 @@ def _constraints(rng, family, unit, n):
 
     pieces = {
         "bound": [Piece([e, -f], [a, -b])],
-        "sparse": [Piece([e, -e, f, -f], ends) for ends in ([M / u] * 2 + [0, 0], [0, 0] + [M / v] * 2)],
+        "sparse": [Piece([e, -e, f, -f], np.repeat(ends, 2)) for ends in ([M / u, 0], [0, M / v])],
         "indicator": [
             Piece([-e], [-b], has(k)),
             Piece([-e], [M / u - b], lambda kept: has(k - 1 if k else 1)(kept) & ~has(k)(kept)),
@@ -115,7 +115,11 @@ def _least_squares(D, y, A, b):
     for size in range(3):
         for active in map(list, itertools.combinations(range(len(A)), size)):
             start = np.linalg.lstsq(A[active], b[active])[0] if size else np.zeros(D.shape[1])
-            free = np.linalg.svd(A[active])[2][np.linalg.matrix_rank(A[active]) :] if size else np.eye(3)
+            free = (
+                np.linalg.svd(A[active])[2][np.linalg.matrix_rank(A[active]) :]
+                if size
+                else np.eye(3)
+            )
             yield start + np.linalg.lstsq(D @ free.T, y - D @ start, rcond=1e-12)[0] @ free
 
 
@@ -137,7 +141,11 @@ def _piece_optimum(name, X, y, h, piece):
         widths = np.r_[np.ones(2 * n), 0 * b]
         points = _vertices(np.c_[np.vstack([D, -D, A]), widths], np.r_[y, -y, b])[:, :3]
     sizes = np.abs(y - points[_inside(points, A, b, 1e-13)] @ D.T)[:, kept]
-    values = {"LTS": (sizes**2).sum(axis=2), "LTA": sizes.sum(axis=2), "LMS": sizes.max(axis=2) ** 2}
+    values = {
+        "LTS": (sizes**2).sum(axis=2),
+        "LTA": sizes.sum(axis=2),
+        "LMS": sizes.max(axis=2) ** 2,
+    }
     return values[name].min(initial=np.inf)
 
 

@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import highspy
 import numpy as np
@@ -10,6 +11,8 @@ from support import assert_proven, build, worst_subset
 
 import robustopt as ro
 from robustopt.formulations import BigM, BigMRelaxation, InfeasibleError, LpLTAD, MilpLTAD
+from robustopt.formulations._engine import Unlimited
+from robustopt.formulations._highs import Session
 from robustopt.solvers import HiGHS
 
 NAMES = ["LTAD", "LTA", "LMS", "LTS"]
@@ -154,6 +157,10 @@ def test_a_written_file_has_the_optimum(name, suffix, tmp_path):
     m = formulation.pyomo(model)
     value = m.unit * highs.getObjectiveValue() ** m.power
     assert value == pytest.approx(constrained_optimum(name, X, y, model.h, -1), rel=1e-4)
+    stated = re.findall(
+        r"^. (?:unit|power) = (.*)", (tmp_path / f"program.{suffix}").read_text(), re.M
+    )
+    assert list(map(float, stated)) == [m.unit, m.power]
 
 
 def test_a_constraint_added_by_hand_gives_the_optimum_or_nothing():
@@ -182,9 +189,11 @@ def test_scip_proves_the_optimum(name):
 
 
 def test_a_relaxation_gives_a_bound_only():
-    X = np.random.default_rng(0).normal(size=(12, 2))
+    X = np.random.default_rng(0).normal(size=(12, 11))
     solution = run(ro.LTAD(X), BigMRelaxation())
     assert solution.status == "heuristic"
+    root = run(ro.LTAD(X), BigM()).info["root_bound"]
+    assert solution.bound == pytest.approx(root, rel=1e-6)
     assert 0 < solution.bound < oracle.ltad(X, 7) <= solution.objective * (1 + 1e-12)
 
 
@@ -238,3 +247,72 @@ def test_a_badly_scaled_formulation_is_refused():
         run(model, Edited(lambda m: setattr(m, "unit", 1e9)))
     with pytest.raises(ValueError, match="one objective"):
         run(model, Edited(lambda m: m.objective.deactivate()))
+
+
+class Minimax(ro.formulations.Formulation):
+    """LMS on one predictor, with an unbounded slope and a big-M that suffices for the test."""
+
+    kind = "exact"
+
+    def refusal(self, model):
+        return None
+
+    def build(self, model, level):
+        m = pyo.ConcreteModel()
+        m.keep = pyo.Var(range(model.n), domain=pyo.Binary)
+        m.slope, m.height, m.width = pyo.Var(), pyo.Var(), pyo.Var(domain=pyo.NonNegativeReals)
+        m.coef, m.intercept = pyo.Expression([0], rule={0: m.slope}), pyo.Expression(expr=m.height)
+        m.rules = pyo.ConstraintList()
+        m.rules.add(sum(m.keep.values()) == model.h)
+        for i, side in itertools.product(range(model.n), (1, -1)):
+            residual = model.y[i] - m.height - model.X[i, 0] * m.slope
+            m.rules.add(side * residual <= m.width + 100 * (1 - m.keep[i]))
+        m.objective, m.power = pyo.Objective(expr=m.width), 2
+        return m
+
+
+@pytest.mark.parametrize("solver", [None, "scip_direct"])
+def test_a_users_program_sets_its_power_and_takes_big_ms(solver):
+    X, y = sample("LMS")
+    X[3] = 1e-17  # a negligible coefficient of a variable that only the constraints bound
+    model = ro.LMS(X, y)
+    options = {"solver": solver, "start": worst_subset(model)}
+    assert_proven(run(model, Minimax(), **options), oracle.optimum("LMS", X, y, model.h))
+    linked = Minimax().subject_to(lambda m: m.coef[0] <= -1 + 1e9 * (1 - m.keep[7]))
+    without = constrained_optimum("LMS", X, y, model.h, allowed=lambda rows: 7 not in rows)
+    best = min(without, constrained_optimum("LMS", X, y, model.h, -1))
+    assert_proven(run(model, linked, **options), best)
+
+
+def test_a_negligible_coefficient_of_an_unbounded_variable_is_not_dropped():
+    X, y = sample("LMS")
+    with pytest.raises(ro.UnsupportedError, match="unbounded slope the coefficient"):
+        run(ro.LMS(1e-11 * X, y), Minimax())
+    m = pyo.ConcreteModel()
+    m.x, m.far = pyo.Var(bounds=(0, 5)), pyo.Var()
+    m.row, m.objective = pyo.Constraint(expr=m.x + 1e-12 * m.far >= 3), pyo.Objective(expr=m.x)
+    assert Session(m).solve(Unlimited()).bound == 0
+
+
+def test_what_highs_cannot_take_names_scip():
+    def squared(m):
+        m.objective.expr = m.objective.expr + m.theta[0] ** 2
+
+    def one_of(m):
+        m.pair = pyo.SOSConstraint(var=m.theta, sos=1)
+
+    for edit in (squared, one_of):
+        with pytest.raises(ro.UnsupportedError, match="SCIP does.*scip_direct"):
+            run(ro.LTAD(sample("LTAD")[0]), Edited(edit))
+    with pytest.raises(ValueError, match="power=0"):
+        run(ro.LTAD(sample("LTAD")[0]), Edited(lambda m: setattr(m, "power", 0)))
+
+
+def test_a_subclass_of_big_m_gets_its_own_program():
+    class Marked(BigM):
+        def build(self, model, level):
+            m = super().build(model, level)
+            m.marked = True
+            return m
+
+    assert Marked().pyomo(ro.LTAD(sample("LTAD")[0])).marked

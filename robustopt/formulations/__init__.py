@@ -7,4 +7,13 @@ from robustopt.formulations.big_m import BigM, BigMRelaxation
 from robustopt.formulations.cuts import Cuts
 from robustopt.formulations.surrogates import LpLTAD, MilpLTAD
 
-__all__ = ["Auto", "BigM", "BigMRelaxation", "Cuts", "Formulation", "InfeasibleError", "LpLTAD", "MilpLTAD"]
+__all__ = [
+    "Auto",
+    "BigM",
+    "BigMRelaxation",
+    "Cuts",
+    "Formulation",
+    "InfeasibleError",
+    "LpLTAD",
+    "MilpLTAD",
+]

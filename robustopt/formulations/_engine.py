@@ -84,7 +84,10 @@ class Engine:
         matrix, low, high = sparse.csr_array(matrix, copy=True), np.array(low), np.array(high)
         matrix.eliminate_zeros()
         if (small := np.flatnonzero(np.abs(matrix.data) <= NEGLIGIBLE)).size:
-            rows, columns = np.searchsorted(matrix.indptr, small, "right") - 1, matrix.indices[small]
+            rows, columns = (
+                np.searchsorted(matrix.indptr, small, "right") - 1,
+                matrix.indices[small],
+            )
             ends = matrix.data[small] * [self._low[columns], self._high[columns]]
             np.subtract.at(low, rows, ends.max(axis=0))
             np.subtract.at(high, rows, ends.min(axis=0))
@@ -95,7 +98,7 @@ class Engine:
         if status == self._highspy.HighsStatus.kError:
             sizes = np.abs(np.concatenate([matrix.data, low, high]))
             raise UnsupportedError(
-                f"HiGHS rejects a program with numbers as large as {sizes[sizes < np.inf].max():.3g}"
+                f"HiGHS rejects a program with numbers as large as {max(sizes[sizes < np.inf]):.3g}"
                 ": drop or shrink the most extreme rows, or use another backend"
             )
 
@@ -167,7 +170,6 @@ def _run_apart(highs: Any, errors: list[BaseException]) -> None:
     def work() -> None:
         try:
             highs.run()
-            type(highs).resetGlobalScheduler(True)
         except BaseException as error:
             errors.append(error)
         finally:

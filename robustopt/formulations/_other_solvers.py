@@ -16,7 +16,7 @@ from typing import Any
 from robustopt.errors import UnsupportedError
 from robustopt.formulations import _scip
 from robustopt.formulations._dialects import Dialect, dialect_of, number
-from robustopt.formulations._highs import Clock, Result, Watcher
+from robustopt.formulations._engine import Clock, Result, Watcher
 from robustopt.formulations._program import environ
 from robustopt.formulations._signals import handler_errors
 from robustopt.formulations._survey import Survey

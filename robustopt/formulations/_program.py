@@ -91,7 +91,9 @@ def values(component: Any) -> Floats:
 def continuous(m: Any) -> Iterator[None]:
     """For a while, relax a program's integer variables and SOS constraints."""
     pyo = environ()
-    integers = [(v, v.domain, v.bounds) for v in m.component_data_objects(pyo.Var) if v.is_integer()]
+    integers = [
+        (v, v.domain, v.bounds) for v in m.component_data_objects(pyo.Var) if v.is_integer()
+    ]
     sets = list(m.component_data_objects(pyo.SOSConstraint, active=True))
     for variable, _, bounds in integers:
         variable.domain, variable.bounds = pyo.Reals, bounds

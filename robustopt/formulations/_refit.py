@@ -115,7 +115,7 @@ class Refitter:
         moved = [value + Fraction(move) for value, move in zip(point, moves.tolist(), strict=True)]
         repaired = region.point(moved, self.weights)
         assert repaired is not None
-        return repaired, None if slopes is None else slopes * scale ** self.kind.squares
+        return repaired, None if slopes is None else slopes * scale**self.kind.squares
 
     def _prove(
         self, region: Polyhedron, point: Point, fit: Fit, slopes: Floats
@@ -198,7 +198,10 @@ class _Program:
         self.first, self.cells, self.size = self.moves.shape[1], len(target), np.linalg.norm(target)
         losses = 1 if self.kind.largest else self.cells
         sizes = [self.first, self.cells, losses]
-        low, high = np.repeat([-_REACH, -np.inf, 0], sizes), np.repeat([_REACH, np.inf, np.inf], sizes)
+        low, high = (
+            np.repeat([-_REACH, -np.inf, 0], sizes),
+            np.repeat([_REACH, np.inf, np.inf], sizes),
+        )
         self.engine = Engine(low, high, np.repeat([0, 0, 1], sizes), np.zeros(len(low), bool))
         self.engine.configure(primal_feasibility_tolerance=1e-9, dual_feasibility_tolerance=1e-10)
         if coordinates.design is None:
@@ -206,7 +209,9 @@ class _Program:
         else:
             fitted = sparse.csr_array(coordinates.design[:, rows].T)
         blank = sparse.csr_array((self.cells, len(others)))
-        self.engine.add_rows(sparse.hstack([fitted, blank, sparse.eye_array(self.cells)]), target, target)
+        self.engine.add_rows(
+            sparse.hstack([fitted, blank, sparse.eye_array(self.cells)]), target, target
+        )
         self._add_region(region, point, sorted(used))
 
     def _add_region(self, region: Polyhedron, point: Point, used: list[int]) -> None:
@@ -231,9 +236,10 @@ class _Program:
         from scipy import sparse
 
         m, squares = self.cells, self.kind.squares
-        slopes = sparse.diags_array(-2 * points if squares else -np.sign(points))
-        losses = sparse.csr_array(np.ones((m, 1))) if self.kind.largest else sparse.eye_array(m)
-        matrix = sparse.hstack([sparse.csr_array((m, self.first)), slopes, losses])
+        cells = np.arange(m)
+        entries = np.column_stack([-2 * points if squares else -np.sign(points), np.ones(m)])
+        columns = self.first + np.column_stack([cells, m + cells * (not self.kind.largest)])
+        matrix = sparse.csr_array((entries.ravel(), columns.ravel(), 2 * np.arange(m + 1)))
         self.engine.add_rows(matrix, -squares * points**2, np.full(m, np.inf))
 
     def solve(self) -> tuple[Floats, Floats | None] | None:

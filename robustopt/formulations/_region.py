@@ -182,9 +182,13 @@ class Region:
         rows = self._nearest(guess, self.whole, Unlimited())
         start = self._as_point(guess, {})
         if rows is not None:
-            start[: self.model.n] = map(Fraction, np.bincount(rows, minlength=self.model.n).tolist())
+            start[: self.model.n] = map(
+                Fraction, np.bincount(rows, minlength=self.model.n).tolist()
+            )
         relax = self._any_point(guess, 0.0)
-        found = self._branch(self.whole, start, relax, Unlimited(), _FIRST_NODES if rows is not None else 200)
+        found = self._branch(
+            self.whole, start, relax, Unlimited(), _FIRST_NODES if rows is not None else 200
+        )
         if found.fit is not None:
             return found.point
         if rows is not None and found.bound < math.inf:

@@ -31,7 +31,7 @@ def bound_variables(m: Any, variables: Iterable[Any], clock: Clock) -> None:
 
 
 def vet(m: Any, largest: float, clock: Clock) -> None:
-    """Refuse numbers above `largest`. Move those that a solver would drop into their rows' sides."""
+    """Refuse numbers above `largest`. Those that a solver would drop widen their rows instead."""
     affected = []
     for constraint in m.component_data_objects(environ().Constraint, active=True):
         low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._highs import Clock, Result, Watcher
+from robustopt.formulations._engine import Clock, Result, Watcher
 from robustopt.formulations._program import environ
 from robustopt.formulations._signals import handler_errors
 from robustopt.formulations._survey import Row, Survey

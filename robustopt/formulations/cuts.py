@@ -6,7 +6,7 @@ from robustopt.errors import UnsupportedError
 from robustopt.formulations._program import environ, new_program
 from robustopt.formulations.base import Formulation
 from robustopt.models._compiled import is_compiled
-from robustopt.models.base import HasSubsetBound, Model
+from robustopt.models.base import Model, has_subset_bound
 
 _MOST_ROWS = 10_000
 
@@ -25,7 +25,7 @@ class Cuts(Formulation):
             return f"it has more than {_MOST_ROWS:,} rows, too many for cuts ('bnb' has no limit)"
         if is_compiled(model):
             return model._hidden_cluster()
-        if isinstance(model, HasSubsetBound):
+        if has_subset_bound(model):
             return None
         return model._redefined() or "a part of a subset gives no bound on this model's objective"
 

@@ -29,7 +29,7 @@ class MilpLTAD(Formulation):
     def refusal(self, model: Model) -> str | None:
         if not isinstance(model, LTAD):
             return "the programs of Zioutas et al. are for LTAD only"
-        return size_refusal(2 * model.n * model.p, "subgradient")
+        return model._redefined() or size_refusal(2 * model.n * model.p, "subgradient")
 
     def build(self, model: Any, level: float) -> Any:
         given = self._centre

@@ -19,8 +19,8 @@ from robustopt.models._compiled import CompiledModel, Frame
 from robustopt.models.base import smallest
 
 #: Boxes are split until each coordinate is known to these shares of a typical residual, in turn.
-_WIDTHS = (1.0, 1 / 4, 1 / 16, 1 / 64)
-#: With more boxes than this, the next width is not begun.
+_WIDTHS = (16.0, 4.0, 1.0, 1 / 4, 1 / 16, 1 / 64)
+#: With more boxes than this, no width under 1 is begun.
 _ENOUGH_BOXES = 30_000
 #: The most boxes that are kept, and the most rows times corners that are visited.
 _BOXES = 1_000_000
@@ -101,7 +101,8 @@ class _Sieve:
 
     def coarse(self, boxes: Floats, width: float) -> Mask:
         low, high = np.hsplit(boxes, 2)
-        return (high - low).max(axis=1) > width * np.maximum(1.0, np.abs(low).max(axis=1) / 4)
+        size = np.abs(low).max(axis=1)
+        return (high - low).max(axis=1) > width * np.maximum(1.0, size / 4)
 
     def split(self, boxes: Floats, thin: float) -> tuple[Floats, Mask]:
         """What is left of the boxes after a short dive into each, and which cannot be split."""
@@ -139,7 +140,8 @@ class _Sieve:
         boxes = self.confine(boxes)
         for width in _WIDTHS:
             boxes, whole = self.refine(boxes, width, 0.0)
-            if not whole or len(boxes) > _ENOUGH_BOXES:
+            enough = min(3 * self.model.n**3, _BOXES if width > 1 else _ENOUGH_BOXES)
+            if not whole or len(boxes) > enough:  # few rows need no fine ranges
                 break
         return boxes
 
@@ -173,7 +175,8 @@ class _FitSieve(_Sieve):
         low, high = np.hsplit(boxes, 2)
         size = np.maximum(np.abs(low), np.abs(high)).max(axis=1)
         spread = (high - low).max(axis=1) + size * (high - low)[:, -1]
-        return self.vertical(boxes) | (spread > width * np.maximum(low[:, -1], size / 4))
+        steep = high[:, -1] > 4 * low[:, -1]  # its ranges would be those of its steepest corner
+        return steep | (spread > width * np.maximum(low[:, -1], size / 4))
 
     def confine(self, boxes: Floats) -> Floats:
         """Split until no box holds a vertical fit."""

@@ -112,7 +112,11 @@ class CutSearch:
         model, state, rows = self.model, self.state, np.sort(rows)
         if self.run.stopped():
             return False
-        if self._tree_closes(rows, cutoff) if is_compiled(model) else model.subset_bound(rows) >= cutoff:
+        if (
+            self._tree_closes(rows, cutoff)
+            if is_compiled(model)
+            else model.subset_bound(rows) >= cutoff
+        ):
             return True
         return state.region is not None and state.region.bound(rows, state.point) >= cutoff
 
@@ -124,7 +128,9 @@ class CutSearch:
         marks[rows] = KEPT
         nodes = _NODES * 2 ** min(len(self.cuts) / _CUTS_PER_DOUBLING, 10)
         work = int(nodes * (model.n + 20))
-        task = Task(Nodes(marks[None], np.zeros(1)), model._magnitude(cutoff), 1.0, Budget(work, work))
+        task = Task(
+            Nodes(marks[None], np.zeros(1)), model._magnitude(cutoff), 1.0, Budget(work, work)
+        )
         report = self.tree.explore(task, self.run._halt)
         if self.state.region is None:
             for subset in report.subsets:
@@ -140,7 +146,9 @@ class CutSearch:
             missing = sizes - self.cuts @ keep
             if not (broken := missing == 0).any():
                 return np.flatnonzero(keep)
-            leaving = self.rng.choice(np.flatnonzero(self.cuts[self.rng.choice(np.flatnonzero(broken))]))
+            leaving = self.rng.choice(
+                np.flatnonzero(self.cuts[self.rng.choice(np.flatnonzero(broken))])
+            )
             harm = self.cuts[(missing == 1) & (self.cuts[:, leaving] == 0)].sum(axis=0)
             joining = np.argmin(np.where(keep, np.inf, harm + self.rng.random(self.model.n)))
             keep[leaving], keep[joining] = 0, 1
