@@ -14,6 +14,7 @@ from robustopt.errors import DataError
 from robustopt.kernels.accurate import affine
 from robustopt.kernels.jit import EPS, Floats
 from robustopt.models._cones import Cones, read_cones
+from robustopt.models._csr import leading, rescaled, with_leading
 from robustopt.models._dual import Dual, Equations
 from robustopt.models._linear import _UNEXPLAINED, ROUNDING, SWAMPING, ordinary
 
@@ -177,7 +178,7 @@ class _Frame(NamedTuple):
 
     @classmethod
     def of(cls, data: _Data, k: int) -> "_Frame":
-        design, target = data.A[:, :k].toarray()[data.of_loss], data.b[data.of_loss]
+        design, target = leading(data.A, k)[data.of_loss], data.b[data.of_loss]
         origin, axes = _whitened(design, target)
         left = np.abs(target - design @ origin)
         sizes = np.abs(target) + np.abs(design) @ np.abs(origin)
@@ -203,7 +204,7 @@ class _Frame(NamedTuple):
 
 def _scales(data: _Data, frame: _Frame) -> list[float]:
     """Guesses at how far the optimum is from the origin. A constraint can put it far away."""
-    slack = data.b - data.A[:, : len(frame.origin)] @ frame.origin
+    slack = data.b - leading(data.A, len(frame.origin)) @ frame.origin
     distances = np.abs(slack) * ~data.of_loss
     far = distances > _SAME_SCALE * frame.scale
     scales = [frame.scale] if frame.exact else [frame.scale, frame.size]
@@ -263,17 +264,17 @@ def _in_own_units(data: _Data, axes: Floats) -> _Data:
 
     They are in the parameters' units. Dividing a whole part by one number keeps its cones.
     """
-    from scipy import sparse
-
     k = len(axes)
     sizes = np.zeros(1 + max(data.row_parts.max(initial=0), data.column_parts.max(initial=0)))
     other = ~data.of_loss
-    np.maximum.at(sizes, data.row_parts[other], np.abs(data.A[:, :k] @ axes)[other].max(axis=1))
+    np.maximum.at(
+        sizes, data.row_parts[other], np.abs(leading(data.A, k) @ axes)[other].max(axis=1)
+    )
     sizes = 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
-    rows = sparse.diags_array(1 / sizes[data.row_parts])
-    columns = sparse.diags_array(np.concatenate([np.ones(k), sizes[data.column_parts]]))
-    P, A = columns @ data.P @ columns, sparse.csr_array(rows @ data.A @ columns)
-    return data._replace(P=P, q=columns @ data.q, A=A, b=rows @ data.b)
+    rows = 1 / sizes[data.row_parts]
+    columns = np.concatenate([np.ones(k), sizes[data.column_parts]])
+    P, A = rescaled(data.P, columns, columns), rescaled(data.A, rows, columns)
+    return data._replace(P=P, q=columns * data.q, A=A, b=rows * data.b)
 
 
 def _moved(data: _Data, origin: Floats, axes: Floats, scale: float) -> tuple[_Data, Floats, float]:
@@ -286,17 +287,16 @@ def _moved(data: _Data, origin: Floats, axes: Floats, scale: float) -> tuple[_Da
 
     k, P = len(origin), data.P
     q, constant = data.q.copy(), data.constant
-    if P[:k].nnz:
+    if P.indptr[k]:
         change = sparse.block_diag([axes, sparse.eye_array(len(q) - k)], format="csc")
         pull = P[:, :k] @ origin
         P, q, constant = change.T @ P @ change, q + pull, constant - pull[:k] @ origin / 2
-    own = np.ascontiguousarray(np.vstack([data.A[:, :k].toarray(), q[:k]]).T)
+    own = np.vstack([leading(data.A, k), q[:k]]).T
     products = affine(own, np.vstack([axes.T, origin]), np.zeros(k + 1))
     q[:k], b = products[:k, -1], (data.b - products[k, :-1]) / scale
     # A distant inequality would set the size that the solver's tolerances are relative to.
     rows = 1 / np.where(data.cones.inequalities & (b > _SAME_SCALE), b, 1.0)
-    A = sparse.hstack([sparse.csr_array(products[:k, :-1].T), data.A[:, k:]], format="csr").tocsc()
-    A.data *= rows[A.indices]
+    A = with_leading(data.A, products[:k, :-1].T, rows)
     curvature = scale * P.diagonal()
     unit = max(np.abs(q[k:]).max(initial=0.0), curvature[k:].max(initial=0.0))
     unit = unit or max(np.abs(q).max(), curvature.max()) or 1.0
@@ -310,10 +310,10 @@ def _unmixed(
 ) -> Equations:
     """The parameters' dual equations in the moved program, before the axes combine them."""
     k = len(origin)
-    curvature = data.P[:k].toarray()
+    curvature = leading(data.P, k).T
     costs = (data.q[:k] + curvature[:, :k] @ origin) * (scale / unit)
     curvature[:, :k] = curvature[:, :k] @ axes
-    slopes = data.A[:, :k].toarray().T * rows
+    slopes = leading(data.A, k).T * rows
     return Equations(np.hstack([curvature * (scale**2 / unit), slopes]), costs)
 
 
