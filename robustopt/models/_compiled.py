@@ -80,7 +80,7 @@ class CompiledModel(Model):
         """
 
     def _hidden_cluster(self) -> str | None:
-        """Why no bound can be trusted, if h rows vanish in the rounding of a column's middle."""
+        """Why no kernel's bound can be trusted, if a frame's rounding hides h rows."""
         if 2 * self.h > self.n or len(self._data) == 1:
             return None
         for line, centre in zip(self._data, _linear.middle(self._data), strict=True):

@@ -208,11 +208,6 @@ def ordinary(x: Floats, limit: float = _GROSS) -> Mask:
     return keep
 
 
-def spans(x: Floats, whitening: Whitening, centred: bool) -> bool:
-    """Whether each dropped variable truly depends on the rest, unhidden by a gross case."""
-    return all(relation(x, whitening, j, centred)[2] for j in whitening.dropped)
-
-
 def spanning_whitening(x: Floats, anchor: Ints, *, centred: bool, tame: bool = False) -> Whitening:
     """Whiten on the cases `anchor`, widened until only relations that hold in all of x are lost.
 

@@ -130,6 +130,10 @@ class Model(ABC):
         """The global optimum, where sorting finds it."""
         return None
 
+    def _rounding_advice(self) -> str | None:
+        """Why a search that has finished may leave a gap, and how to close it."""
+        return None
+
     def _redefined(self) -> str | None:
         """A reason for a refusal, if the criterion is no longer that of the built-in parent."""
         if not (names := _lineage.overridden(self)):

@@ -31,9 +31,19 @@ def in_order_of_appearance(labels: Ints) -> Ints:
     return renamed[labels]
 
 
+class _Cloud(MCD):
+    """Cases that may have been slid, and so are flat wherever they are so to rounding."""
+
+    def _is_flat(self, block: Floats, whitening: _linear.Whitening) -> bool:
+        return True
+
+    def _whitening(self, data: Floats, anchor: Ints, tame: bool) -> _linear.Whitening:
+        return _linear.spanning_whitening(data, anchor, centred=True, tame=tame)
+
+
 def _gaussian(block: Floats) -> Fit:
     """The mean, covariance and log determinant of block[variable, case], or its hyperplane."""
-    return MCD(block.T, block.shape[1]).fit(np.arange(block.shape[1]))
+    return _Cloud(block.T, block.shape[1]).fit(np.arange(block.shape[1]))
 
 
 class Clustering(Model):
@@ -122,7 +132,7 @@ class Clustering(Model):
 
     def _frame(self) -> Frame:
         """(1, x), whitened on the central rows. Its `unit` is that of exp(objective / degree)."""
-        cloud = MCD(self.X)
+        cloud = _Cloud(self.X)
         return cloud._frame(cloud._seed_subsets()[0])
 
     def __repr__(self) -> str:

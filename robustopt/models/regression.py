@@ -1,5 +1,6 @@
 """LTS, LTA and LMS."""
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from robustopt.kernels.losses.regression import Absolute, Minimax, Squares
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
 from robustopt.kernels.swaps import SquaresSwaps
 from robustopt.kernels.work import new_work
-from robustopt.models import _linear, _windows
+from robustopt.models import _linear, _rank, _windows
 from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
 from robustopt.models._data import as_rows, choose_h, column_name, read
 from robustopt.models._linear import Plane, Whitening
@@ -34,14 +35,16 @@ def check_design(x: Floats, columns: tuple[Any, ...] | None, intercept: bool) ->
         effects = np.abs(plane.coef) * x[variables[:-1]].std(axis=1)
         others = [column_name(columns, k) for k in variables[:-1][effects > 1e-8 * x[j].std()]]
         name = column_name(columns, j)
+        true = _rank.is_dependent(x, whitening, j, x, intercept)
+        advice = "" if true else f". If it is not so, X is too ill-conditioned. {_rank.MEND}"
         if intercept and (not others or np.ptp(x[j]) == 0):
             raise DataError(
                 f"{name} of X is constant, so it is collinear with the intercept: "
-                "drop it, or pass intercept=False"
+                f"drop it, or pass intercept=False{advice}"
             )
         raise DataError(
             f"the design is collinear: {name} of X is a linear function of "
-            f"{', '.join(others) or 'the other columns'}. Drop one of them"
+            f"{', '.join(others) or 'the other columns'}. Drop one of them{advice}"
         )
 
 
@@ -102,8 +105,8 @@ class Regression(TrimmedLoss):
                 0.0, rows, exact.coef, exact.intercept, exact_fit=self._hyperplane(exact, block)
             )
         plane, bound = self._own_fit(plane, basis, block)
-        if not _linear.spans(block[:-1], whitening, self.intercept):
-            bound = self._part_bound(rows[_linear.ordinary(block)], len(rows))
+        if not _rank.spans(block[:-1], whitening, self._data[:-1], self.intercept):
+            bound = self._full_bound(rows, block, plane)
         objective = self._total(np.abs(plane.residuals(block)) ** self._power)
         return Fit(objective, rows, plane.coef, plane.intercept, bound=min(bound, objective))
 
@@ -124,9 +127,31 @@ class Regression(TrimmedLoss):
             size = self._total(np.abs(residuals))
         return plane, float(max(root - _linear.ROUNDING * size, 0.0) ** self._power)
 
-    def _part_bound(self, part: Ints, whole: int) -> float:
-        """A bound on a subset whose gross rows hide a column, from its other rows."""
-        return (Regression.fit(self, part).bound or 0.0) if 0 < len(part) < whole else 0.0
+    def _full_bound(self, rows: Ints, block: Floats, plane: Plane) -> float:
+        """A bound on a subset whose fit left out a column that is not truly dependent."""
+        if 0 < len(part := rows[_linear.ordinary(block)]) < len(rows):  # gross rows hide it
+            return Regression.fit(self, part).bound or 0.0
+        x = block[:-1]
+        basis = _linear.design(x, _rank.exact_whitening(x, self.intercept), self.intercept)
+        return self._own_fit(plane, basis, block)[1] if _rank.is_round(basis(x)) else 0.0
+
+    @cached_property
+    def _has_thin_subset(self) -> bool:
+        return _rank.has_thin_subset(self._data[:-1], self.h, self.intercept)
+
+    def _hidden_cluster(self) -> str | None:
+        if (reason := super()._hidden_cluster()) or not self._has_thin_subset:
+            return reason
+        return (
+            f"the design is too ill-conditioned for a search to bound: on some h={self.h} rows its "
+            f"columns are dependent to 9 digits, though not exactly. {_rank.MEND}"
+        )
+
+    def _rounding_advice(self) -> str | None:
+        return (
+            "rounding keeps the gap open: on some subset the design is too ill-conditioned, or the "
+            f"residuals are too small beside the values. {_rank.MEND}"
+        )
 
     def distances(self, fit: Fit) -> Floats:
         if fit.coef is None:
@@ -173,7 +198,7 @@ class Regression(TrimmedLoss):
 
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        whitening = _linear.spanning_whitening(data[:-1], anchor, centred=self.intercept, tame=tame)
+        whitening = _rank.frame_whitening(data[:-1], anchor, self._data[:-1], self.intercept, tame)
         basis = _linear.design(data[:-1], whitening, self.intercept)
         block = data.take(anchor, axis=1)
         plane, _ = _linear.least_squares(block, self.intercept)

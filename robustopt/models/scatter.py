@@ -12,7 +12,7 @@ from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
 from robustopt.kernels.swaps import GaussianSwaps
 from robustopt.kernels.work import new_work
-from robustopt.models import _linear, _windows
+from robustopt.models import _linear, _rank, _windows
 from robustopt.models._compiled import CompiledModel, Frame, Kernels
 from robustopt.models._data import as_rows, choose_h, read
 from robustopt.models._linear import Whitening
@@ -72,6 +72,7 @@ class Scatter(CompiledModel):
                 return flat
             whitening = _linear.whiten(block, centred=True, tolerance=0)
         u = whitening(block)
+        hidden = hidden and not _rank.is_round(np.vstack([np.ones(len(rows)), u]))
         weights, lower = self._weights(u)
         centre, shape = _moments(u, weights)
         inverse = np.linalg.inv(
@@ -83,7 +84,7 @@ class Scatter(CompiledModel):
         base = _log_volume(whitening)
         objective = base - 2 * float(np.log(inverse.diagonal()).sum())
         bound = None if lower is None else base + self._objective(lower)
-        if hidden:  # a gross row swamps a dimension, so the objective is only an estimate
+        if hidden:  # rounding swamps a dimension, so the objective is only an estimate
             bound = -math.inf
         location, scatter = _moments(block, weights)
         fit = Fit(
@@ -124,7 +125,7 @@ class Scatter(CompiledModel):
                 normal[variables] = np.append(-plane.coef, 1.0)
                 on = _linear.on_plane(self._data[variables], plane, block[variables])
                 planes.append((normal, plane.intercept, on))
-        if not planes:
+        if not planes or not self._is_flat(block, whitening):
             return None
         on_flat = np.logical_and.reduce([on for _, _, on in planes])
         normal, offset, on = min(planes, key=lambda plane: int(plane[2].sum()))
@@ -145,8 +146,16 @@ class Scatter(CompiledModel):
             _state=(whitening, on_flat),
         )
 
+    def _is_flat(self, block: Floats, whitening: Whitening) -> bool:
+        """Whether cases that lie on a hyperplane to rounding truly do."""
+        dropped = whitening.dropped
+        return any(_rank.is_dependent(block, whitening, j, self._data, True) for j in dropped)
+
     def _flat_stretch(self, u: Floats) -> float:
         return 1.0
+
+    def _rounding_advice(self) -> str | None:
+        return f"rounding keeps the gap open: some subset is too ill-conditioned. {_rank.MEND}"
 
     def _magnitude(self, objective: float) -> float:
         return math.exp(objective / self.p)
@@ -162,9 +171,12 @@ class Scatter(CompiledModel):
                 return self.fit(rows[: self.h])
         return None
 
+    def _whitening(self, data: Floats, anchor: Ints, tame: bool) -> Whitening:
+        return _rank.frame_whitening(data, anchor, self._data, True, tame)
+
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        whitening = _linear.spanning_whitening(data, anchor, centred=True, tame=tame)
+        whitening = self._whitening(data, anchor, tame)
         transform = _linear.design(data, whitening, True)
         frame = Frame(transform(data), self._magnitude(_log_volume(whitening)))
         return frame.tamed() if tame else frame

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from robustopt.models._compiled import is_compiled
+from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import HasDistances, Model
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
@@ -49,10 +49,29 @@ class Auto(Backend):
         outcome = backend.solve(model, run)
         outcome.info["method"] = backend.name
         if outcome.bound is None and outcome.fit.exact_fit is None:
-            outcome.info["message"] = f"A proof is out of reach in {budget:g} s." + (
-                " Backend 'bnb' with a time limit gives a bound." * (BnB().refusal(model) is None)
-            )
+            outcome.info["message"] = _why_unproven(model, run, budget)
         return outcome
+
+
+def _forecast(model: CompiledModel, run: Run) -> float:
+    return min(reach.forecast(model).values()) / run.n_jobs
+
+
+def _too_large(model: CompiledModel, run: Run, budget: float) -> bool:
+    return len(model._data) > 1 and _forecast(model, run) > _DOUBT * budget
+
+
+def _why_unproven(model: Model, run: Run, budget: float) -> str:
+    message = f"A proof is out of reach in {budget:g} s."
+    if is_compiled(model) and _too_large(model, run, budget):
+        reason = CompiledModel._hidden_cluster(model)  # without a regression's costlier check
+    else:
+        reason = BnB().refusal(model)
+    if reason is None:
+        return f"{message} Backend 'bnb' with a time limit gives a bound."
+    if is_compiled(model) or model._redefined():
+        return f"{message} Backend 'bnb' gives no bound, because {reason}."
+    return message
 
 
 def _exact(model: Model, run: Run, budget: float) -> Backend | None:
@@ -65,10 +84,10 @@ def _exact(model: Model, run: Run, budget: float) -> Backend | None:
         pace = _ENUMERATED if model._redefined() else _PARTITIONS
         small = Enumerate(max_subsets=int(min(budget, 1e6) * pace) + 1)
         return small if small.refusal(model) is None else None
-    if is_compiled(model):
-        seconds = min(reach.forecast(model).values()) / run.n_jobs
-        if (len(model._data) > 1 and seconds > _DOUBT * budget) or model._hidden_cluster():
-            return None
+    if is_compiled(model) and _too_large(model, run, budget):
+        return None
+    if is_compiled(model) and not model._hidden_cluster():
+        seconds = _forecast(model, run)
         # If the proof may not finish, its incumbent is the answer: make that a good one.
         if seconds > budget / _DOUBT and isinstance(heuristic := _heuristic(model), FSA):
             return BnB(start=heuristic.solve(model, run).fit.subset)

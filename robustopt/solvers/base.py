@@ -38,6 +38,16 @@ class Backend(ABC):
         """Solve the model. Once `run.stopped()`, return the best answer so far."""
 
 
+def explained(outcome: Outcome, model: Model, run: Run) -> Outcome:
+    """The outcome of an exact search, with a message if it finished and left a gap."""
+    fit, bound = outcome.fit, outcome.bound
+    if bound is None or run._reason or fit.exact_fit is not None or model._redefined():
+        return outcome
+    if model.gap(fit.objective, bound) > run.gap and (advice := model._rounding_advice()):
+        outcome.info["message"] = advice
+    return outcome
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     """Raise ValueError unless an option is None or a whole number of at least `least`."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)

@@ -9,7 +9,7 @@ from robustopt.errors import DataError
 from robustopt.models._compiled import is_compiled
 from robustopt.models._data import as_rows
 from robustopt.models.base import Fit, Model, has_subset_bound
-from robustopt.solvers.base import Backend, Outcome, check_choice
+from robustopt.solvers.base import Backend, Outcome, check_choice, explained
 from robustopt.solvers.exact import reach
 from robustopt.solvers.exact.search import Planter, Search
 from robustopt.solvers.exact.trees import MARGIN, BoxTree, ModelTree, SubsetTree
@@ -63,11 +63,11 @@ class BnB(Backend):
         start = self._start(model)
         sort = self.tree == "auto" or not (is_compiled(model) or has_subset_bound(model))
         if sort and (fit := model._direct()) is not None:
-            return _sorted_outcome(model, fit, run)
+            return explained(_sorted_outcome(model, fit, run), model, run)
         name, plant = self._tree(model)
         outcome = Search(model, run, start or first_incumbent(model, run), plant).solve()
         outcome.info["tree"] = name
-        return outcome
+        return explained(outcome, model, run)
 
     def _start(self, model: Model) -> Fit | None:
         if self.start is None:

@@ -13,7 +13,7 @@ from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.work import new_work
 from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import Fit, Model, smallest
-from robustopt.solvers.base import Backend, Outcome, check_count
+from robustopt.solvers.base import Backend, Outcome, check_count, explained
 from robustopt.solvers.run import Run
 
 #: The default limits: subsets times their size for a compiled model, and subsets for any other.
@@ -70,7 +70,7 @@ class Enumerate(Backend):
         assert tally.best is not None
         complete = tally.visited == math.comb(model.n, model.h)
         bound = model._sign * tally.floor if complete else None
-        return Outcome(tally.best, bound, {"subsets": tally.visited})
+        return explained(Outcome(tally.best, bound, {"subsets": tally.visited}), model, run)
 
 
 def _compiled(model: Model) -> TypeGuard[CompiledModel]:
