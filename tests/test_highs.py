@@ -187,7 +187,7 @@ def test_a_constraint_that_trims_a_level_leaves_no_big_m():
 
 def hard():
     """A model whose ranges are wide, since it has too many columns for the tree."""
-    return instances.model("LTAD", 60, 11, 0)
+    return instances.model("LTAD", 36, 11, 0)
 
 
 def inside_the_solver(monkeypatch, action):

@@ -17,10 +17,11 @@ from robustopt.solvers.milp.programs import ProgramSearch, follow_surrogate
 from robustopt.solvers.milp.state import State
 from robustopt.solvers.run import Run
 
-#: Big-Ms come from the parameter tree. They are used if that should take under so many seconds,
-#: or under so many times the subset tree, on which cuts draw.
-_RANGE_SECONDS = 2.0
+#: Big-Ms come from the parameter tree, and cuts from the subset tree at about this many times its
+#: cost. Cuts come first if they are then the quicker, and in reach, and big-Ms are not at hand.
 _CUT_COST = 100.0
+_IN_REACH = 30.0
+_AT_HAND = 2.0
 #: Parts of the names of the HiGHS options that the proof, or the next solve, depends on.
 _RESERVED = ("gap", "tolerance", "objective_", "matrix_value", "infinite_", "threads", "relaxation")
 
@@ -96,4 +97,5 @@ def _suits_big_m(model: Model) -> bool:
     if BigM().refusal(model) is not None or not is_compiled(model):
         return False
     seconds = reach.forecast(model)
-    return seconds.get("parameter", math.inf) < max(_RANGE_SECONDS, _CUT_COST * seconds["subset"])
+    ranges, cuts = seconds.get("parameter", math.inf), _CUT_COST * seconds["subset"]
+    return ranges < _AT_HAND or cuts > min(ranges, _IN_REACH)

@@ -115,6 +115,9 @@ class ProgramSearch:
         relaxation = self.formulation.kind == "relaxation"
         if "root_bound" not in state.info:
             state.info["root_bound"] = self._root_bound(program)
+            if state.closed():
+                state.count(Result("solved"))
+                return False
         holds_incumbent = not any(np.array_equal(rows, incumbent.subset) for rows in self.excluded)
         program.suggest(incumbent.subset if holds_incumbent else None)
         state.count(result := state.call_solver(program.pyomo, self._watcher(program)))
@@ -144,7 +147,10 @@ class ProgramSearch:
     def _root_bound(self, program: Program) -> float | None:
         with continuous(program.pyomo):
             result = self.state.call_solver(program.pyomo)
-        return program.to_model(result.bound) if result.status == "solved" else None
+        if result.status != "solved":
+            return None
+        self._raise_bound(program, result)
+        return program.to_model(result.bound)
 
     def _raise_bound(self, program: Program, result: Result) -> bool:
         """Take in the solver's bound. Returns False if the incumbent refutes it."""
