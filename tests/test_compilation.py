@@ -64,8 +64,9 @@ def test_it_runs_where_no_cache_can_be_written():
 
 def test_editing_a_callee_changes_the_stamp_of_its_callers(monkeypatch):
     def stamps():
+        names = "search.swaps", "numeric.accurate"
         jit._fingerprint.cache_clear()
-        return [jit._fingerprint(f"robustopt.kernels.{name}") for name in ("swaps", "accurate")]
+        return [jit._fingerprint(f"robustopt.kernels.{name}") for name in names]
 
     before, read = stamps(), Path.read_text
     with monkeypatch.context() as patch:

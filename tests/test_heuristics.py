@@ -10,9 +10,9 @@ from support import build, close_to, worst_subset
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
-from robustopt.kernels import swaps
 from robustopt.kernels.jit import kernel
-from robustopt.kernels.work import new_work
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search import swaps
 from robustopt.solvers import FSA, CStep
 from robustopt.solvers.heuristic.stages import Stage
 

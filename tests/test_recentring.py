@@ -7,7 +7,7 @@ import pytest
 import robustopt as ro
 from experiments.instances import cloud
 from robustopt.formulations import LpLTAD, MilpLTAD, _highs
-from robustopt.kernels import surrogate
+from robustopt.kernels.search import surrogate
 from robustopt.solvers import LP, HiGHS, Subgradient
 from robustopt.solvers.heuristic import recentre, subgradient
 

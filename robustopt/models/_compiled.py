@@ -39,7 +39,7 @@ class Kernels(NamedTuple):
     windows: _windows.Windows  # the criterion in one dimension
     subset_bounds: Any = None  # see kernels.subsets.protocol
     box_bounds: Any = None  # see kernels.boxes.protocol
-    swaps: Any = None  # a finder with update formulas, see kernels.swaps
+    swaps: Any = None  # a finder with update formulas, see kernels.search.swaps
     guide: Any = None  # a loss with the same parameter, whose steps are cheaper and go further
     # Where a few rows fix each fit, steps stop early and local optima abound. Such a criterion
     # gets rounds of restarts, each of this many rows times starts.

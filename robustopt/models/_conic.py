@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.errors import DataError
-from robustopt.kernels.accurate import affine
 from robustopt.kernels.jit import EPS, Floats
+from robustopt.kernels.numeric.accurate import affine
 from robustopt.models._cones import Cones, read_cones
 from robustopt.models._dual import Dual, Equations
 from robustopt.models._linear import _UNEXPLAINED, ROUNDING, SWAMPING, ordinary

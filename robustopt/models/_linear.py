@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.accurate import affine
 from robustopt.kernels.jit import EPS, Floats, Ints, Mask
+from robustopt.kernels.numeric.accurate import affine
 
 #: Values that agree to this share of their size are equal. It covers 15 printed digits.
 ROUNDING = 32 * EPS

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from robustopt.errors import DataError, UnsupportedError
-from robustopt.kernels.accurate import affine
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.numeric.accurate import affine
 from robustopt.models import _linear
 from robustopt.models._compiled import Frame
 from robustopt.models._data import choose_h, read

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from robustopt.kernels.boxes.points import EuclideanBoxes, ManhattanBoxes
+from robustopt.kernels.fits.medians import spatial_median
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.location import Euclidean, Manhattan
-from robustopt.kernels.medians import spatial_median
+from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.subsets.location import EuclideanSubsets, ManhattanSubsets
-from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
 from robustopt.models._data import as_rows, choose_h, read

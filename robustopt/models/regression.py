@@ -7,13 +7,13 @@ import numpy as np
 from robustopt.errors import DataError
 from robustopt.kernels.boxes.squares import SquaresBoxes
 from robustopt.kernels.boxes.vertices import AbsoluteBoxes, MinimaxBoxes
-from robustopt.kernels.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.l1 import l1_fit
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.l1 import l1_fit
 from robustopt.kernels.losses.regression import Absolute, Minimax, Squares
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.swaps import SquaresSwaps
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
-from robustopt.kernels.swaps import SquaresSwaps
-from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
 from robustopt.models._data import as_rows, choose_h, column_name, read

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from robustopt.kernels.boxes.ellipses import EllipseBoxes
-from robustopt.kernels.ellipsoid import ellipsoid_weights
+from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.swaps import GaussianSwaps
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
-from robustopt.kernels.swaps import GaussianSwaps
-from robustopt.kernels.work import new_work
 from robustopt.models import _linear, _windows
 from robustopt.models._compiled import CompiledModel, Frame, Kernels
 from robustopt.models._data import as_rows, choose_h, read

@@ -18,8 +18,8 @@ from robustopt.kernels.boxes.protocol import (
     Scratch,
 )
 from robustopt.kernels.jit import Floats, inner
-from robustopt.kernels.linalg import add_multiple, copy, fill
-from robustopt.kernels.select import sum_smallest
+from robustopt.kernels.numeric.linalg import add_multiple, copy, fill
+from robustopt.kernels.numeric.select import sum_smallest
 
 SUMS, OFFSETS, WEIGHTS, EXACT = range(4)
 _RUN = 512

@@ -35,8 +35,8 @@ from robustopt.kernels.boxes.protocol import (
 )
 from robustopt.kernels.boxes.squares import FORM_ROUNDING, settle_gram, tangent_point
 from robustopt.kernels.jit import EPS, Floats, compiled_methods, inner
-from robustopt.kernels.linalg import fill
-from robustopt.kernels.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.linalg import fill
+from robustopt.kernels.numeric.select import kth_smallest, sum_through
 
 MIDDLE, SLOPE, HEIGHT, RATIO, EXCHANGED = range(5)
 

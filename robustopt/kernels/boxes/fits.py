@@ -18,7 +18,7 @@ from robustopt.kernels.boxes.protocol import (
     Scratch,
 )
 from robustopt.kernels.jit import EPS, Floats, inner
-from robustopt.kernels.linalg import fill
+from robustopt.kernels.numeric.linalg import fill
 
 REACH = 4.0
 #: A row whose residual varies by more than this many times the edge of the kept rows gets its

@@ -25,11 +25,11 @@ from robustopt.kernels.boxes.protocol import (
     VALUES,
     Scratch,
 )
+from robustopt.kernels.fits.medians import euclidean_distances
 from robustopt.kernels.jit import EPS, Floats, compiled_methods, inner
-from robustopt.kernels.linalg import copy, dot, fill
 from robustopt.kernels.losses.location import coordinate_sums
-from robustopt.kernels.medians import euclidean_distances
-from robustopt.kernels.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.linalg import copy, dot, fill
+from robustopt.kernels.numeric.select import kth_smallest, sum_through
 
 #: A box is shrunk onto data coordinates once it has this few rows, or this half-width.
 _FEW_ROWS = 128

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.linalg import BLOCK
+from robustopt.kernels.numeric.linalg import BLOCK
 
 #: Rows of `Scratch.lines`, each a vector over the undecided rows.
 LOWER, UPPER, CENTRE, SPREAD, BASE, VALUES, SPARE, NOISE = range(8)

@@ -18,10 +18,10 @@ from robustopt.kernels.boxes.protocol import (
     BoxBounds,
     Scratch,
 )
-from robustopt.kernels.frontier import Budget, Leftover, leave
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import copy, fill
-from robustopt.kernels.select import kth_smallest
+from robustopt.kernels.numeric.linalg import copy, fill
+from robustopt.kernels.numeric.select import kth_smallest
+from robustopt.kernels.search.frontier import Budget, Leftover, leave
 
 DEPTH = 256
 #: The cost of a node apart from its rows, in rows.

@@ -35,8 +35,8 @@ from robustopt.kernels.boxes.protocol import (
     Scratch,
 )
 from robustopt.kernels.jit import Floats, compiled_methods, inner
-from robustopt.kernels.linalg import copy, dot, fill, subset_gram
-from robustopt.kernels.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.linalg import copy, dot, fill, subset_gram
+from robustopt.kernels.numeric.select import kth_smallest, sum_through
 
 #: The rounding error of a quadratic form, as a share of the sum of its terms' sizes.
 FORM_ROUNDING = 3e-14

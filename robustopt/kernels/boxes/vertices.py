@@ -42,8 +42,8 @@ from robustopt.kernels.boxes.protocol import (
     Scratch,
 )
 from robustopt.kernels.jit import EPS, Floats, compiled_methods, inner
-from robustopt.kernels.linalg import combine, dot
-from robustopt.kernels.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.linalg import combine, dot
+from robustopt.kernels.numeric.select import kth_smallest, sum_through
 
 #: The most vertices worth trying in a box, rather than splitting it.
 _FEW = 6

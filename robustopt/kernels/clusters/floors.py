@@ -3,7 +3,7 @@
 import numpy as np
 
 from robustopt.kernels.jit import EPS, Floats, Ints, inner
-from robustopt.kernels.linalg import givens_append
+from robustopt.kernels.numeric.linalg import givens_append
 
 
 @inner

@@ -5,7 +5,7 @@ import numpy as np
 from robustopt.kernels.clusters.floors import absorb, may_take, root_floor
 from robustopt.kernels.clusters.state import Clusters, Problem
 from robustopt.kernels.jit import Ints, inner, kernel
-from robustopt.kernels.linalg import fill
+from robustopt.kernels.numeric.linalg import fill
 
 
 @inner

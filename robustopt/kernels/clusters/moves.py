@@ -13,7 +13,7 @@ from robustopt.kernels.clusters.state import (
 )
 from robustopt.kernels.clusters.walk import PROGRESS, measure
 from robustopt.kernels.jit import Flags, Ints, inner, kernel
-from robustopt.kernels.linalg import copy
+from robustopt.kernels.numeric.linalg import copy
 
 
 @inner

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import BLOCK, add_gram, cholesky, copy, fill, gather, invert_lower
+from robustopt.kernels.numeric.linalg import (
+    BLOCK,
+    add_gram,
+    cholesky,
+    copy,
+    fill,
+    gather,
+    invert_lower,
+)
 
 #: For each pair of groups, how many cases from each side are tried in an exchange.
 SHORTLIST = 8

@@ -4,8 +4,8 @@ import numpy as np
 
 from robustopt.kernels.clusters.state import Clusters, Problem, copy_labels, summarise
 from robustopt.kernels.jit import Flags, inner, kernel
-from robustopt.kernels.linalg import BLOCK, combine, dot, fill
-from robustopt.kernels.select import kth_smallest, rows_through
+from robustopt.kernels.numeric.linalg import BLOCK, combine, dot, fill
+from robustopt.kernels.numeric.select import kth_smallest, rows_through
 
 #: A gain in the objective per kept case under this is rounding.
 PROGRESS = 1e-11

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.kernels.fits.medians import coordinate_median, euclidean_distances, spatial_median
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.linalg import fill
-from robustopt.kernels.medians import coordinate_median, euclidean_distances, spatial_median
-from robustopt.kernels.select import sum_through
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import fill
+from robustopt.kernels.numeric.select import sum_through
+from robustopt.kernels.numeric.work import Work
 
 #: The relative gap to which a spatial median is solved in a step, and for a subset's value.
 _STEP_TOLERANCE = 1e-5

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.work import Work
 
 
 class Loss(Protocol):

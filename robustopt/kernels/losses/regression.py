@@ -2,12 +2,19 @@
 
 from typing import NamedTuple
 
-from robustopt.kernels.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.l1 import l1_fit, residual_design
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.l1 import l1_fit, residual_design
-from robustopt.kernels.linalg import BLOCK, add_multiple, cholesky, combine, dot, subset_gram
-from robustopt.kernels.select import sum_through
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import (
+    BLOCK,
+    add_multiple,
+    cholesky,
+    combine,
+    dot,
+    subset_gram,
+)
+from robustopt.kernels.numeric.select import sum_through
+from robustopt.kernels.numeric.work import Work
 
 
 @inner

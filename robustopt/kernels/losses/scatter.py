@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.ellipsoid import ellipsoid_weights
+from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.linalg import (
+from robustopt.kernels.numeric.linalg import (
     BLOCK,
     cholesky,
     combine,
@@ -20,8 +20,8 @@ from robustopt.kernels.linalg import (
     orthonormalise,
     subset_gram,
 )
-from robustopt.kernels.select import sum_through
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.select import sum_through
+from robustopt.kernels.numeric.work import Work
 
 #: The relative gap to which a covering ellipsoid is solved in a step, and for a subset's value.
 _STEP_TOLERANCE = 1e-6

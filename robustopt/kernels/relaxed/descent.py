@@ -11,9 +11,9 @@ import numba
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, inner, kernel
-from robustopt.kernels.linalg import copy, fill
+from robustopt.kernels.numeric.linalg import copy, fill
+from robustopt.kernels.numeric.select import kth_smallest
 from robustopt.kernels.relaxed.state import Point, Target
-from robustopt.kernels.select import kth_smallest
 
 #: While more cases than this are due at each bound, one move fixes a share of them.
 _SINGLY = 256

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.kernels.fits.medians import euclidean_distances, spatial_median
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.linalg import dot
 from robustopt.kernels.losses.location import coordinate_sums
-from robustopt.kernels.medians import euclidean_distances, spatial_median
+from robustopt.kernels.numeric.linalg import dot
 from robustopt.kernels.relaxed.state import Point
 
 #: The relative gap to which a spatial median is solved at a vertex.

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.work import Work, new_work
+from robustopt.kernels.numeric.work import Work, new_work
 
 
 class Point(NamedTuple):

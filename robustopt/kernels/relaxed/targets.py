@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.linalg import (
+from robustopt.kernels.numeric.linalg import (
     BLOCK,
     add_gram,
     add_multiple,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, inner
-from robustopt.kernels.linalg import fill, gather
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import fill, gather
+from robustopt.kernels.numeric.work import Work
 
 #: The diagonal of the factor of no rows: far below rounding, but safe to divide by.
 _SEED = 1e-40

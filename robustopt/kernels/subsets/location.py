@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.kernels.fits.medians import coordinate_median, euclidean_distances, spatial_median
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.linalg import add_multiple, gather
 from robustopt.kernels.losses.location import Euclidean, coordinate_sums, subset_mean
-from robustopt.kernels.medians import coordinate_median, euclidean_distances, spatial_median
-from robustopt.kernels.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.linalg import add_multiple, gather
+from robustopt.kernels.numeric.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.work import Work
 from robustopt.kernels.subsets.factors import rank_by_size
-from robustopt.kernels.work import Work
 
 
 @inner

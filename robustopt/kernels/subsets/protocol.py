@@ -7,7 +7,7 @@ join. Bounds are in the loss's criterion raised to `power`.
 from typing import Protocol
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.work import Work
 
 #: A node's marks for its rows.
 OUT, CANDIDATE, KEPT = -1, 0, 1

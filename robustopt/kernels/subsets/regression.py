@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.l1 import l1_fit
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.l1 import l1_fit
 from robustopt.kernels.losses.regression import Squares
+from robustopt.kernels.numeric.work import Work
 from robustopt.kernels.subsets.factors import append_row, empty_factor, leverages, rank_by_size
-from robustopt.kernels.work import Work
 
 
 @inner

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.ellipsoid import ellipsoid_weights
+from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.linalg import add_gram, cholesky, combine, fill, gather, invert_lower
 from robustopt.kernels.losses.scatter import Covering, Gaussian
-from robustopt.kernels.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.linalg import add_gram, cholesky, combine, fill, gather, invert_lower
+from robustopt.kernels.numeric.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.work import Work
 from robustopt.kernels.subsets.factors import append_row, empty_factor, leverages, rank_by_size
-from robustopt.kernels.work import Work
 
 #: Normal equations are not trusted under this relative pivot.
 _TRUSTED = 1e-6

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.frontier import Budget, Leftover
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import copy
-from robustopt.kernels.select import kth_smallest
+from robustopt.kernels.numeric.linalg import copy
+from robustopt.kernels.numeric.select import kth_smallest
+from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.search.frontier import Budget, Leftover
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT, SubsetBounds
-from robustopt.kernels.work import Work
 
 #: The cost of a node apart from its rows, in rows.
 NODE_COST = 20

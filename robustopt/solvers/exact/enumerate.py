@@ -8,9 +8,9 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from robustopt.kernels.combinations import subset_values
 from robustopt.kernels.jit import Flags, Floats, Ints
-from robustopt.kernels.work import new_work
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.combinations import subset_values
 from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import Fit, Model, smallest
 from robustopt.solvers.base import Backend, Outcome, check_count

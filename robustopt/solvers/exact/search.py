@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from robustopt.kernels.frontier import Budget
 from robustopt.kernels.jit import Flags, Ints
+from robustopt.kernels.search.frontier import Budget
 from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Fit, HasDistances, Model, smallest
 from robustopt.solvers._workers import Job

@@ -14,11 +14,11 @@ import numpy as np
 from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import BEST, CUTOFF, LOWER, UPPER, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack, row_spans
-from robustopt.kernels.frontier import Budget, Leftover, new_leftover
 from robustopt.kernels.jit import EPS, Flags, Floats, Ints
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.frontier import Budget, Leftover, new_leftover
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 from robustopt.kernels.subsets.search import explore_subsets, new_path
-from robustopt.kernels.work import new_work
 from robustopt.models._compiled import TAME, CompiledModel, Frame
 from robustopt.models.base import Fit
 from robustopt.solvers.exact.pool import Nodes

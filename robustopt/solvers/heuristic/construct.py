@@ -6,11 +6,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.combinations import subset_values
-from robustopt.kernels.construct import Rule, construct
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
-from robustopt.kernels.work import new_work
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.combinations import subset_values
+from robustopt.kernels.search.construct import Rule, construct
 from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Fit, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count

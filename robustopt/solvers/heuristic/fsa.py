@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints
-from robustopt.kernels.swaps import RefitSwaps, Rules, feasible_solution
-from robustopt.kernels.work import new_work
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.swaps import RefitSwaps, Rules, feasible_solution
 from robustopt.models._compiled import CompiledModel, is_compiled
 from robustopt.models.base import Fit, HasDistances, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count

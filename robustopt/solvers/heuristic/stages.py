@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.concentrate import concentrate, fit_starts
 from robustopt.kernels.jit import Flags, Floats, Ints
-from robustopt.kernels.work import new_work
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.concentrate import concentrate, fit_starts
 from robustopt.solvers.run import Run
 
 #: Enough steps for any descent to converge.

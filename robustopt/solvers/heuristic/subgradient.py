@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from robustopt.kernels import surrogate
 from robustopt.kernels.jit import Floats
+from robustopt.kernels.search import surrogate
 from robustopt.models.base import Model, smallest
 from robustopt.models.location import LTAD
 from robustopt.solvers.base import check_count

@@ -12,8 +12,8 @@ import numpy as np
 from robustopt.formulations import Cuts
 from robustopt.formulations._program import Program
 from robustopt.formulations._transplant import transplant
-from robustopt.kernels.frontier import Budget
 from robustopt.kernels.jit import Ints
+from robustopt.kernels.search.frontier import Budget
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 from robustopt.models._compiled import is_compiled
 from robustopt.models.base import HasDistances

@@ -6,10 +6,10 @@ Every iterate is feasible, so its value is a lower bound.
 
 import numpy as np
 
+from robustopt.kernels.fits.l1 import residual_design
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
-from robustopt.kernels.l1 import residual_design
-from robustopt.kernels.linalg import add_multiple, copy, dot, fill, solve_upper
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import add_multiple, copy, dot, fill, solve_upper
+from robustopt.kernels.numeric.work import Work
 
 _OPTIMAL = 1e-12
 _PIVOT = 1e-10

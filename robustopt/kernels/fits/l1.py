@@ -3,8 +3,15 @@
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import add_multiple, dot, fill, gather, orthonormalise, solve_upper
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import (
+    add_multiple,
+    dot,
+    fill,
+    gather,
+    orthonormalise,
+    solve_upper,
+)
+from robustopt.kernels.numeric.work import Work
 
 _OPTIMAL = 1e-11
 # Residuals are moved by this share of their mean size, so that ties cannot stall the simplex.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import copy
 from robustopt.kernels.losses.protocol import Loss
-from robustopt.kernels.select import kth_smallest, rows_through
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import copy
+from robustopt.kernels.numeric.select import kth_smallest, rows_through
+from robustopt.kernels.numeric.work import Work
 
 #: How many cases a singular start may try in search of the rank that it lacks.
 _EXTENSION_TRIES = 60

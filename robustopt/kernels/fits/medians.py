@@ -3,9 +3,9 @@
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import add_multiple, cholesky, copy, dot, fill, gather
-from robustopt.kernels.select import kth_smallest
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import add_multiple, cholesky, copy, dot, fill, gather
+from robustopt.kernels.numeric.select import kth_smallest
+from robustopt.kernels.numeric.work import Work
 
 
 @kernel

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import cholesky, combine, dot, invert_lower, subset_gram
 from robustopt.kernels.losses.scatter import mahalanobis
-from robustopt.kernels.select import kth_smallest, rows_through
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import cholesky, combine, dot, invert_lower, subset_gram
+from robustopt.kernels.numeric.select import kth_smallest, rows_through
+from robustopt.kernels.numeric.work import Work
 
 #: An update that changes the determinant by more than this factor is replaced by a refresh.
 _STABLE = 1e6

@@ -4,7 +4,7 @@ import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, kernel
 from robustopt.kernels.losses.protocol import Loss
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.work import Work
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import EPS, Floats, inner, kernel
-from robustopt.kernels.select import kth_smallest, sum_smallest
+from robustopt.kernels.numeric.select import kth_smallest, sum_smallest
 
 #: Steps without enough progress after which the target level moves halfway to the best value.
 _PATIENCE = 200

@@ -8,7 +8,7 @@ Weight moves between pairs of points with an exact line search, within a growing
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
-from robustopt.kernels.linalg import (
+from robustopt.kernels.numeric.linalg import (
     add_multiple,
     cholesky,
     copy,
@@ -18,8 +18,8 @@ from robustopt.kernels.linalg import (
     invert_lower,
     orthonormalise,
 )
-from robustopt.kernels.select import kth_smallest
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.select import kth_smallest
+from robustopt.kernels.numeric.work import Work
 
 
 @inner

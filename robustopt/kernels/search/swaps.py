@@ -8,13 +8,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from robustopt.kernels.concentrate import descend, nearest
 from robustopt.kernels.jit import Flags, Floats, Ints, compiled_methods, inner, kernel
-from robustopt.kernels.linalg import cholesky, combine, fill, invert_lower, subset_gram
 from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.losses.regression import least_squares
-from robustopt.kernels.select import kth_smallest
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import cholesky, combine, fill, invert_lower, subset_gram
+from robustopt.kernels.numeric.select import kth_smallest
+from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.search.concentrate import descend, nearest
 
 #: A swap must lower the criterion by this share.
 GAIN = 1e-10

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.linalg import BLOCK
+from robustopt.kernels.numeric.linalg import BLOCK
 
 
 class Work(NamedTuple):

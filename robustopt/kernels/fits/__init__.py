@@ -1,0 +1,1 @@
+"""The fits of one subset that have no closed form."""

@@ -1,0 +1,1 @@
+"""Arithmetic that knows no criterion: linear algebra, order statistics and scratch memory."""

@@ -1,0 +1,1 @@
+"""Searches over subsets and weights, and the frontier that both trees share."""
