@@ -27,7 +27,7 @@ _Class = TypeVar("_Class", bound=type)
 
 _PACKAGE = __name__.rpartition(".")[0]
 _IMPORT = re.compile(rf"^from ({re.escape(_PACKAGE)}[\w.]*) import", re.MULTILINE)
-# Sums may be reordered, which lets them vectorise. Infinity and NaN keep their meaning.
+# Sums may be reordered, which lets them vectorise. Infinity and NaN retain their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
 _COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -47,7 +47,7 @@ class _Cache(caching.FunctionCache):
     """Numba's disk cache, with one index per signature and a stamp that covers callees.
 
     Numba stamps an entry with its own file alone, so an edited callee or loss would leave stale
-    code in use. One index per signature keeps two processes that compile different signatures at
+    code in use. One index per signature stops two processes that compile different signatures at
     once from claiming the same data file.
     """
 

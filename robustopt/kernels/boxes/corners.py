@@ -11,8 +11,8 @@ from robustopt.kernels.boxes.protocol import (
     BASE,
     BEST,
     CUTOFF,
-    KEEP,
     LATEST,
+    SHARE,
     SPARE,
     VALUES,
     Scratch,
@@ -55,24 +55,24 @@ def widest(s: Scratch) -> int:
 @inner
 def is_record(value: float, s: Scratch) -> bool:
     """Note a value that some parameter attains. If True, the caller stores that in `theta`."""
-    s.levels[LATEST] = value
-    if not (s.levels[KEEP] > 0.0 and value * s.levels[KEEP] < s.levels[CUTOFF] * (1.0 - 1e-9)):
+    s.scalars[LATEST] = value
+    if not (s.scalars[SHARE] > 0.0 and value * s.scalars[SHARE] < s.scalars[CUTOFF] * (1.0 - 1e-9)):
         return False
-    s.levels[BEST] = value
-    s.levels[CUTOFF] = value * s.levels[KEEP]
+    s.scalars[BEST] = value
+    s.scalars[CUTOFF] = value * s.scalars[SHARE]
     return True
 
 
 @inner
-def _add_four(v: Floats, a: Floats, b: Floats, m: int, level: float, sums: Floats) -> None:
+def _add_four(v: Floats, a: Floats, b: Floats, m: int, edge: float, sums: Floats) -> None:
     s0 = s1 = s2 = s3 = 0.0
     for i in range(m):
         low, high = v[i] - b[i], v[i] + b[i]
         x0, x1, x2, x3 = low - a[i], low + a[i], high - a[i], high + a[i]
-        s0 += x0 if x0 < level else level
-        s1 += x1 if x1 < level else level
-        s2 += x2 if x2 < level else level
-        s3 += x3 if x3 < level else level
+        s0 += x0 if x0 < edge else edge
+        s1 += x1 if x1 < edge else edge
+        s2 += x2 if x2 < edge else edge
+        s3 += x3 if x3 < edge else edge
     sums[0] += s0
     sums[1] += s1
     sums[2] += s2
@@ -80,19 +80,19 @@ def _add_four(v: Floats, a: Floats, b: Floats, m: int, level: float, sums: Float
 
 
 @inner
-def corner_sums(m: int, k: int, d: int, level: float, s: Scratch) -> None:
+def corner_sums(m: int, k: int, d: int, edge: float, s: Scratch) -> None:
     """Bound every corner's sum from below without a selection.
 
-    For any level t, the k smallest of m values sum to at least sum min(v, t) - (m - k) t.
+    For any t, the k smallest of m values sum to at least sum min(v, t) - (m - k) t.
     """
     sums, values, base = s.corners[SUMS], s.lines[VALUES], s.lines[BASE]
     count = max(1 << d, 4)
-    padded = (m + 15) // 16 * 16 if k > 0 else 0  # whole vectors; the padding sits at the level
-    fill(base[m:], padded - m, level)
+    padded = (m + 15) // 16 * 16 if k > 0 else 0  # whole vectors; the padding sits at the edge
+    fill(base[m:], padded - m, edge)
     for j in range(max(d, 2)):
         first = m if j < d else 0
         fill(s.slopes[j, first:], padded - first, 0.0)
-    fill(sums, count, -(padded - k) * level)
+    fill(sums, count, -(padded - k) * edge)
     fill(s.corners[EXACT], count, 1.0 if k == 0 else 0.0)
     for start in range(0, padded, _RUN):
         size = min(_RUN, padded - start)
@@ -107,7 +107,7 @@ def corner_sums(m: int, k: int, d: int, level: float, s: Scratch) -> None:
                     j += 1
                 corner ^= 1 << j
                 add_multiple(values, 2.0 if corner >> j & 1 else -2.0, s.slopes[j, start:], size)
-            _add_four(values, s.slopes[0, start:], s.slopes[1, start:], size, level, sums[corner:])
+            _add_four(values, s.slopes[0, start:], s.slopes[1, start:], size, edge, sums[corner:])
 
 
 @inner
@@ -147,7 +147,7 @@ def least_corner(m: int, k: int, d: int, s: Scratch) -> float:
             ratio = total / corners[WEIGHTS, corner] if total > 0.0 else 0.0
             if ratio < least:
                 least, worst = ratio, corner
-        if least >= s.levels[CUTOFF] or corners[EXACT, worst]:
+        if least >= s.scalars[CUTOFF] or corners[EXACT, worst]:
             return least
         copy(s.lines[BASE], values, m)
         for j in range(d):
@@ -155,5 +155,5 @@ def least_corner(m: int, k: int, d: int, s: Scratch) -> float:
         corners[SUMS, worst] = sum_smallest(values, m, k, s.lines[SPARE])
         corners[EXACT, worst] = 1.0
         total = corners[SUMS, worst] + corners[OFFSETS, worst]
-        if not total > s.levels[CUTOFF] * corners[WEIGHTS, worst]:
+        if not total > s.scalars[CUTOFF] * corners[WEIGHTS, worst]:
             return least

@@ -26,7 +26,11 @@ from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
     CUTOFF,
+    FOR_SPLIT,
+    GRADIENT,
     LOWER,
+    POINT,
+    PULL,
     ROUNDING,
     SPARE,
     SPREAD,
@@ -39,6 +43,13 @@ from robustopt.kernels.numeric.linalg import fill
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
 
 MIDDLE, SLOPE, HEIGHT, RATIO, EXCHANGED = range(5)
+
+# Entries of small[FOR_SPLIT]: the loss of a row on the edge, and the size of the settled rows' x.
+_EDGE_LOSS, _LEVER = range(2)
+# The row of `small` that `split` borrows for the effect of each dimension.
+_EFFECTS = PULL
+# Where the rows for x and for y begin in `theta`, a flat 3 by 3 matrix.
+_X_ROW, _Y_ROW = 3, 6
 
 
 @inner
@@ -58,7 +69,7 @@ def _weights(end: float, s: Scratch) -> tuple[float, float]:
 def _bounding(end: float, s: Scratch) -> tuple[float, float]:
     """The weights for a lower bound. The first square is dropped while its range is vast."""
     along, across = _weights(end, s)
-    vast = _weights(1.0, s)[0] * s.half[MIDDLE] ** 2 > 1e4 * s.levels[CUTOFF]
+    vast = _weights(1.0, s)[0] * s.half[MIDDLE] ** 2 > 1e4 * s.scalars[CUTOFF]
     return 0.0 if vast else along, across
 
 
@@ -101,7 +112,7 @@ def _rounding(gram: Floats, along: float, s: Scratch) -> float:
 @inner
 def _best_shift(gram: Floats, end: float, pull: Floats, shift: Floats, s: Scratch) -> None:
     """Where in the box the settled rows plus the affine function `pull` are about least."""
-    (i, _), (along, across), slopes = _axes(s), _bounding(end, s), s.small[2]
+    (i, _), (along, across), slopes = _axes(s), _bounding(end, s), s.small[GRADIENT]
     fill(shift, 3, 0.0)
     for step in range(5):
         f = step if step < 3 else step - 2
@@ -133,23 +144,23 @@ def _offer_centre(m: int, k: int, gram: Floats, s: Scratch) -> float:
     """Offer the central ellipse. Returns the loss of a row on its edge."""
     (i, _), (along, across), losses = _axes(s), _weights(0.0, s), s.lines[BASE]
     middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
-    level = _edge(m, k, 0.0, s)
-    fill(s.small[1], 3, 0.0)
-    total = _settled_plane(gram, (along, across), s.small[1], s.small[2], s) + _rounding(
+    kth = _edge(m, k, 0.0, s)
+    fill(s.small[POINT], 3, 0.0)
+    total = _settled_plane(gram, (along, across), s.small[POINT], s.small[GRADIENT], s) + _rounding(
         gram, along, s
     )
-    total = (total + sum_through(losses, m, k, level)) / (gram[0] + k)
+    total = (total + sum_through(losses, m, k, kth)) / (gram[0] + k)
     if is_record(total, s):  # the same quadratic form, as a lower triangular map of (1, x, y)
         mixed, second = -across * slope, across if i == 1 else along + across * slope * slope
         cx, cy = (middle, height + slope * middle) if i == 1 else (height + slope * middle, middle)
         a, b, c = np.sqrt(along * across / second), mixed / np.sqrt(second), np.sqrt(second)
-        s.theta[3], s.theta[4] = -a * cx, a
-        s.theta[6], s.theta[7], s.theta[8] = -b * cx - c * cy, b, c
-    return level if k > 0 else 2.0 * total
+        s.theta[_X_ROW], s.theta[_X_ROW + 1] = -a * cx, a
+        s.theta[_Y_ROW], s.theta[_Y_ROW + 1], s.theta[_Y_ROW + 2] = -b * cx - c * cy, b, c
+    return kth if k > 0 else 2.0 * total
 
 
 @inner
-def _touch(m: int, level: float, s: Scratch) -> float:
+def _touch(m: int, kth: float, s: Scratch) -> float:
     """Put the points of each row's two tangents in CENTRE and SPREAD. Returns their rounding."""
     error = 0.0
     (i, j), (along, across) = _axes(s), _bounding(0.0, s)
@@ -160,7 +171,7 @@ def _touch(m: int, level: float, s: Scratch) -> float:
         u, v = x[r] - middle, y[r] - slope * x[r] - height
         size = np.sqrt(along * u * u + across * v * v)
         spread = np.sqrt(fixed + across * (by_slope * abs(x[r]) + by_height) ** 2)
-        share = tangent_point(size, spread, np.sqrt(level)) / (size + 1e-300)
+        share = tangent_point(size, spread, np.sqrt(kth)) / (size + 1e-300)
         first[r], second[r] = share * u, share * v
         error += along * abs(first[r]) * (abs(x[r]) + abs(middle))
         error += across * abs(second[r]) * (abs(y[r]) + abs(slope * x[r]) + abs(height))
@@ -222,25 +233,24 @@ class EllipseBoxes(NamedTuple):
             one, other = along0 * a + across0 * b, along1 * a + across1 * b
             upper[r] = one if one > other else other
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        return (
-            np.inf if _outside(s) else sum_through(s.lines[LOWER], m, k, level) / (settled[0] + k)
-        )
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
+        return np.inf if _outside(s) else sum_through(s.lines[LOWER], m, k, edge) / (settled[0] + k)
 
     def reach(self, s: Scratch) -> float:
         return np.inf
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
-        return settle_gram(m, level, settled, s)
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
+        return settle_gram(m, edge, settled, s)
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
-        pull, shift, least = s.small[0], s.small[1], np.inf
-        level = _offer_centre(m, k, settled, s)
-        # For `split`: the size of the settled rows' x, and the loss of a row on the edge.
-        s.small[4, 1] = np.sqrt(settled[4 * _axes(s)[0]] / (settled[0] + k))
-        s.small[4, 0] = _edge(m, k, -1.0, s) if k > 0 and _leading_end(s) < 0.0 else level
-        error = _rounding(settled, _bounding(1.0, s)[0], s) + _touch(m, level, s)
-        s.levels[ROUNDING] = error / (settled[0] + k)
+        pull, shift, least = s.small[PULL], s.small[POINT], np.inf
+        kth = _offer_centre(m, k, settled, s)
+        s.small[FOR_SPLIT, _LEVER] = np.sqrt(settled[4 * _axes(s)[0]] / (settled[0] + k))
+        s.small[FOR_SPLIT, _EDGE_LOSS] = (
+            _edge(m, k, -1.0, s) if k > 0 and _leading_end(s) < 0.0 else kth
+        )
+        error = _rounding(settled, _bounding(1.0, s)[0], s) + _touch(m, kth, s)
+        s.scalars[ROUNDING] = error / (settled[0] + k)
         for end in (-1.0, 1.0):
             _sheet(m, k, end, s)
             mean_slopes(3, pull, s)
@@ -253,12 +263,12 @@ class EllipseBoxes(NamedTuple):
 
     def split(self, m: int, s: Scratch) -> int:
         """The dimension that moves the root loss of a row on the edge the most."""
-        (i, _), (along, across), effects = _axes(s), _weights(_leading_end(s), s), s.small[0]
-        edge = np.sqrt(max(s.small[4, 0], 2.0 * s.levels[CUTOFF]))
+        (i, _), (along, across), effects = _axes(s), _weights(_leading_end(s), s), s.small[_EFFECTS]
+        edge = np.sqrt(max(s.small[FOR_SPLIT, _EDGE_LOSS], 2.0 * s.scalars[CUTOFF]))
         count, sample = min(m, 16), s.lines[BASE]
         for r in range(count):
             sample[r] = abs(s.points[i, r * (m // count)])
-        lever = max(s.small[4, 1], 0.5)
+        lever = max(s.small[FOR_SPLIT, _LEVER], 0.5)
         if count:  # a low quantile, which gross rows cannot sway
             lever = max(lever, 2.0 * kth_smallest(sample, count, (count + 2) // 3, s.lines[SPARE]))
         effects[SLOPE] = np.sqrt(across) * s.half[SLOPE] * lever

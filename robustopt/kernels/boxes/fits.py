@@ -123,7 +123,7 @@ def split_fits(m: int, s: Scratch) -> int:
     own. Rows with a huge response are first shaken off by narrowing a[-1] alone.
     """
     j, p = widest(s), len(s.half) - 1
-    if s.centre[p] > s.half[p] or s.half[j] > s.levels[THIN]:
+    if s.centre[p] > s.half[p] or s.half[j] > s.scalars[THIN]:
         return _most_telling(m, s)
     for i in range(m):
         if abs(s.points[p, i]) * s.half[p] > REACH / 8:

@@ -17,8 +17,9 @@ from robustopt.kernels.boxes.corners import (
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
-    KEEP,
     LOWER,
+    PULL,
+    SHARE,
     SPARE,
     SPREAD,
     UPPER,
@@ -65,18 +66,18 @@ def _spans(m: int, squared: bool, s: Scratch) -> None:
 @inner
 def _offer_centre(m: int, k: int, constant: float, s: Scratch) -> float:
     """Offer the centre, given the undecided rows' losses in CENTRE. Returns their k-th smallest."""
-    level = kth_smallest(s.lines[CENTRE], m, k, s.lines[SPARE]) if k > 0 else 0.0
-    if is_record(constant + sum_through(s.lines[CENTRE], m, k, level), s):
+    edge = kth_smallest(s.lines[CENTRE], m, k, s.lines[SPARE]) if k > 0 else 0.0
+    if is_record(constant + sum_through(s.lines[CENTRE], m, k, edge), s):
         copy(s.centre, s.theta, len(s.centre))
-    return level
+    return edge
 
 
 @inner
-def _mark_kept(m: int, level: float, clear_only: bool, s: Scratch) -> int:
+def _mark_kept(m: int, edge: float, clear_only: bool, s: Scratch) -> int:
     """Set VALUES to 1 for the rows to settle and to 0 for the others, and count the former."""
     lower, upper, marks, count = s.lines[LOWER], s.lines[UPPER], s.lines[VALUES], 0
     for i in range(m):
-        kept = (upper[i] < level) & ((s.lines[SPREAD, i] > 0.0) | (not clear_only))
+        kept = (upper[i] < edge) & ((s.lines[SPREAD, i] > 0.0) | (not clear_only))
         marks[i] = 1.0 if kept else 0.0
         lower[i] = np.inf if kept else lower[i]
         count += kept
@@ -120,9 +121,9 @@ class ManhattanBoxes(NamedTuple):
     def spans(self, m: int, s: Scratch) -> None:
         _spans(m, False, s)
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
         p = len(s.centre)
-        total = settled[p] + sum_through(s.lines[LOWER], m, k, level)
+        total = settled[p] + sum_through(s.lines[LOWER], m, k, edge)
         for j in range(p):
             total += settled[j] * s.centre[j] - abs(settled[j]) * s.half[j]
         return total
@@ -130,9 +131,9 @@ class ManhattanBoxes(NamedTuple):
     def reach(self, s: Scratch) -> float:
         return np.inf
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
         p, marks = len(s.centre), s.lines[VALUES]
-        count = _mark_kept(m, level, True, s)
+        count = _mark_kept(m, edge, True, s)
         for j in range(p):
             line, middle = s.points[j], s.centre[j]
             slope = constant = 0.0
@@ -145,13 +146,13 @@ class ManhattanBoxes(NamedTuple):
         return count
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
-        shrinks = s.levels[KEEP] > 0.0 and (m <= _FEW_ROWS or s.half[widest(s)] < _NARROW)
+        shrinks = s.scalars[SHARE] > 0.0 and (m <= _FEW_ROWS or s.half[widest(s)] < _NARROW)
         if shrinks and not _shrink(m, box, s):
             return np.inf
-        p, d, base, pull = len(s.centre), free_dimensions(s), s.lines[BASE], s.small[0]
+        p, d, base, pull = len(s.centre), free_dimensions(s), s.lines[BASE], s.small[PULL]
         constant = settled[p] + dot(settled, s.centre, p)
         coordinate_sums(s.points, m, s.centre, False, s.lines[CENTRE])
-        level = _offer_centre(m, k, constant, s)
+        edge = _offer_centre(m, k, constant, s)
         copy(s.lines[CENTRE], base, m)
         for f in range(d):  # |e| >= c e for any c in [-1, 1]
             line, slopes = s.points[s.free[f]], s.slopes[f]
@@ -164,7 +165,7 @@ class ManhattanBoxes(NamedTuple):
                 slopes[i] = factor * half
                 base[i] += factor * offset - abs(offset)
             pull[f] = half * settled[s.free[f]]
-        corner_sums(m, k, d, level, s)
+        corner_sums(m, k, d, edge, s)
         set_offsets(d, constant, pull, s)
         return least_corner(m, k, d, s)
 
@@ -191,20 +192,20 @@ class EuclideanBoxes(NamedTuple):
         for i in range(m):
             lower[i], upper[i] = np.sqrt(lower[i]), np.sqrt(upper[i])
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        return sum_through(s.lines[LOWER], m, k, level)
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
+        return sum_through(s.lines[LOWER], m, k, edge)
 
     def reach(self, s: Scratch) -> float:
         return np.inf
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
         return 0
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         p, d = len(s.centre), free_dimensions(s)
         distance, inverse = s.lines[CENTRE], s.lines[VALUES]
         euclidean_distances(s.points, p, m, s.centre, distance)
-        level = _offer_centre(m, k, 0.0, s)
+        edge = _offer_centre(m, k, 0.0, s)
         radius = 0.5 * np.sqrt(dot(s.half, s.half, p)) + 1e-300
         for i in range(m):  # |e| >= u @ e for any u of length at most 1
             inverse[i] = 1.0 / (distance[i] if distance[i] > radius else radius)
@@ -214,9 +215,9 @@ class EuclideanBoxes(NamedTuple):
             middle, half = s.centre[s.free[f]], s.half[s.free[f]]
             for i in range(m):
                 slopes[i] = half * (middle - line[i]) * inverse[i]
-        corner_sums(m, k, d, level, s)
-        fill(s.small[0], d, 0.0)
-        set_offsets(d, 0.0, s.small[0], s)
+        corner_sums(m, k, d, edge, s)
+        fill(s.small[PULL], d, 0.0)
+        set_offsets(d, 0.0, s.small[PULL], s)
         return least_corner(m, k, d, s)
 
     def split(self, m: int, s: Scratch) -> int:
@@ -241,15 +242,15 @@ class SquaredBoxes(NamedTuple):
     def spans(self, m: int, s: Scratch) -> None:
         _spans(m, True, s)
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        return sum_through(s.lines[LOWER], m, k, level)
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
+        return sum_through(s.lines[LOWER], m, k, edge)
 
     def reach(self, s: Scratch) -> float:
         return np.inf
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
         p, marks = len(s.centre), s.lines[VALUES]
-        count = _mark_kept(m, level, False, s)
+        count = _mark_kept(m, edge, False, s)
         for j in range(p):
             for i in range(m):
                 settled[j] += marks[i] * s.points[j, i]
@@ -258,18 +259,18 @@ class SquaredBoxes(NamedTuple):
         return count
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
-        p, d, pull = len(s.centre), free_dimensions(s), s.small[0]
+        p, d, pull = len(s.centre), free_dimensions(s), s.small[PULL]
         count, h = settled[p + 1], settled[p + 1] + k
         size = settled[p] + count * dot(s.centre, s.centre, p)
         constant = size - 2.0 * dot(settled, s.centre, p)
         coordinate_sums(s.points, m, s.centre, True, s.lines[CENTRE])
-        level = _offer_centre(m, k, constant + 1e-13 * size, s)
+        edge = _offer_centre(m, k, constant + 1e-13 * size, s)
         copy(s.lines[CENTRE], s.lines[BASE], m)
         for f in range(d):
             j = s.free[f]
             for i in range(m):
                 s.slopes[f, i] = 2.0 * s.half[j] * (s.centre[j] - s.points[j, i])
-        corner_sums(m, k, d, level, s)
+        corner_sums(m, k, d, edge, s)
         mean_slopes(d, pull, s)
         for f in range(d):  # h e^2 >= h (2 t e - t^2), with t near the minimiser
             j, half = s.free[f], s.half[s.free[f]]

@@ -13,8 +13,16 @@ from robustopt.kernels.numeric.linalg import BLOCK
 
 #: Rows of `Scratch.lines`, each a vector over the undecided rows.
 LOWER, UPPER, CENTRE, SPREAD, BASE, VALUES, SPARE, NOISE = range(8)
-#: Entries of `Scratch.levels`.
-CUTOFF, BEST, KEEP, THIN, ROUNDING, LATEST = range(6)
+#: Rows of `Scratch.lists`: some undecided rows, and a choice among those. Any method may
+#: overwrite both.
+LISTED, CHOSEN = range(2)
+#: Rows of `Scratch.small` that any method may overwrite: an affine function's slopes, a point of
+#: the box, and the settled rows' gradient there, up to scale.
+PULL, POINT, GRADIENT = range(3)
+#: The row of `Scratch.small` in which `sharp` may leave numbers for `split`.
+FOR_SPLIT = 4
+#: Entries of `Scratch.scalars`.
+CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST = range(6)
 #: The answer of `split` for a box that must be handed back.
 HAND_BACK = -1
 #: The largest dimension: a node costs 2^d passes over its rows.
@@ -36,14 +44,14 @@ class Scratch(NamedTuple):
     small: Floats
     square: Floats
     slots: Ints
-    #: CUTOFF: nodes close at this bound. BEST: the least value met, at `theta`. KEEP: the cutoff
+    #: CUTOFF: nodes close at this bound. BEST: the least value met, at `theta`. SHARE: the cutoff
     #: as a share of a value met, or 0 to hold it still. THIN: see `fits.split_fits`.
     #: ROUNDING: the margin that the last sharp bound left for cancellation. LATEST: the last value.
-    levels: Floats
+    scalars: Floats
     theta: Floats
 
 
-def new_scratch(z: Floats, d: int, cutoff: float, keep: float, thin: float) -> Scratch:
+def new_scratch(z: Floats, d: int, cutoff: float, share: float, thin: float) -> Scratch:
     q, n = z.shape
     room, side = n + 64, max(q, d) + 2
     return Scratch(
@@ -59,7 +67,7 @@ def new_scratch(z: Floats, d: int, cutoff: float, keep: float, thin: float) -> S
         small=np.zeros((5, side)),
         square=np.zeros((side, side)),
         slots=np.zeros(side, np.int64),
-        levels=np.array([cutoff, np.inf, keep, thin, 0.0, 0.0]),
+        scalars=np.array([cutoff, np.inf, share, thin, 0.0, 0.0]),
         theta=np.zeros(q * q),
     )
 
@@ -82,16 +90,16 @@ class BoxBounds(Protocol):
         """Fill the LOWER and UPPER ends of each row's loss, or of one increasing function of it."""
         ...
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        """A bound from the lower ends. `level` separates the k smallest of them."""
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
+        """A bound from the lower ends. `edge` separates the k smallest of them."""
         ...
 
     def reach(self, s: Scratch) -> float:
         """A lower end from which a row cannot be part of a solution under the cutoff."""
         ...
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
-        """Add rows with an upper end under `level` to `settled`, and set their LOWER to infinity.
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
+        """Add rows with an upper end under `edge` to `settled`, and set their LOWER to infinity.
 
         Rows that cannot be summed up stay. Returns how many were added.
         """

@@ -7,12 +7,14 @@ import numpy as np
 from robustopt.kernels.boxes.corners import measure
 from robustopt.kernels.boxes.protocol import (
     BEST,
+    CHOSEN,
     CUTOFF,
     HAND_BACK,
-    KEEP,
     LATEST,
+    LISTED,
     LOWER,
     ROUNDING,
+    SHARE,
     SPARE,
     UPPER,
     BoxBounds,
@@ -28,6 +30,11 @@ DEPTH = 256
 NODE_COST = 40
 # Just off the middle, so that boxes do not meet on the round numbers that tied data is made of.
 _CUT = 0.5 + 2.0**-20 * np.sqrt(2.0)
+
+# Columns of `Stack.counts`: the m undecided rows, and the k of them that must be kept.
+_UNDECIDED, _DUE = range(2)
+# The rows of `Scratch.lists`, which `_compact` borrows between methods.
+_HOLES, _FILLERS = LISTED, CHOSEN
 
 
 class Stack(NamedTuple):
@@ -45,21 +52,21 @@ def new_stack(q: int, d: int) -> Stack:
 
 
 @inner
-def _compact(m: int, level: float, s: Scratch) -> int:
-    """Move the rows with a lower end above `level` behind the others. Returns how many stay."""
-    lower, holes, fillers = s.lines[LOWER], s.lists[0], s.lists[1]
+def _compact(m: int, edge: float, s: Scratch) -> int:
+    """Move the rows with a lower end above `edge` behind the others. Returns how many stay."""
+    lower, holes, fillers = s.lines[LOWER], s.lists[_HOLES], s.lists[_FILLERS]
     stay = 0
     for i in range(m):
-        stay += not lower[i] > level
+        stay += not lower[i] > edge
     count = np.uint64(0)
     for i in range(stay):
         holes[count] = i
-        count += np.uint64(lower[i] > level)
+        count += np.uint64(lower[i] > edge)
     count = np.uint64(0)
     tail = lower[stay:]
     for i in range(m - stay):
         fillers[count] = stay + i
-        count += np.uint64(not tail[i] > level)
+        count += np.uint64(not tail[i] > edge)
     for j in range(s.points.shape[0]):
         line = s.points[j]
         for i in range(np.int64(count)):
@@ -71,7 +78,7 @@ def _compact(m: int, level: float, s: Scratch) -> int:
 @inner
 def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scratch) -> float:
     """Decide what rows the box allows, updating `counts` and `settled`, and bound the box."""
-    m, k = counts[0], counts[1]
+    m, k = counts[_UNDECIDED], counts[_DUE]
     measure(box, s)
     rough = 0.0
     if m > 0:
@@ -80,13 +87,13 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
         rank = k if bounds.is_maximum() else k + 1
         inside = kth_smallest(s.lines[LOWER], m, rank, s.lines[SPARE]) if rank <= m else 1e300
         rough = bounds.rough(m, k, inside, settled, s)
-        if rough >= s.levels[CUTOFF]:
+        if rough >= s.scalars[CUTOFF]:
             return rough
         # A row is trimmed if k rows are smaller throughout the box.
         outside = min(kth_smallest(s.lines[UPPER], m, k, s.lines[SPARE]), bounds.reach(s))
         k -= bounds.settle(m, inside, settled, s)
         m = _compact(m, min(outside, 1e308), s) if k > 0 else 0
-        counts[0], counts[1] = m, k
+        counts[_UNDECIDED], counts[_DUE] = m, k
         if m < k:
             return np.inf
     sharp = bounds.sharp(m, k, box, settled, s)
@@ -95,11 +102,11 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
 
 @inner
 def _blurred(bound: float, s: Scratch) -> bool:
-    """Whether a sizeable rounding margin keeps the box open, so that splitting is futile."""
-    margin, cutoff = s.levels[ROUNDING], s.levels[CUTOFF]
-    sizeable = s.levels[KEEP] > 0.0 and margin > 5e-10 * cutoff
+    """Whether a sizeable rounding margin holds the box open, so that splitting is futile."""
+    margin, cutoff = s.scalars[ROUNDING], s.scalars[CUTOFF]
+    sizeable = s.scalars[SHARE] > 0.0 and margin > 5e-10 * cutoff
     return bool(
-        sizeable and cutoff - bound <= 4 * margin and s.levels[LATEST] - bound <= 1e4 * margin
+        sizeable and cutoff - bound <= 4 * margin and s.scalars[LATEST] - bound <= 1e4 * margin
     )
 
 
@@ -110,7 +117,8 @@ def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
     copy(stack.boxes[top], stack.boxes[top + 1], 2 * d)
     copy(stack.settled[top], stack.settled[top + 1], stack.settled.shape[1])
     stack.bounds[top + 1] = stack.bounds[top]
-    stack.counts[top + 1, 0], stack.counts[top + 1, 1] = stack.counts[top, 0], stack.counts[top, 1]
+    stack.counts[top + 1, _UNDECIDED] = stack.counts[top, _UNDECIDED]
+    stack.counts[top + 1, _DUE] = stack.counts[top, _DUE]
     low, high = stack.boxes[top, j], stack.boxes[top, d + j]
     middle = low + _CUT * (high - low)
     below = top + 1 if middle > 0.0 else top
@@ -145,38 +153,39 @@ def explore_boxes(
     n = s.points.shape[1]
     begun = left = visited = spent = 0
     while begun < len(roots) and spent < budget.per_task and left + 2 * DEPTH <= len(out.bounds):
-        if halt[0] or s.levels[BEST] < enough:
+        if halt[0] or s.scalars[BEST] < enough:
             break
         copy(roots[begun], stack.boxes[0], roots.shape[1])
-        stack.bounds[0], stack.counts[0, 0], stack.counts[0, 1] = root_bounds[begun], n, h
+        stack.bounds[0] = root_bounds[begun]
+        stack.counts[0, _UNDECIDED], stack.counts[0, _DUE] = n, h
         fill(stack.settled[0], stack.settled.shape[1], 0.0)
         begun += 1
         top, limit = 0, spent + budget.per_root
         while 0 <= top < DEPTH - 1 and spent < limit and left + DEPTH < len(out.bounds):
-            if halt[0] or s.levels[BEST] < enough:
+            if halt[0] or s.scalars[BEST] < enough:
                 break
             box, counts = stack.boxes[top], stack.counts[top]
-            if stack.bounds[top] < s.levels[CUTOFF]:
+            if stack.bounds[top] < s.scalars[CUTOFF]:
                 visited += 1
-                spent += counts[0] + NODE_COST
+                spent += counts[_UNDECIDED] + NODE_COST
                 bound = _bound(bounds, box, counts, stack.settled[top], s)
                 if bound > stack.bounds[top]:
                     stack.bounds[top] = bound
-            if stack.bounds[top] >= s.levels[CUTOFF]:
+            if stack.bounds[top] >= s.scalars[CUTOFF]:
                 top -= 1
                 continue
             # Reloading a node costs all n rows, so one with few undecided rows is finished now.
-            if stack.bounds[top] >= budget.defer and 4 * (counts[0] + NODE_COST) >= n:
+            if stack.bounds[top] >= budget.defer and 4 * (counts[_UNDECIDED] + NODE_COST) >= n:
                 left = leave(out, left, box, stack.bounds[top], False)
                 top -= 1
                 continue
-            j = HAND_BACK if _blurred(stack.bounds[top], s) else bounds.split(counts[0], s)
+            j = HAND_BACK if _blurred(stack.bounds[top], s) else bounds.split(counts[_UNDECIDED], s)
             if j == HAND_BACK or s.half[j] <= 1e-15 * abs(s.centre[j]) + 1e-150:
                 left = leave(out, left, box, stack.bounds[top], True)
                 top -= 1
             else:
                 _bisect(stack, top, j, s)
                 top += 1
-        for level in range(top + 1):
-            left = leave(out, left, stack.boxes[level], stack.bounds[level], False)
+        for depth in range(top + 1):
+            left = leave(out, left, stack.boxes[depth], stack.bounds[depth], False)
     return begun, left, visited

@@ -1,4 +1,4 @@
-"""LTS over a box of fits. Settled rows keep their exact quadratic; the others get a tangent."""
+"""LTS over a box of fits. Settled rows have their exact quadratic; the others get a tangent."""
 
 from typing import NamedTuple
 
@@ -25,8 +25,12 @@ from robustopt.kernels.boxes.fits import (
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    GRADIENT,
+    LISTED,
     LOWER,
     NOISE,
+    POINT,
+    PULL,
     ROUNDING,
     SPARE,
     SPREAD,
@@ -43,13 +47,13 @@ FORM_ROUNDING = 3e-14
 
 
 @inner
-def settle_gram(m: int, level: float, gram: Floats, s: Scratch) -> int:
-    """Add the rows with an upper end under `level` to a flat, symmetric Gram matrix."""
-    q, rows, upper, lower = s.points.shape[0], s.lists[0], s.lines[UPPER], s.lines[LOWER]
+def settle_gram(m: int, edge: float, gram: Floats, s: Scratch) -> int:
+    """Add the rows with an upper end under `edge` to a flat, symmetric Gram matrix."""
+    q, rows, upper, lower = s.points.shape[0], s.lists[LISTED], s.lines[UPPER], s.lines[LOWER]
     found = np.uint64(0)
     for i in range(m):
         rows[found] = i
-        found += np.uint64(upper[i] < level)
+        found += np.uint64(upper[i] < edge)
     count = int(np.int64(found))
     if count == 0:
         return 0
@@ -86,7 +90,7 @@ def _tangent_plane(gram: Floats, d: int, pull: Floats, sweeps: int, s: Scratch) 
     Any tangent is valid; this one makes the bound tight. Returns its value at the centre, and
     overwrites `pull` with its slopes.
     """
-    q, point, image = len(s.centre), s.small[1], s.small[2]
+    q, point, image = len(s.centre), s.small[POINT], s.small[GRADIENT]
     copy(s.centre, point, q)
     for _ in range(sweeps):
         for f in range(d):
@@ -113,10 +117,10 @@ def tangent_point(size: float, spread: float, edge: float) -> float:
 
 
 @inner
-def _tangents(m: int, d: int, level: float, s: Scratch) -> float:
+def _tangents(m: int, d: int, kth: float, s: Scratch) -> float:
     """r^2 >= 2 t r - t^2 for any t. Returns the most that rounding can add to their sum."""
     centre, spread, base, twice = s.lines[CENTRE], s.lines[SPREAD], s.lines[BASE], s.lines[VALUES]
-    edge, noise, error = np.sqrt(level), s.lines[NOISE], 0.0
+    edge, noise, error = np.sqrt(kth), s.lines[NOISE], 0.0
     residual_noise(m, s)
     for i in range(m):
         size = abs(centre[i])
@@ -145,35 +149,35 @@ class SquaresBoxes(NamedTuple):
     def spans(self, m: int, s: Scratch) -> None:
         residual_spans(m, True, s)
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        d, pull = free_dimensions(s), s.small[0]
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
+        d, pull = free_dimensions(s), s.small[PULL]
         fill(pull, d, 0.0)
         total = _tangent_plane(settled, d, pull, 1, s)
         for f in range(d):
             total -= abs(pull[f])
-        total = max(total, 0.0) + sum_through(s.lines[LOWER], m, k, level)
+        total = max(total, 0.0) + sum_through(s.lines[LOWER], m, k, edge)
         return total / largest_scale(s) ** 2
 
     def reach(self, s: Scratch) -> float:
         return np.inf
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
-        return settle_gram(m, level, settled, s)
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
+        return settle_gram(m, edge, settled, s)
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
-        d, pull, squares = free_dimensions(s), s.small[0], s.lines[VALUES]
-        total = _form(settled, s.centre, s.small[2], len(s.centre)) + _rounding(settled, s)
-        level = error = 0.0
+        d, pull, squares = free_dimensions(s), s.small[PULL], s.lines[VALUES]
+        total = _form(settled, s.centre, s.small[GRADIENT], len(s.centre)) + _rounding(settled, s)
+        kth = error = 0.0
         if k > 0:
             residual_spreads(m, s)
             for i in range(m):
                 squares[i] = s.lines[CENTRE, i] ** 2
-            level = kth_smallest(squares, m, k, s.lines[SPARE])
-            total += sum_through(squares, m, k, level)
-            error = _tangents(m, d, level, s)
-        s.levels[ROUNDING] = (_rounding(settled, s) + error) / largest_scale(s) ** 2
+            kth = kth_smallest(squares, m, k, s.lines[SPARE])
+            total += sum_through(squares, m, k, kth)
+            error = _tangents(m, d, kth, s)
+        s.scalars[ROUNDING] = (_rounding(settled, s) + error) / largest_scale(s) ** 2
         offer_fit(s.centre, total + error, 2, s)
-        corner_sums(m, k, d, level, s)
+        corner_sums(m, k, d, kth, s)
         mean_slopes(d, pull, s)
         set_offsets(d, _tangent_plane(settled, d, pull, 2 if k > 0 else 12, s) - error, pull, s)
         weigh_corners(d, 2, s)

@@ -30,11 +30,15 @@ from robustopt.kernels.boxes.fits import (
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    CHOSEN,
     CUTOFF,
-    KEEP,
+    LISTED,
     LOWER,
     NOISE,
+    POINT,
+    PULL,
     ROUNDING,
+    SHARE,
     SPARE,
     SPREAD,
     UPPER,
@@ -65,17 +69,17 @@ def _trimmed(a: Floats, m: int, k: int, largest: bool, s: Scratch) -> tuple[floa
     combine(s.points, 0, m, a, len(s.centre), sizes)
     for i in range(m):
         sizes[i] = abs(sizes[i])
-    level = kth_smallest(sizes, m, k, s.lines[SPARE])
-    return (level * level if largest else sum_through(sizes, m, k, level)), level
+    edge = kth_smallest(sizes, m, k, s.lines[SPARE])
+    return (edge * edge if largest else sum_through(sizes, m, k, edge)), edge
 
 
 @inner
 def _intersect(planes: Floats, count: int, p: int, s: Scratch) -> int:
     """Where the planes a @ planes[:, i] = 0 meet the box's face: at _NONE, _ONE or _MANY points.
 
-    For _ONE, small[1] holds the point. Gaussian elimination with row pivoting, in place.
+    For _ONE, small[POINT] holds the point. Gaussian elimination with row pivoting, in place.
     """
-    q, a = p + 1, s.small[1]
+    q, a = p + 1, s.small[POINT]
     for i in range(count):
         size = 1e-300
         for j in range(q):
@@ -110,8 +114,8 @@ def _intersect(planes: Floats, count: int, p: int, s: Scratch) -> int:
 
 @inner
 def _try_vertex(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scratch) -> int:
-    """Offer the point that the rows listed in lists[1] pin down, if it is in or near the box."""
-    q, rows, planes, a = len(s.centre), s.lists[1], s.slopes, s.small[1]
+    """Offer the point that the rows in lists[CHOSEN] pin down, if it is in or near the box."""
+    q, rows, planes, a = len(s.centre), s.lists[CHOSEN], s.slopes, s.small[POINT]
     centre = s.lines[CENTRE]
     first = 1 if largest else 0
     for i in range(first, count):
@@ -135,7 +139,7 @@ def _try_vertex(count: int, m: int, k: int, largest: bool, settled: Floats, s: S
 
 @inner
 def _solved(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scratch) -> bool:
-    """Try every vertex of the `count` rows listed in lists[0], if that is cheap and safe."""
+    """Try every vertex of the `count` rows in lists[LISTED], if that is cheap and safe."""
     size = len(s.centre) - (0 if largest else 1)
     if count < size:
         return True
@@ -146,7 +150,7 @@ def _solved(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scrat
     choices = 1.0
     for i in range(size):
         choices *= (count - i) / (i + 1)
-    listed, rows, chosen = s.lists[0], s.lists[1], s.slots
+    listed, rows, chosen = s.lists[LISTED], s.lists[CHOSEN], s.slots
     if choices > _FEW + 0.5:
         if s.half[widest(s)] > _TINY:
             return False
@@ -170,33 +174,33 @@ def _solved(count: int, m: int, k: int, largest: bool, settled: Floats, s: Scrat
 
 @inner
 def _list_crossing(m: int, s: Scratch) -> int:
-    """List in lists[0] the rows whose residual can be zero in the box."""
+    """List in lists[LISTED] the rows whose residual can be zero in the box."""
     count = np.uint64(0)
     for i in range(m):
-        s.lists[0, count] = i
+        s.lists[LISTED, count] = i
         count += np.uint64(abs(s.lines[CENTRE, i]) <= s.lines[SPREAD, i])
     return int(np.int64(count))
 
 
 @inner
-def _linear_bound(m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
+def _linear_bound(m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
     """|r| >= c r for any c in [-1, 1], with equality for a row of one sign."""
-    d, factor, pull = free_dimensions(s), s.lines[VALUES], s.small[0]
+    d, factor, pull = free_dimensions(s), s.lines[VALUES], s.small[PULL]
     centre, spread, base = s.lines[CENTRE], s.lines[SPREAD], s.lines[BASE]
     error, noise = settled[len(s.centre)], s.lines[NOISE]
     for i in range(m):
-        size, soft, narrow = abs(centre[i]), 0.5 * spread[i] + 1e-300, spread[i] <= WIDE * level
+        size, soft, narrow = abs(centre[i]), 0.5 * spread[i] + 1e-300, spread[i] <= WIDE * edge
         factor[i] = centre[i] / (size if size > soft else soft) if narrow else 0.0
         least = size - spread[i] if size > spread[i] else 0.0
         base[i] = factor[i] * centre[i] if narrow else least
         error += noise[i] if narrow else 0.0
-    s.levels[ROUNDING] = error / largest_scale(s)
+    s.scalars[ROUNDING] = error / largest_scale(s)
     for f in range(d):
         line, slopes, half = s.points[s.free[f]], s.slopes[f], s.half[s.free[f]]
         for i in range(m):
             slopes[i] = half * factor[i] * line[i]
         pull[f] = half * settled[s.free[f]]
-    corner_sums(m, k, d, level, s)
+    corner_sums(m, k, d, edge, s)
     set_offsets(d, dot(settled, s.centre, len(s.centre)) - error, pull, s)
     weigh_corners(d, 1, s)
     return least_corner(m, k, d, s)
@@ -217,8 +221,8 @@ class AbsoluteBoxes(NamedTuple):
     def spans(self, m: int, s: Scratch) -> None:
         residual_spans(m, False, s)
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        total = sum_through(s.lines[LOWER], m, k, level) - settled[len(s.centre)]
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
+        total = sum_through(s.lines[LOWER], m, k, edge) - settled[len(s.centre)]
         for j in range(len(s.centre)):
             total += settled[j] * s.centre[j] - abs(settled[j]) * s.half[j]
         return total / largest_scale(s)
@@ -226,11 +230,11 @@ class AbsoluteBoxes(NamedTuple):
     def reach(self, s: Scratch) -> float:
         return np.inf
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
         lower, upper, signs = s.lines[LOWER], s.lines[UPPER], s.lines[VALUES]
         count = 0
         for i in range(m):
-            linear = (upper[i] < level) & (lower[i] > 0.0)
+            linear = (upper[i] < edge) & (lower[i] > 0.0)
             signs[i] = (1.0 if s.lines[CENTRE, i] > 0.0 else -1.0) if linear else 0.0
             lower[i] = np.inf if linear else lower[i]
             count += linear
@@ -246,11 +250,11 @@ class AbsoluteBoxes(NamedTuple):
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         residual_spreads(m, s)
         residual_noise(m, s)
-        total, level = _trimmed(s.centre, m, k, False, s)
-        bound = _linear_bound(m, k, level, settled, s)
-        total += dot(settled, s.centre, len(s.centre)) + s.levels[ROUNDING] * largest_scale(s)
+        total, edge = _trimmed(s.centre, m, k, False, s)
+        bound = _linear_bound(m, k, edge, settled, s)
+        total += dot(settled, s.centre, len(s.centre)) + s.scalars[ROUNDING] * largest_scale(s)
         offer_fit(s.centre, total, 1, s)
-        if bound >= s.levels[CUTOFF] or s.levels[KEEP] == 0.0:
+        if bound >= s.scalars[CUTOFF] or s.scalars[SHARE] == 0.0:
             return bound
         return np.inf if _solved(_list_crossing(m, s), m, k, False, settled, s) else bound
 
@@ -273,29 +277,29 @@ class MinimaxBoxes(NamedTuple):
     def spans(self, m: int, s: Scratch) -> None:
         residual_spans(m, True, s)
 
-    def rough(self, m: int, k: int, level: float, settled: Floats, s: Scratch) -> float:
-        return level / largest_scale(s) ** 2
+    def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:
+        return edge / largest_scale(s) ** 2
 
     def reach(self, s: Scratch) -> float:
-        return s.levels[CUTOFF] * largest_scale(s) ** 2
+        return s.scalars[CUTOFF] * largest_scale(s) ** 2
 
-    def settle(self, m: int, level: float, settled: Floats, s: Scratch) -> int:
+    def settle(self, m: int, edge: float, settled: Floats, s: Scratch) -> int:
         lower, upper, count = s.lines[LOWER], s.lines[UPPER], 0
         for i in range(m):
-            lower[i] = np.inf if upper[i] < level else lower[i]
-            count += upper[i] < level
+            lower[i] = np.inf if upper[i] < edge else lower[i]
+            count += upper[i] < edge
         return count
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
         # Dropping rows beyond the cutoff can only raise this value, so it is attained or beaten.
         offer_fit(s.centre, _trimmed(s.centre, m, k, True, s)[0], 2, s)
-        if s.levels[KEEP] == 0.0 or (m > 64 and s.half[widest(s)] > _TINY):
+        if s.scalars[SHARE] == 0.0 or (m > 64 and s.half[widest(s)] > _TINY):
             return 0.0
         residual_spreads(m, s)
         if _list_crossing(m, s) > 0:
             return 0.0
         for i in range(m):
-            s.lists[0, i] = i
+            s.lists[LISTED, i] = i
         free_dimensions(s)
         residual_noise(m, s)
         return np.inf if _solved(m, m, k, True, settled, s) else 0.0

@@ -3,9 +3,12 @@
 import numpy as np
 
 from robustopt.kernels.clusters.floors import absorb, may_take, root_floor
-from robustopt.kernels.clusters.state import Clusters, Problem
+from robustopt.kernels.clusters.state import OFFSET, Clusters, Problem
 from robustopt.kernels.jit import Ints, inner, kernel
 from robustopt.kernels.numeric.linalg import fill
+
+# The matrix of `Clusters.inverse` that `partition_floor` overwrites with each cluster's factor.
+_FACTOR = 0
 
 
 @inner
@@ -40,7 +43,7 @@ def next_partition(problem: Problem, labels: Ints, sizes: Ints) -> bool:
 @kernel
 def partition_floor(problem: Problem, state: Clusters) -> float:
     """At most exp(objective / degree), the model's criterion in the unit of a variance."""
-    x, factor, row = problem.x, state.inverse[0], state.small[0]
+    x, factor, row = problem.x, state.inverse[_FACTOR], state.small[OFFSET]
     p, n = x.shape
     logs = mass = 0.0
     for c in range(problem.g):

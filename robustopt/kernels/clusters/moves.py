@@ -3,7 +3,13 @@
 import numpy as np
 
 from robustopt.kernels.clusters.state import (
+    ENTERING,
+    GOAL,
+    LEAVING,
+    OFFSET,
+    SELECTION,
     SHORTLIST,
+    SOURCE,
     Clusters,
     Problem,
     copy_labels,
@@ -21,10 +27,10 @@ def _whiten(problem: Problem, state: Clusters, i: int, c: int, slot: int) -> flo
     """Case i less the mean of cluster c, whitened, into small[slot]. Returns its squared length."""
     k, p, length = 0 if problem.pooled else c, problem.x.shape[0], 0.0
     for a in range(p):
-        state.small[0, a] = problem.x[a, i] - state.means[c, a]
+        state.small[OFFSET, a] = problem.x[a, i] - state.means[c, a]
         total = 0.0
         for b in range(a + 1):
-            total += state.inverse[k, a, b] * state.small[0, b]
+            total += state.inverse[k, a, b] * state.small[OFFSET, b]
         state.small[slot, a] = total
         length += total * total
     return length
@@ -45,17 +51,17 @@ def best_move(problem: Problem, state: Clusters, i: int) -> tuple[float, int]:
     if a < 0 or state.sizes[a] <= problem.h_min:
         return np.inf, a
     leave = state.sizes[a] / (state.sizes[a] - 1)
-    left = 1.0 - leave * _whiten(problem, state, i, a, 1)
+    left = 1.0 - leave * _whiten(problem, state, i, a, SOURCE)
     best, where = np.inf, a
     for b in range(problem.g):
         if b == a:
             continue
         join = state.sizes[b] / (state.sizes[b] + 1)
-        joined = 1.0 + join * _whiten(problem, state, i, b, 2)
+        joined = 1.0 + join * _whiten(problem, state, i, b, GOAL)
         if problem.pooled:  # the determinant lemma for a change of rank two
             cross = 0.0
             for j in range(p):
-                cross += state.small[1, j] * state.small[2, j]
+                cross += state.small[SOURCE, j] * state.small[GOAL, j]
             change = left * joined + leave * join * cross * cross
         else:
             change = _resized(state, b, 1, joined, p)
@@ -87,7 +93,7 @@ def _sweep(problem: Problem, steepest: bool, halt: Flags, state: Clusters) -> in
 @inner
 def _shortlist(state: Clusters, source: int, goal: int, out: Ints) -> int:
     """The cases of one group whose cost rises least in another. Returns their number."""
-    count, rises = 0, state.lines[1]
+    count, rises = 0, state.lines[SELECTION]
     for i in range(len(state.labels)):
         if state.labels[i] != source:
             continue
@@ -128,16 +134,17 @@ def _exchanged_value(problem: Problem, state: Clusters, i: int, j: int) -> float
 def _exchange_between(problem: Problem, a: int, b: int, value: float, state: Clusters) -> float:
     """Trade each shortlisted case of group a for its best partner in b, if that helps."""
     lists = state.shortlists
-    leaving, entering = _shortlist(state, a, b, lists[0]), _shortlist(state, b, a, lists[1])
+    leaving = _shortlist(state, a, b, lists[LEAVING])
+    entering = _shortlist(state, b, a, lists[ENTERING])
     for s in range(leaving):
         best, partner = value - PROGRESS, -1
         for t in range(entering):
-            if state.labels[lists[1, t]] == b:
-                new = _exchanged_value(problem, state, lists[0, s], lists[1, t])
+            if state.labels[lists[ENTERING, t]] == b:
+                new = _exchanged_value(problem, state, lists[LEAVING, s], lists[ENTERING, t])
                 if new < best:
-                    best, partner = new, lists[1, t]
+                    best, partner = new, lists[ENTERING, t]
         if partner >= 0:
-            relabel(problem, state, lists[0, s], partner, b)
+            relabel(problem, state, lists[LEAVING, s], partner, b)
             value = best
     return value
 

@@ -18,6 +18,15 @@ from robustopt.kernels.numeric.linalg import (
 #: For each pair of groups, how many cases from each side are tried in an exchange.
 SHORTLIST = 8
 
+#: Rows of `Clusters.lines`: a vector over the cases, and room to select among its values. Neither
+#: outlives a function.
+LINE, SELECTION = range(2)
+#: Rows of `Clusters.small`: a case less a mean, which any function may overwrite, and that offset
+#: whitened for the cluster that a move leaves and for the one that it joins.
+OFFSET, SOURCE, GOAL = range(3)
+#: Rows of `Clusters.shortlists`.
+LEAVING, ENTERING = range(2)
+
 
 class Problem(NamedTuple):
     """Keep h cases of x[variable, case] in g clusters of at least h_min, with one W if `pooled`."""
@@ -137,7 +146,7 @@ def _update(problem: Problem, state: Clusters, i: int, c: int, sign: int) -> Non
     state.sizes[c] += sign
     if c < 0:
         return
-    offset, scatter = state.small[0], state.scatter[0 if problem.pooled else c]
+    offset, scatter = state.small[OFFSET], state.scatter[0 if problem.pooled else c]
     for a in range(len(offset)):
         offset[a] = problem.x[a, i] - state.means[c, a]
         state.means[c, a] += sign * offset[a] / (size + sign)

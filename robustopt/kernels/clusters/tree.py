@@ -1,4 +1,4 @@
-"""Depth-first search over the labels of MINW, one case to a level. It can pause and go on."""
+"""Depth-first search over the labels of MINW, one case at each depth. It can pause and go on."""
 
 from typing import NamedTuple
 

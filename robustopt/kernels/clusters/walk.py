@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from robustopt.kernels.clusters.state import Clusters, Problem, copy_labels, summarise
+from robustopt.kernels.clusters.state import (
+    LINE,
+    SELECTION,
+    Clusters,
+    Problem,
+    copy_labels,
+    summarise,
+)
 from robustopt.kernels.jit import Flags, inner, kernel
 from robustopt.kernels.numeric.linalg import BLOCK, combine, dot, fill
 from robustopt.kernels.numeric.select import kth_smallest, rows_through
@@ -15,7 +22,7 @@ _STEPS = 500
 @inner
 def measure(problem: Problem, state: Clusters) -> None:
     """Each case's cost in each cluster: -2 log-likelihood, up to what all of them share."""
-    x, line = problem.x, state.lines[0]
+    x, line = problem.x, state.lines[LINE]
     p, n = x.shape
     for c in range(problem.g):
         k, size = (0, problem.h) if problem.pooled else (c, state.sizes[c])
@@ -33,17 +40,17 @@ def measure(problem: Problem, state: Clusters) -> None:
 @inner
 def _top_up(problem: Problem, state: Clusters, c: int) -> None:
     """Bring cluster c up to h_min with the cheapest kept cases that the others can spare."""
-    labels, sizes, extra = state.labels, state.sizes, state.lines[0]
+    labels, sizes, extra = state.labels, state.sizes, state.lines[LINE]
     n = len(labels)
     while sizes[c] < problem.h_min:
         for i in range(n):
             spare = labels[i] >= 0 and sizes[labels[i]] > problem.h_min
             change = state.costs[c, i] - state.costs[labels[i], i]
             extra[i] = (change if change < 1e300 else 1e300) if spare else np.inf
-        level = kth_smallest(extra, n, problem.h_min - sizes[c], state.lines[1])
+        edge = kth_smallest(extra, n, problem.h_min - sizes[c], state.lines[SELECTION])
         for i in range(n):
             spare = labels[i] >= 0 and sizes[labels[i]] > problem.h_min
-            if spare and extra[i] <= level and sizes[c] < problem.h_min:
+            if spare and extra[i] <= edge and sizes[c] < problem.h_min:
                 sizes[labels[i]] -= 1
                 sizes[c] += 1
                 labels[i] = c
@@ -52,7 +59,7 @@ def _top_up(problem: Problem, state: Clusters, c: int) -> None:
 @kernel
 def reassign(problem: Problem, state: Clusters) -> None:
     """Label each case by its cheapest cluster, trim the dearest, and restore the least sizes."""
-    labels, least, n = state.labels, state.lines[0], len(state.labels)
+    labels, least, n = state.labels, state.lines[LINE], len(state.labels)
     measure(problem, state)
     for i in range(n):
         labels[i], least[i] = 0, np.inf
@@ -62,8 +69,8 @@ def reassign(problem: Problem, state: Clusters) -> None:
             labels[i] = c if cheaper else labels[i]
             least[i] = state.costs[c, i] if cheaper else least[i]
     if problem.h < n:
-        level = kth_smallest(least, n, problem.h, state.lines[1])
-        rows_through(least, n, problem.h, level, state.rows)
+        edge = kth_smallest(least, n, problem.h, state.lines[SELECTION])
+        rows_through(least, n, problem.h, edge, state.rows)
         kept = 0
         for i in range(n):
             keep = kept < problem.h and state.rows[kept] == i

@@ -6,13 +6,17 @@ Every iterate is feasible, so its value is a lower bound.
 
 import numpy as np
 
-from robustopt.kernels.fits.l1 import residual_design
+from robustopt.kernels.fits.l1 import PROJECTION, residual_design
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
 from robustopt.kernels.numeric.linalg import add_multiple, copy, dot, fill, solve_upper
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
 
 _OPTIMAL = 1e-12
 _PIVOT = 1e-10
+
+# The basis, which `_first_basis` hands to `_exchange`. Both leave PROJECTION and FACTOR alone.
+_INVERSE = 1  # square
+_COST, _COLUMN, _WEIGHT = 1, 2, 3  # small
 
 
 @inner
@@ -46,14 +50,14 @@ def _largest(values: Floats, m: int) -> int:
 @inner
 def _first_basis(q: Floats, p: int, m: int, cost: Floats, work: Work) -> None:
     """Independent cases with weight 0, and one of them with both signs at weight 1/2."""
-    inverse, column, entries = work.square[1], work.small[2], work.lines[0]
+    inverse, column, entries = work.square[_INVERSE], work.small[_COLUMN], work.lines[SPARE]
     for j in range(p + 1):
         fill(inverse[j], p + 1, 0.0)
         inverse[j, j] = 1.0
         cost[j] = 0.0
     case = 0
     for j in range(p):
-        if work.square[0, j, j] != 0.0:
+        if work.square[FACTOR, j, j] != 0.0:
             fill(entries, m, 0.0)
             for k in range(p):
                 add_multiple(entries, inverse[j, k], q[k], m)
@@ -77,23 +81,23 @@ def _ratio_test(weight: Floats, column: Floats, p: int) -> int:
 
 @inner
 def _exchange(q: Floats, p: int, m: int, beta: Floats, work: Work) -> float:
-    inverse, residual = work.square[1], work.lines[0]
-    cost, column, weight = work.small[1], work.small[2], work.small[3]
+    inverse, residual = work.square[_INVERSE], work.lines[SPARE]
+    cost, column, weight = work.small[_COST], work.small[_COLUMN], work.small[_WEIGHT]
     _first_basis(q, p, m, cost, work)
-    for j in range(p + 1):  # unequal small weights keep degenerate exchanges from cycling
+    for j in range(p + 1):  # unequal small weights stop degenerate exchanges from cycling
         weight[j] = inverse[j, p] + 1e-13 * np.sqrt(2.0 + j)
-    level = 0.0
+    dual = 0.0
     for _ in range(200 + 50 * p):
         fill(beta, p, 0.0)
-        level = 0.0
+        dual = 0.0
         for j in range(p + 1):
             add_multiple(beta, cost[j], inverse[j], p)
-            level += cost[j] * inverse[j, p]
+            dual += cost[j] * inverse[j, p]
         copy(q[p], residual, m)
         for k in range(p):
             add_multiple(residual, -beta[k], q[k], m)
         case = _largest(residual, m)
-        if abs(residual[case]) <= level * (1.0 + _OPTIMAL):
+        if abs(residual[case]) <= dual * (1.0 + _OPTIMAL):
             break
         sign = 1.0 if residual[case] > 0.0 else -1.0
         _column(q, p, case, sign, inverse, column)
@@ -104,7 +108,7 @@ def _exchange(q: Floats, p: int, m: int, beta: Floats, work: Work) -> float:
         add_multiple(weight, -step, column, p + 1)
         weight[slot], cost[slot] = step, sign * q[p, case]
         _pivot(inverse, p, slot, column)
-    total = 0.0  # dividing by the absolute weights keeps the bound valid if one is negative
+    total = 0.0  # dividing by the absolute weights leaves the bound valid if one is negative
     value = 0.0
     for j in range(p + 1):
         total += abs(inverse[j, p])
@@ -121,6 +125,6 @@ def chebyshev_fit(z: Floats, rows: Ints, m: int, beta: Floats, work: Work) -> fl
     lower = 0.0
     if m > rank and dot(work.block[p], work.block[p], m) > 0.0:
         lower = _exchange(work.block, p, m, beta, work)
-    add_multiple(beta, 1.0, work.small[4], p)
-    solve_upper(work.square[0], beta, p)
+    add_multiple(beta, 1.0, work.small[PROJECTION], p)
+    solve_upper(work.square[FACTOR], beta, p)
     return lower

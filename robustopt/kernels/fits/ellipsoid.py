@@ -19,13 +19,22 @@ from robustopt.kernels.numeric.linalg import (
     orthonormalise,
 )
 from robustopt.kernels.numeric.select import kth_smallest
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FACTOR, Work
+
+# _WEIGHTS, _LEVERAGE and _ORIGIN follow the points as they are reordered. Any function here may
+# overwrite _LINE, _SELECTION and _IMAGE.
+_WEIGHTS, _LEVERAGE, _LINE, _SELECTION = range(4)  # lines
+_ORIGIN = 0  # lists
+_WHITENING, _INVERSE = 1, 2  # square: the inverse of M's factor, and of M
+_IMAGE = 1  # small
+# `_spread_start` runs before there is a factor, and borrows its rows.
+_REST, _AXES = _LEVERAGE, _WHITENING
 
 
 @inner
 def _factor(points: Floats, q: int, m: int, active: int, u: Floats, work: Work) -> float:
-    """Put the inverse factor of M in square[1] and all leverages in lines[1]. Returns log det M."""
-    factor, leverage, line = work.square[1], work.lines[1], work.lines[2]
+    """Compute the _WHITENING of M and every point's _LEVERAGE. Returns log det M."""
+    factor, leverage, line = work.square[_WHITENING], work.lines[_LEVERAGE], work.lines[_LINE]
     for a in range(q):
         for i in range(active):
             line[i] = u[i] * points[a, i]
@@ -49,7 +58,8 @@ def _factor(points: Floats, q: int, m: int, active: int, u: Floats, work: Work) 
 @inner
 def _reweigh(points: Floats, q: int, m: int, case: int, amount: float, work: Work) -> None:
     """Update the inverse of M and the leverages for `amount` more weight on one point."""
-    inverse, image, leverage, line = work.square[2], work.small[1], work.lines[1], work.lines[2]
+    inverse, image = work.square[_INVERSE], work.small[_IMAGE]
+    leverage, line = work.lines[_LEVERAGE], work.lines[_LINE]
     fill(line, m, 0.0)
     for a in range(q):
         total = 0.0
@@ -67,7 +77,8 @@ def _reweigh(points: Floats, q: int, m: int, case: int, amount: float, work: Wor
 @inner
 def _exchange(points: Floats, q: int, m: int, u: Floats, tolerance: float, work: Work) -> None:
     """Move weight from the support point of least leverage to the point of most."""
-    factor, inverse, leverage = work.square[1], work.square[2], work.lines[1]
+    factor, inverse = work.square[_WHITENING], work.square[_INVERSE]
+    leverage = work.lines[_LEVERAGE]
     for a in range(q):
         for b in range(q):
             inverse[a, b] = 0.0
@@ -98,13 +109,13 @@ def _exchange(points: Floats, q: int, m: int, u: Floats, tolerance: float, work:
 @inner
 def _working_set(points: Floats, q: int, m: int, u: Floats, work: Work) -> int:
     """Move the support and the points farthest outside to the front. Returns their number."""
-    leverage, origin = work.lines[1], work.lists[0]
+    leverage, origin = work.lines[_LEVERAGE], work.lists[_ORIGIN]
     for i in range(m):
-        work.lines[2, i] = -leverage[i] if u[i] == 0.0 else 0.0
-    level = max(-kth_smallest(work.lines[2], m, min(2 * q, m), work.lines[3]), q)
+        work.lines[_LINE, i] = -leverage[i] if u[i] == 0.0 else 0.0
+    edge = max(-kth_smallest(work.lines[_LINE], m, min(2 * q, m), work.lines[_SELECTION]), q)
     count = added = 0
     for i in range(m):
-        enters = u[i] == 0.0 and leverage[i] >= level and (added < 4 * q or leverage[i] > level)
+        enters = u[i] == 0.0 and leverage[i] >= edge and (added < 4 * q or leverage[i] > edge)
         added += enters
         if u[i] > 0.0 or enters:
             for a in range(q):
@@ -119,7 +130,7 @@ def _working_set(points: Floats, q: int, m: int, u: Floats, work: Work) -> int:
 @inner
 def _spread_start(points: Floats, q: int, m: int, u: Floats, work: Work) -> None:
     """Equal weights on q points that span the space, chosen greedily for volume."""
-    rest, line, axes = work.lines[1], work.lines[2], work.square[1]
+    rest, line, axes = work.lines[_REST], work.lines[_LINE], work.square[_AXES]
     fill(u, m, 0.0)
     fill(rest, m, 0.0)
     for a in range(q):
@@ -154,14 +165,15 @@ def ellipsoid_weights(
     """
     q = z.shape[0]
     p = q - 1
-    points, u, leverage, origin = work.block, work.lines[0], work.lines[1], work.lists[0]
+    points, u = work.block, work.lines[_WEIGHTS]
+    leverage, origin = work.lines[_LEVERAGE], work.lists[_ORIGIN]
     gather(z, rows, m, points)
-    if orthonormalise(points, q, m, work.square[0]) < q:
+    if orthonormalise(points, q, m, work.square[FACTOR]) < q:
         fill(weights, m, 1.0 / m)
         return 0.0
     base = 0.0
     for a in range(q):
-        base += 2.0 * np.log(work.square[0, a, a])
+        base += 2.0 * np.log(work.square[FACTOR, a, a])
     for i in range(m):
         origin[i] = i
     _spread_start(points, q, m, u, work)
@@ -175,7 +187,7 @@ def ellipsoid_weights(
             break
         active = _working_set(points, q, m, u, work)
         _exchange(points, q, active, u, max(0.5 * p * tolerance, 0.05 * (largest - q)), work)
-    copy(u, work.lines[2], m)
+    copy(u, work.lines[_LINE], m)
     for i in range(m):
-        weights[origin[i]] = work.lines[2, i]
+        weights[origin[i]] = work.lines[_LINE, i]
     return lower

@@ -11,11 +11,19 @@ from robustopt.kernels.numeric.linalg import (
     orthonormalise,
     solve_upper,
 )
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FACTOR, Work
 
 _OPTIMAL = 1e-11
 # Residuals are moved by this share of their mean size, so that ties cannot stall the simplex.
 _JITTER = 1e-12
+
+#: The row of `small` in which `residual_design` leaves the least squares fit, in its new basis.
+PROJECTION = 4
+# The simplex's own scratch. It leaves PROJECTION and FACTOR alone.
+_RESIDUAL, _SIGN, _RATE, _STEPS, _WEIGHTS = range(5)  # lines
+_ORDER = 0  # lists
+_EDGES = 1  # square
+_GRADIENT, _MULTIPLIER, _EDGE_RATES = 1, 2, 3  # small
 
 
 @inner
@@ -78,10 +86,10 @@ def _exchange(q: Floats, edges: Floats, p: int, slot: int, case: int, rates: Flo
 @inner
 def _descend(q: Floats, p: int, m: int, shift: Floats, work: Work) -> float:
     """Fit the residuals q[p] on the orthonormal design q[:p]. Returns a dual bound."""
-    residual, sign, rate = work.lines[0], work.lines[1], work.lines[2]
-    steps, weights, order = work.lines[3], work.lines[4], work.lists[0]
-    edges, basis = work.square[1], work.slots
-    gradient, multiplier = work.small[1], work.small[2]
+    residual, sign, rate = work.lines[_RESIDUAL], work.lines[_SIGN], work.lines[_RATE]
+    steps, weights, order = work.lines[_STEPS], work.lines[_WEIGHTS], work.lists[_ORDER]
+    edges, basis = work.square[_EDGES], work.slots
+    gradient, multiplier = work.small[_GRADIENT], work.small[_MULTIPLIER]
     size = 0.0
     for i in range(m):
         size += abs(q[p, i])
@@ -91,7 +99,7 @@ def _descend(q: Floats, p: int, m: int, shift: Floats, work: Work) -> float:
     for j in range(p):
         fill(edges[j], p, 0.0)
         edges[j, j] = 1.0
-        basis[j] = -1 if work.square[0, j, j] != 0.0 else -2  # -2: a variable that was dropped
+        basis[j] = -1 if work.square[FACTOR, j, j] != 0.0 else -2  # -2: a variable that was dropped
         shift[j] = 0.0
     limit = 200 + 50 * p
     for iteration in range(limit + 1):
@@ -126,7 +134,7 @@ def _descend(q: Floats, p: int, m: int, shift: Floats, work: Work) -> float:
         if basis[slot] >= 0:
             sign[basis[slot]] = -way
         basis[slot], sign[case], residual[case] = case, 0.0, 0.0
-        _exchange(q, edges, p, slot, case, work.small[3])
+        _exchange(q, edges, p, slot, case, work.small[_EDGE_RATES])
     # Any u with X'u = 0 gives sum |r| >= u'y / max |u|, whether or not the simplex converged.
     for j in range(p):
         if basis[j] >= 0:
@@ -143,16 +151,16 @@ def _descend(q: Floats, p: int, m: int, shift: Floats, work: Work) -> float:
 def residual_design(z: Floats, rows: Ints, m: int, work: Work) -> int:
     """Put an orthonormal design and its least squares residuals in work.block. Returns the rank.
 
-    work.square[0] receives the triangular factor, and work.small[4] the fit in the new basis.
+    square[FACTOR] receives the triangular factor, and small[PROJECTION] the fit in the new basis.
     """
     p = z.shape[0] - 1
     gather(z, rows, m, work.block)
-    rank = orthonormalise(work.block, p, m, work.square[0])
-    fill(work.small[4], p, 0.0)
+    rank = orthonormalise(work.block, p, m, work.square[FACTOR])
+    fill(work.small[PROJECTION], p, 0.0)
     for _ in range(2):
         for j in range(p):
             share = dot(work.block[j], work.block[p], m)
-            work.small[4, j] += share
+            work.small[PROJECTION, j] += share
             add_multiple(work.block[p], -share, work.block[j], m)
     return rank
 
@@ -164,6 +172,6 @@ def l1_fit(z: Floats, rows: Ints, m: int, beta: Floats, work: Work) -> float:
     rank = residual_design(z, rows, m, work)
     fill(beta, p, 0.0)
     lower = _descend(work.block, p, m, beta, work) if m > rank else 0.0
-    add_multiple(beta, 1.0, work.small[4], p)
-    solve_upper(work.square[0], beta, p)
+    add_multiple(beta, 1.0, work.small[PROJECTION], p)
+    solve_upper(work.square[FACTOR], beta, p)
     return lower

@@ -5,21 +5,27 @@ import numpy as np
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
 from robustopt.kernels.numeric.linalg import add_multiple, cholesky, copy, dot, fill, gather
 from robustopt.kernels.numeric.select import kth_smallest
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FACTOR, Work
+
+# Scratch of the coordinatewise median.
+_COORDINATES, _SELECTION = range(2)  # lines
+# Scratch of the spatial median. Only `_examine` writes _DISTANCE, _INVERSE and _PULL.
+_DISTANCE, _INVERSE, _LINE = range(3)  # lines
+_PULL, _STEP, _TRIAL, _FALLBACK = 1, 2, 3, 4  # small
 
 
 @kernel
 def coordinate_median(z: Floats, rows: Ints, m: int, centre: Floats, work: Work) -> float:
     """A coordinatewise median of rows[:m]. Returns their summed L1 distances to it."""
-    line, total = work.lines[0], 0.0
+    line, total = work.lines[_COORDINATES], 0.0
     for j in range(z.shape[0]):
         for i in range(m):
             line[i] = z[j, np.uint64(rows[i])]
-        middle = kth_smallest(line, m, (m + 1) // 2, work.lines[1])
+        middle = kth_smallest(line, m, (m + 1) // 2, work.lines[_SELECTION])
         for i in range(m):
             total += abs(line[i] - middle)
         if m % 2 == 0:
-            middle += 0.5 * (kth_smallest(line, m, m // 2 + 1, work.lines[1]) - middle)
+            middle += 0.5 * (kth_smallest(line, m, m // 2 + 1, work.lines[_SELECTION]) - middle)
         centre[j] = middle
     return total
 
@@ -43,9 +49,9 @@ def euclidean_distances(z: Floats, p: int, m: int, centre: Floats, out: Floats) 
 def _examine(x: Floats, p: int, m: int, centre: Floats, work: Work) -> tuple[float, float, float]:
     """The value at `centre`, a lower bound on the minimum, and the sum of inverse distances.
 
-    Leaves the inverse distances in lines[1] and the steepest descent direction in small[1].
+    Leaves each case's _DISTANCE and its _INVERSE, and the steepest descent direction in _PULL.
     """
-    distance, inverse, pull = work.lines[0], work.lines[1], work.small[1]
+    distance, inverse, pull = work.lines[_DISTANCE], work.lines[_INVERSE], work.small[_PULL]
     value = euclidean_distances(x, p, m, centre, distance)
     here, weight = 0, 0.0
     for i in range(m):
@@ -67,8 +73,9 @@ def _examine(x: Floats, p: int, m: int, centre: Floats, work: Work) -> tuple[flo
 
 @inner
 def _newton(x: Floats, p: int, m: int, centre: Floats, weight: float, work: Work) -> None:
-    """Put the Newton step in small[2]."""
-    hessian, inverse, line, step = work.square[0], work.lines[1], work.lines[2], work.small[2]
+    """Put the Newton step in small[_STEP]."""
+    hessian, inverse = work.square[FACTOR], work.lines[_INVERSE]
+    line, step = work.lines[_LINE], work.small[_STEP]
     for a in range(p):
         for i in range(m):
             line[i] = (x[a, i] - centre[a]) * inverse[i] ** 3
@@ -80,7 +87,7 @@ def _newton(x: Floats, p: int, m: int, centre: Floats, weight: float, work: Work
         hessian[a, a] += weight
     cholesky(hessian, p)
     for a in range(p):
-        step[a] = (work.small[1, a] - dot(hessian[a], step, a)) / hessian[a, a]
+        step[a] = (work.small[_PULL, a] - dot(hessian[a], step, a)) / hessian[a, a]
     for a in range(p - 1, -1, -1):
         step[a] /= hessian[a, a]
         add_multiple(step, -step[a], hessian[a], a)
@@ -96,7 +103,7 @@ def spatial_median(
     exactly on a data point, so the nearest one is tried as well.
     """
     p, x = z.shape[0], work.block
-    trial, fallback = work.small[3], work.small[4]
+    trial, fallback = work.small[_TRIAL], work.small[_FALLBACK]
     coordinate_median(z, rows, m, centre, work)
     gather(z, rows, m, x)
     lower = 0.0
@@ -107,20 +114,20 @@ def spatial_median(
             break
         nearest = 0
         for i in range(m):
-            if work.lines[0, i] < work.lines[0, nearest]:
+            if work.lines[_DISTANCE, i] < work.lines[_DISTANCE, nearest]:
                 nearest = i
         for j in range(p):
             trial[j] = x[j, nearest]
-            fallback[j] = centre[j] + work.small[1, j] / weight
-        if euclidean_distances(x, p, m, trial, work.lines[2]) < value:
+            fallback[j] = centre[j] + work.small[_PULL, j] / weight
+        if euclidean_distances(x, p, m, trial, work.lines[_LINE]) < value:
             copy(trial, centre, p)
             continue
         _newton(x, p, m, centre, weight, work)
-        beat = euclidean_distances(x, p, m, fallback, work.lines[2]) * (1.0 + 1e-15)
+        beat = euclidean_distances(x, p, m, fallback, work.lines[_LINE]) * (1.0 + 1e-15)
         for halvings in range(12):
             for j in range(p):
-                trial[j] = centre[j] + work.small[2, j] * 0.25**halvings
-            if euclidean_distances(x, p, m, trial, work.lines[2]) <= beat:
+                trial[j] = centre[j] + work.small[_STEP, j] * 0.25**halvings
+            if euclidean_distances(x, p, m, trial, work.lines[_LINE]) <= beat:
                 copy(trial, fallback, p)
                 break
         copy(fallback, centre, p)

@@ -8,7 +8,7 @@ from robustopt.kernels.fits.medians import coordinate_median, euclidean_distance
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
 from robustopt.kernels.numeric.linalg import fill
 from robustopt.kernels.numeric.select import sum_through
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FIT, Work
 
 #: The relative gap to which a spatial median is solved in a step, and for a subset's value.
 _STEP_TOLERANCE = 1e-5
@@ -57,11 +57,11 @@ class Manhattan(NamedTuple):
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
         coordinate_sums(self.z, self.z.shape[1], theta, False, out)
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return coordinate_median(self.z, rows, m, work.small[0], work)
+        return coordinate_median(self.z, rows, m, work.small[FIT], work)
 
 
 @compiled_methods
@@ -80,11 +80,11 @@ class Euclidean(NamedTuple):
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
         euclidean_distances(self.z, self.z.shape[0], self.z.shape[1], theta, out)
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return spatial_median(self.z, rows, m, _VALUE_TOLERANCE, work.small[0], work)
+        return spatial_median(self.z, rows, m, _VALUE_TOLERANCE, work.small[FIT], work)
 
 
 @compiled_methods
@@ -103,8 +103,8 @@ class SquaredDistance(NamedTuple):
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
         coordinate_sums(self.z, self.z.shape[1], theta, True, out)
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return subset_mean(self.z, rows, m, work.small[0])
+        return subset_mean(self.z, rows, m, work.small[FIT])

@@ -7,7 +7,10 @@ from robustopt.kernels.numeric.work import Work
 
 
 class Loss(Protocol):
-    """A criterion over `z[variable, case]`. Its parameter `theta` is a flat vector."""
+    """A criterion over `z[variable, case]`. Its parameter `theta` is a flat vector.
+
+    `numeric/work.py` says which scratch a loss may overwrite.
+    """
 
     @property
     def z(self) -> Floats: ...
@@ -24,8 +27,8 @@ class Loss(Protocol):
         """Every case's loss at theta."""
         ...
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        """The criterion over the h smallest distances, of which `level` is the largest."""
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        """The criterion over the h smallest distances, of which `edge` is the largest."""
         ...
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:

@@ -14,13 +14,13 @@ from robustopt.kernels.numeric.linalg import (
     subset_gram,
 )
 from robustopt.kernels.numeric.select import sum_through
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FACTOR, FIT, Work
 
 
 @inner
 def least_squares(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
-    """Solve the normal equations, leaving their factor in square[0]. Returns the missing rank."""
-    p, gram = z.shape[0] - 1, work.square[0]
+    """Solve the normal equations, factored in square[FACTOR]. Returns the missing rank."""
+    p, gram = z.shape[0] - 1, work.square[FACTOR]
     subset_gram(z, rows, m, work.tile, gram)
     _, missing = cholesky(gram, p)
     for a in range(p):
@@ -59,8 +59,8 @@ class Squares(NamedTuple):
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
         residual_sizes(self.z, theta, True, out)
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
         residual_design(self.z, rows, m, work)
@@ -83,11 +83,11 @@ class Absolute(NamedTuple):
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
         residual_sizes(self.z, theta, False, out)
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return l1_fit(self.z, rows, m, work.small[0], work)
+        return l1_fit(self.z, rows, m, work.small[FIT], work)
 
 
 @compiled_methods
@@ -105,8 +105,8 @@ class Minimax(NamedTuple):
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
         residual_sizes(self.z, theta, True, out)
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return level
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return edge
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return chebyshev_fit(self.z, rows, m, work.small[0], work) ** 2
+        return chebyshev_fit(self.z, rows, m, work.small[FIT], work) ** 2

@@ -21,11 +21,14 @@ from robustopt.kernels.numeric.linalg import (
     subset_gram,
 )
 from robustopt.kernels.numeric.select import sum_through
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
 
 #: The relative gap to which a covering ellipsoid is solved in a step, and for a subset's value.
 _STEP_TOLERANCE = 1e-6
 _VALUE_TOLERANCE = 1e-10
+
+# The row of `lines` for a covering ellipsoid's weights, which `ellipsoid_weights` does not use.
+_WEIGHTS = 4
 
 
 @inner
@@ -45,8 +48,8 @@ def _shape(gram: Floats, q: int, theta: Floats) -> int:
 
 @inner
 def covariance_shape(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
-    subset_gram(z, rows, m, work.tile, work.square[0])
-    return _shape(work.square[0], z.shape[0], theta)
+    subset_gram(z, rows, m, work.tile, work.square[FACTOR])
+    return _shape(work.square[FACTOR], z.shape[0], theta)
 
 
 @inner
@@ -75,18 +78,18 @@ class Gaussian(NamedTuple):
         covariance_shape(self.z, rows, m, theta, work)
 
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
-        mahalanobis(self.z, theta, out, work.lines[0])
+        mahalanobis(self.z, theta, out, work.lines[SPARE])
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level) / (h * (self.z.shape[0] - 1))
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge) / (h * (self.z.shape[0] - 1))
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
         q = self.z.shape[0]
         gather(self.z, rows, m, work.block)
-        orthonormalise(work.block, q, m, work.square[0])
+        orthonormalise(work.block, q, m, work.square[FACTOR])
         logs = 0.0
         for a in range(q):
-            logs += np.log(work.square[0, a, a] ** 2 / m)
+            logs += np.log(work.square[FACTOR, a, a] ** 2 / m)
         return np.exp(logs / (q - 1))
 
 
@@ -100,7 +103,7 @@ class Covering(NamedTuple):
         return covariance_shape(self.z, rows, m, theta, work)
 
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
-        z, weights, gram = self.z, work.lines[4], work.square[0]
+        z, weights, gram = self.z, work.lines[_WEIGHTS], work.square[FACTOR]
         ellipsoid_weights(z, rows, m, _STEP_TOLERANCE, np.inf, weights, work)
         q = z.shape[0]
         for a in range(q):
@@ -113,10 +116,12 @@ class Covering(NamedTuple):
         _shape(gram, q, theta)
 
     def distances(self, theta: Floats, out: Floats, work: Work) -> None:
-        mahalanobis(self.z, theta, out, work.lines[0])
+        mahalanobis(self.z, theta, out, work.lines[SPARE])
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return level
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return edge
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return ellipsoid_weights(self.z, rows, m, _VALUE_TOLERANCE, target, work.lines[4], work)
+        return ellipsoid_weights(
+            self.z, rows, m, _VALUE_TOLERANCE, target, work.lines[_WEIGHTS], work
+        )

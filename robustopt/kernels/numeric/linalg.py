@@ -4,7 +4,7 @@ import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, inner
 
-#: Cases handled at a time, so that a block of every variable stays in the first-level cache.
+#: Cases handled at a time, so that a block of every variable stays in the L1 cache.
 BLOCK = 256
 #: A Cholesky pivot below this share of its diagonal entry is rounding noise.
 PIVOT_FLOOR = 1e-13

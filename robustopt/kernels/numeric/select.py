@@ -56,35 +56,35 @@ def kth_smallest(values: Floats, m: int, k: int, scratch: Floats) -> float:
         for i in range(m):
             below += source[i] < pivot
             through += source[i] <= pivot
-        kept = np.uint64(0)
+        left = np.uint64(0)
         if k <= below:
             for i in range(m):
                 value = source[i]
-                scratch[kept] = value
-                kept += np.uint64(value < pivot)
+                scratch[left] = value
+                left += np.uint64(value < pivot)
         elif k > through and pivot < np.inf:
             k -= through
             for i in range(m):
                 value = source[i]
-                scratch[kept] = value
-                kept += np.uint64(not value <= pivot)
+                scratch[left] = value
+                left += np.uint64(not value <= pivot)
         else:
             return pivot
-        m = int(np.int64(kept))
+        m = int(np.int64(left))
         source = scratch
     return _kth_of_few(source, m, k)
 
 
 @inner
-def sum_through(values: Floats, m: int, k: int, level: float) -> float:
+def sum_through(values: Floats, m: int, k: int, kth: float) -> float:
     """At most the sum of the k smallest of values[:m], and equal to it at the k-th smallest."""
     total = 0.0
     count = 0
     for i in range(m):
-        below = values[i] < level
+        below = values[i] < kth
         total += values[i] if below else 0.0
         count += below
-    return total + (k - count) * level
+    return total + (k - count) * kth
 
 
 @inner
@@ -94,18 +94,18 @@ def sum_smallest(values: Floats, m: int, k: int, scratch: Floats) -> float:
 
 
 @inner
-def rows_through(values: Floats, m: int, k: int, level: float, rows: Ints) -> None:
+def rows_through(values: Floats, m: int, k: int, kth: float, rows: Ints) -> None:
     """List the positions of the k smallest values, given the k-th. `rows` has room for m."""
     count = np.uint64(0)
     for i in range(m):
         rows[count] = i
-        count += np.uint64(values[i] <= level)
+        count += np.uint64(values[i] <= kth)
     surplus = np.int64(count) - k
-    if surplus > 0:  # ties at the level: the earliest ones give way
+    if surplus > 0:  # ties with the k-th: the earliest ones give way
         listed, count = np.int64(count), np.uint64(0)
         for i in range(listed):
             rows[count] = rows[i]
-            drop = (surplus > 0) & (values[np.uint64(rows[i])] == level)
+            drop = (surplus > 0) & (values[np.uint64(rows[i])] == kth)
             surplus -= drop
             count += np.uint64(not drop)
     for i in range(np.int64(count), k):  # only NaN leaves the list short

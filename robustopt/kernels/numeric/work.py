@@ -1,4 +1,15 @@
-"""Scratch memory for the losses, which allocate nothing themselves."""
+"""Scratch memory for the kernels, which allocate nothing themselves.
+
+Each module names the rows that it uses, so one row has several names. What a caller holds is
+safe across a call only in rows that the callee leaves alone:
+
+    callee                  may overwrite, besides `tile`, `block`, `square` and `slots`
+    a fit in `fits/`        lines[:5], lists[:1], and all of `small` but FIT
+    a loss                  lines[:5], lists[:1], and `small`
+    a subset bound          anything
+
+The last of `lines`, the last of `lists`, and `trial` thus belong to whoever calls the loss.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +17,15 @@ import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.numeric.linalg import BLOCK
+
+#: The row of `lines` for use within one function, such as for a selection. Any call may spoil it.
+SPARE = 0
+#: The matrix of `square` in which a Gram matrix is summed and factored.
+FACTOR = 0
+#: The row of `small` for a fit that the caller has no vector for.
+FIT = 0
+#: The row of `tile` that serves as a short vector while no Gram matrix is being summed.
+STRIP = 0
 
 
 class Work(NamedTuple):

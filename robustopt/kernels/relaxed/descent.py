@@ -13,7 +13,8 @@ import numpy as np
 from robustopt.kernels.jit import Flags, Floats, inner, kernel
 from robustopt.kernels.numeric.linalg import copy, fill
 from robustopt.kernels.numeric.select import kth_smallest
-from robustopt.kernels.relaxed.state import Point, Target
+from robustopt.kernels.numeric.work import SPARE
+from robustopt.kernels.relaxed.state import ENTERING, LEAVING, Point, Target
 
 #: While more cases than this are due at each bound, one move fixes a share of them.
 _SINGLY = 256
@@ -24,6 +25,9 @@ _HUGE = 1e250
 
 #: A part of `follow`. Inlining halves the time to compile it for each target.
 _stage = numba.njit(inline="always")
+
+# Rows of `Work.lines` within `advance`.
+_DIRECTION, _RATE = 2, 3
 
 
 class Plan(NamedTuple):
@@ -46,12 +50,12 @@ def record(point: Point) -> None:
 
 @kernel
 def clear_moments(point: Point) -> int:
-    """Empty the moments, and list the cases of weight 1 in moved[0]. Returns their number."""
+    """Empty the moments, and list the cases of weight 1 as ENTERING. Returns their number."""
     for a in range(len(point.moments)):
         fill(point.moments[a], len(point.moments), 0.0)
     count = 0
     for i in range(len(point.weights)):
-        point.moved[0, count] = i
+        point.moved[ENTERING, count] = i
         count += point.weights[i] == 1.0
     return count
 
@@ -108,9 +112,9 @@ def _rebalance(share: Floats, m: int, due: int) -> None:
 
 @inner
 def _fix(point: Point, i: int, last: int, weight: float, joined: int) -> int:
-    """Fix free case i, and pack the last one into its place. Returns the new count in moved[0]."""
+    """Fix free case i, and pack the last one into its place. Returns how many are ENTERING."""
     point.weights[point.rows[i]] = weight
-    point.moved[0, joined] = point.rows[i]
+    point.moved[ENTERING, joined] = point.rows[i]
     point.rows[i], point.share[i] = point.rows[last], point.share[last]
     point.slope[i] = point.slope[last]
     for a in range(len(point.block)):
@@ -122,24 +126,24 @@ def _fix(point: Point, i: int, last: int, weight: float, joined: int) -> int:
 def advance(point: Point, m: int, due: int) -> tuple[int, int, bool]:
     """Move the m free weights, which sum to `due`, down the centred gradient to the boundary.
 
-    Returns how many stay free, how many were fixed at 1 (listed in moved[0]), and if any moved.
+    Returns how many stay free, how many were fixed at 1 (now ENTERING), and if any moved.
     """
-    share, direction, rate = point.share, point.work.lines[2], point.work.lines[3]
-    largest, level = _centre(point.slope, m, direction), 0.0
+    share, direction, rate = point.share, point.work.lines[_DIRECTION], point.work.lines[_RATE]
+    largest, edge = _centre(point.slope, m, direction), 0.0
     for i in range(m):  # the inverse of the step at which a case reaches its bound
         room = 1.0 - share[i] if direction[i] > 0.0 else share[i]
         rate[i] = abs(direction[i]) / room if direction[i] != 0.0 else 0.0
     for i in range(m):
-        level = rate[i] if rate[i] > level else level
+        edge = rate[i] if rate[i] > edge else edge
     several = min(due, m - due) > _SINGLY
     if several:  # go on past the first bound, but let no weight overshoot by much
-        many = kth_smallest(rate, m, m - min(due, m - due) // _SHARE, point.work.lines[0])
-        level = max(many, min(level, 0.25 * largest))
-    step, joined = 1.0 / level, 0
+        many = kth_smallest(rate, m, m - min(due, m - due) // _SHARE, point.work.lines[SPARE])
+        edge = max(many, min(edge, 0.25 * largest))
+    step, joined = 1.0 / edge, 0
     for i in range(m):
         share[i] = min(max(share[i] + step * direction[i], 0.0), 1.0)
     for i in range(m - 1, -1, -1):
-        if rate[i] >= level * (1.0 - _TOGETHER) and 0 < due - joined < m:
+        if rate[i] >= edge * (1.0 - _TOGETHER) and 0 < due - joined < m:
             m -= 1
             joined = _fix(point, i, m, 1.0 if direction[i] > 0.0 else 0.0, joined)
     if due == joined or due - joined == m:  # the rest have no choice
@@ -162,7 +166,7 @@ def _to_vertex(target: Target, h: int, halt: Flags, point: Point) -> float:
     m, due, value = len(point.weights), h, 0.0
     while m > 0:
         m, joined, moved = advance(point, m, due)
-        target.fold_rows(point.moved[0], joined, 1.0, point)
+        target.fold_rows(point.moved[ENTERING], joined, 1.0, point)
         due -= joined
         if m == 0 or (moved and not halt[0]):
             value = target.weighted_fit(m, point)
@@ -177,22 +181,22 @@ def propose(point: Point, h: int, single: bool) -> int:
     low, high = np.inf, -np.inf
     for i in range(n):
         if weights[i] == 0.0 and slope[i] < low:
-            low, moved[0, 0] = slope[i], i
+            low, moved[ENTERING, 0] = slope[i], i
         if weights[i] == 1.0 and slope[i] > high:
-            high, moved[1, 0] = slope[i], i
+            high, moved[LEAVING, 0] = slope[i], i
     if single or low >= high:
         return 1 if low < high else 0
-    level, entering, leaving = kth_smallest(slope, n, h, point.work.lines[0]), 0, 0
+    edge, entering, leaving = kth_smallest(slope, n, h, point.work.lines[SPARE]), 0, 0
     for i in range(n):
-        moved[0, entering], moved[1, leaving] = i, i
-        entering += (weights[i] == 0.0) & (slope[i] < level)
-        leaving += (weights[i] == 1.0) & (slope[i] > level)
-    for i in range(n):  # cases at the level make up the shorter list
-        if slope[i] == level and weights[i] == 0.0 and entering < leaving:
-            moved[0, entering] = i
+        moved[ENTERING, entering], moved[LEAVING, leaving] = i, i
+        entering += (weights[i] == 0.0) & (slope[i] < edge)
+        leaving += (weights[i] == 1.0) & (slope[i] > edge)
+    for i in range(n):  # cases at the edge make up the shorter list
+        if slope[i] == edge and weights[i] == 0.0 and entering < leaving:
+            moved[ENTERING, entering] = i
             entering += 1
-        elif slope[i] == level and weights[i] == 1.0 and leaving < entering:
-            moved[1, leaving] = i
+        elif slope[i] == edge and weights[i] == 1.0 and leaving < entering:
+            moved[LEAVING, leaving] = i
             leaving += 1
     return min(entering, leaving)
 
@@ -216,7 +220,7 @@ def _swap_down(
     """
     n, previous = len(point.weights), np.inf
     while True:
-        target.fold_rows(point.moved[0], clear_moments(point), 1.0, point)
+        target.fold_rows(point.moved[ENTERING], clear_moments(point), 1.0, point)
         fresh = value = target.weighted_fit(0, point)
         target.case_slopes(target.z, n, point)
         size = propose(point, h, single)
@@ -224,8 +228,8 @@ def _swap_down(
             return fresh, size == 0
         while size > 0 and not halt[0]:
             flip(point, size)
-            target.fold_rows(point.moved[0], size, 1.0, point)
-            target.fold_rows(point.moved[1], size, -1.0, point)
+            target.fold_rows(point.moved[ENTERING], size, 1.0, point)
+            target.fold_rows(point.moved[LEAVING], size, -1.0, point)
             new = target.weighted_fit(0, point)
             if new < value:
                 value = new
@@ -234,8 +238,8 @@ def _swap_down(
                 size = propose(point, h, single)
             else:
                 flip(point, size)
-                target.fold_rows(point.moved[1], size, 1.0, point)
-                target.fold_rows(point.moved[0], size, -1.0, point)
+                target.fold_rows(point.moved[LEAVING], size, 1.0, point)
+                target.fold_rows(point.moved[ENTERING], size, -1.0, point)
                 size = propose(point, h, True) if adapted and size > 1 else -1
         if value == fresh:
             return fresh, size == 0

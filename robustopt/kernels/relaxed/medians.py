@@ -8,10 +8,15 @@ from robustopt.kernels.fits.medians import euclidean_distances, spatial_median
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
 from robustopt.kernels.losses.location import coordinate_sums
 from robustopt.kernels.numeric.linalg import dot
-from robustopt.kernels.relaxed.state import Point
+from robustopt.kernels.relaxed.state import ESTIMATE, Point
 
 #: The relative gap to which a spatial median is solved at a vertex.
 _VERTEX_TOLERANCE = 1e-10
+
+# Scratch within one function. `spatial_median` leaves _SUPPORT alone, and overwrites the lines.
+_DISTANCE, _INVERSE = range(2)  # lines
+_SUPPORT = 1  # lists
+_PULL = 0  # small
 
 
 @inner
@@ -33,7 +38,8 @@ def _weighted_median(values: Floats, order: Ints, weights: Floats, half: float) 
 def _weiszfeld(z: Floats, centre: Floats, point: Point) -> tuple[float, float]:
     """One step of Vardi and Zhang (2000). Returns the value and the slope before it."""
     p, n = z.shape
-    distance, inverse, pull = point.work.lines[0], point.work.lines[1], point.work.small[0]
+    distance, inverse = point.work.lines[_DISTANCE], point.work.lines[_INVERSE]
+    pull = point.work.small[_PULL]
     euclidean_distances(z, p, n, centre, distance)
     here = total = 0.0
     for i in range(n):
@@ -60,18 +66,18 @@ class AbsoluteSpread(NamedTuple):
         pass
 
     def weighted_fit(self, m: int, point: Point) -> float:
-        z, weights, distance = self.z, point.weights, point.work.lines[0]
+        z, weights, distance = self.z, point.weights, point.work.lines[_DISTANCE]
         p, n = z.shape
         half = 0.0
         for i in range(n):
             half += 0.5 * weights[i]
         for j in range(p):
-            point.theta[0, j] = _weighted_median(z[j], self.order[j], weights, half)
-        coordinate_sums(z, n, point.theta[0], False, distance)
+            point.theta[ESTIMATE, j] = _weighted_median(z[j], self.order[j], weights, half)
+        coordinate_sums(z, n, point.theta[ESTIMATE], False, distance)
         return dot(weights, distance, n)
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
-        coordinate_sums(block, m, point.theta[0], False, point.slope)
+        coordinate_sums(block, m, point.theta[ESTIMATE], False, point.slope)
 
 
 @compiled_methods
@@ -88,7 +94,7 @@ class EuclideanSpread(NamedTuple):
         pass
 
     def weighted_fit(self, m: int, point: Point) -> float:
-        z, centre, work = self.z, point.theta[0], point.work
+        z, centre, work = self.z, point.theta[ESTIMATE], point.work
         p, n = z.shape
         if m > 0:
             value = 0.0
@@ -99,11 +105,11 @@ class EuclideanSpread(NamedTuple):
             return value
         h = 0
         for i in range(n):
-            work.lists[1, h] = i
+            work.lists[_SUPPORT, h] = i
             h += point.weights[i] > 0.0
-        spatial_median(z, work.lists[1], h, _VERTEX_TOLERANCE, centre, work)
-        euclidean_distances(z, p, n, centre, work.lines[0])
-        return dot(point.weights, work.lines[0], n)
+        spatial_median(z, work.lists[_SUPPORT], h, _VERTEX_TOLERANCE, centre, work)
+        euclidean_distances(z, p, n, centre, work.lines[_DISTANCE])
+        return dot(point.weights, work.lines[_DISTANCE], n)
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
-        euclidean_distances(block, block.shape[0], m, point.theta[0], point.slope)
+        euclidean_distances(block, block.shape[0], m, point.theta[ESTIMATE], point.slope)

@@ -7,6 +7,12 @@ import numpy as np
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.numeric.work import Work, new_work
 
+#: Rows of `Point.moved`. Between swaps, ENTERING lists the cases to add to the moments.
+ENTERING, LEAVING = range(2)
+#: Rows of `Point.theta` for a target whose fit is a vector: the fit, and a vector from which
+#: `case_slopes` gets the gradient.
+ESTIMATE, PULL = range(2)
+
 
 class Point(NamedTuple):
     """Weights in [0, 1] that sum to h. The free cases are packed at the front of four arrays."""
@@ -16,12 +22,12 @@ class Point(NamedTuple):
     share: Floats  # their weights
     slope: Floats  # their gradient
     block: Floats  # their data, variables by cases
-    moved: Ints  # cases on their way in (moved[0]) and out (moved[1])
+    moved: Ints  # cases on their way in and out
     moments: Floats  # the target's sums over the cases fixed at 1
     theta: Floats  # the target's latest fit
     path: Floats  # the weights after each move, while there is room
     moves: Ints  # moves[0] counts them
-    work: Work
+    work: Work  # holds nothing from one call of a target to the next
 
 
 def new_point(variables: int, cases: int, path: int = 0) -> Point:

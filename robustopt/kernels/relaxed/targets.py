@@ -1,4 +1,4 @@
-"""The relaxed criteria that depend on the weights through sums, which rank-one updates keep."""
+"""The relaxed criteria that depend on the weights through sums, which have rank-one updates."""
 
 from typing import NamedTuple
 
@@ -17,15 +17,22 @@ from robustopt.kernels.numeric.linalg import (
     invert_lower,
     subset_gram,
 )
-from robustopt.kernels.relaxed.state import Point
+from robustopt.kernels.numeric.work import FACTOR, SPARE, STRIP
+from robustopt.kernels.relaxed.state import ESTIMATE, PULL, Point
 
 #: Added to a Gram matrix of norm at most 1, so that a singular one gives the shortest solution.
 _RIDGE = 1e-12
 
+# The matrix of `Work.square` for the products of the cases that are being folded in.
+_FOLDED = 1
+# For a mean, a row of `Point.moments` holds the sums and then the count, and an entry the squares.
+_SUMS = 0
+_SQUARES = (1, 0)
+
 
 @inner
 def _fold_products(z: Floats, rows: Ints, m: int, sign: float, point: Point) -> None:
-    q, gram = z.shape[0], point.work.square[1]
+    q, gram = z.shape[0], point.work.square[_FOLDED]
     if m > 8:
         subset_gram(z, rows, m, point.work.tile, gram)
         for a in range(q):
@@ -40,8 +47,8 @@ def _fold_products(z: Floats, rows: Ints, m: int, sign: float, point: Point) -> 
 
 @inner
 def _weighted_gram(m: int, point: Point) -> None:
-    """The weighted Gram matrix, in the lower triangle of work.square[0]."""
-    q, gram, tile = point.block.shape[0], point.work.square[0], point.work.tile
+    """The weighted Gram matrix, in the lower triangle of work.square[FACTOR]."""
+    q, gram, tile = point.block.shape[0], point.work.square[FACTOR], point.work.tile
     for a in range(q):
         copy(point.moments[a], gram[a], q)
     for start in range(0, m, BLOCK):
@@ -72,8 +79,8 @@ def _backward(factor: Floats, x: Floats, p: int) -> None:
 
 @inner
 def _regress(m: int, ridge: float, point: Point) -> float:
-    """Weighted least squares, into theta[0]. Returns the residual sum of squares."""
-    p, gram, beta = point.block.shape[0] - 1, point.work.square[0], point.theta[0]
+    """Weighted least squares, into theta[ESTIMATE]. Returns the residual sum of squares."""
+    p, gram, beta = point.block.shape[0] - 1, point.work.square[FACTOR], point.theta[ESTIMATE]
     _weighted_gram(m, point)
     for a in range(p):
         gram[a, a] += ridge
@@ -89,25 +96,27 @@ def _regress(m: int, ridge: float, point: Point) -> float:
 
 @inner
 def _fold_sums(z: Floats, rows: Ints, m: int, sign: float, point: Point) -> None:
-    """moments[0] holds the sums and then the count, and moments[1, 0] the sum of squares."""
+    """Add rows[:m], times `sign`, to the _SUMS and the _SQUARES."""
     p = z.shape[0]
     for j in range(p):
         for i in range(m):
             value = z[j, rows[i]]
-            point.moments[0, j] += sign * value
-            point.moments[1, 0] += sign * value * value
-    point.moments[0, p] += sign * m
+            point.moments[_SUMS, j] += sign * value
+            point.moments[_SQUARES] += sign * value * value
+    point.moments[_SUMS, p] += sign * m
 
 
 @inner
 def _weighted_mean(m: int, point: Point) -> float:
-    """The weighted mean, into theta[0]. Returns the total weight."""
+    """The weighted mean, into theta[ESTIMATE]. Returns the total weight."""
     p = point.block.shape[0]
-    total = point.moments[0, p]
+    total = point.moments[_SUMS, p]
     for i in range(m):
         total += point.share[i]
     for j in range(p):
-        point.theta[0, j] = (point.moments[0, j] + dot(point.block[j], point.share, m)) / total
+        point.theta[ESTIMATE, j] = (
+            point.moments[_SUMS, j] + dot(point.block[j], point.share, m)
+        ) / total
     return total
 
 
@@ -125,7 +134,7 @@ class ResidualSquares(NamedTuple):
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
         p, slope = block.shape[0] - 1, point.slope
-        combine(block, 0, m, point.theta[0], p, slope)
+        combine(block, 0, m, point.theta[ESTIMATE], p, slope)
         for i in range(m):
             slope[i] = (block[p, i] - slope[i]) ** 2
 
@@ -140,7 +149,7 @@ class Determinant(NamedTuple):
         _fold_products(self.z, rows, m, sign, point)
 
     def weighted_fit(self, m: int, point: Point) -> float:
-        q, gram = self.z.shape[0], point.work.square[0]
+        q, gram = self.z.shape[0], point.work.square[FACTOR]
         _weighted_gram(m, point)
         total = gram[0, 0]
         for a in range(q):
@@ -158,7 +167,7 @@ class Determinant(NamedTuple):
         return value
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
-        line = point.work.tile[0]
+        line = point.work.tile[STRIP]
         for start in range(0, m, BLOCK):
             size, slope = min(BLOCK, m - start), point.slope[start:]
             fill(slope, size, 0.0)
@@ -178,17 +187,17 @@ class Spread(NamedTuple):
         _fold_sums(self.z, rows, m, sign, point)
 
     def weighted_fit(self, m: int, point: Point) -> float:
-        p, squares = self.z.shape[0], point.moments[1, 0]
+        p, squares = self.z.shape[0], point.moments[_SQUARES]
         for j in range(p):
             for i in range(m):
                 squares += point.share[i] * point.block[j, i] ** 2
         total = _weighted_mean(m, point)
-        return max(squares - total * dot(point.theta[0], point.theta[0], p), 0.0)
+        return max(squares - total * dot(point.theta[ESTIMATE], point.theta[ESTIMATE], p), 0.0)
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
         fill(point.slope, m, 0.0)
         for j in range(block.shape[0]):
-            mean = point.theta[0, j]
+            mean = point.theta[ESTIMATE, j]
             for i in range(m):
                 point.slope[i] += (block[j, i] - mean) ** 2
 
@@ -204,7 +213,7 @@ class MeanShift(NamedTuple):
         _fold_sums(self.z, rows, m, sign, point)
 
     def weighted_fit(self, m: int, point: Point) -> float:
-        p, mean, pull = self.z.shape[0], point.theta[0], point.theta[1]
+        p, mean, pull = self.z.shape[0], point.theta[ESTIMATE], point.theta[PULL]
         total = _weighted_mean(m, point)
         if self.exponential:
             ratio = 1.0 / max(mean[0], 1e-150)
@@ -215,7 +224,7 @@ class MeanShift(NamedTuple):
         return -dot(mean, mean, p)
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
-        combine(block, 0, m, point.theta[1], block.shape[0], point.slope)
+        combine(block, 0, m, point.theta[PULL], block.shape[0], point.slope)
 
 
 @compiled_methods
@@ -228,15 +237,15 @@ class RegressionShift(NamedTuple):
         _fold_products(self.z, rows, m, sign, point)
 
     def weighted_fit(self, m: int, point: Point) -> float:
-        p, factor = self.z.shape[0] - 1, point.work.square[0]
+        p, factor = self.z.shape[0] - 1, point.work.square[FACTOR]
         _regress(m, _RIDGE, point)
-        _forward(factor, point.theta[0], point.theta[1], p)
-        _backward(factor, point.theta[1], p)
-        return -dot(point.theta[0], point.theta[0], p)
+        _forward(factor, point.theta[ESTIMATE], point.theta[PULL], p)
+        _backward(factor, point.theta[PULL], p)
+        return -dot(point.theta[ESTIMATE], point.theta[ESTIMATE], p)
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
-        p, slope, pull = block.shape[0] - 1, point.slope, point.work.lines[0]
-        combine(block, 0, m, point.theta[0], p, slope)
-        combine(block, 0, m, point.theta[1], p, pull)
+        p, slope, pull = block.shape[0] - 1, point.slope, point.work.lines[SPARE]
+        combine(block, 0, m, point.theta[ESTIMATE], p, slope)
+        combine(block, 0, m, point.theta[PULL], p, pull)
         for i in range(m):
             slope[i] = -2.0 * (block[p, i] - slope[i]) * pull[i]

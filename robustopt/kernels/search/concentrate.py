@@ -6,20 +6,27 @@ from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.numeric.linalg import copy
 from robustopt.kernels.numeric.select import kth_smallest, rows_through
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import SPARE, Work
 
 #: How many cases a singular start may try in search of the rank that it lacks.
 _EXTENSION_TRIES = 60
 
+#: What `nearest` leaves, in rows that no loss writes to: every case's distance in this row of
+#: `lines`, and the h nearest cases in this row of `lists`.
+DISTANCES = 5
+NEAREST = 1
+# `fit_starts` borrows that list for the cases of a start.
+_DRAWN = NEAREST
+
 
 @inner
 def nearest(loss: Loss, h: int, theta: Floats, work: Work) -> float:
-    """The criterion at theta. Leaves the distances in lines[5] and the h nearest in lists[1]."""
-    n, distances = loss.z.shape[1], work.lines[5]
+    """The criterion at theta. Leaves lines[DISTANCES] and lists[NEAREST]."""
+    n, distances = loss.z.shape[1], work.lines[DISTANCES]
     loss.distances(theta, distances, work)
-    level = kth_smallest(distances, n, h, work.lines[0])
-    rows_through(distances, n, h, level, work.lists[1])
-    value = loss.total(distances, h, level)
+    edge = kth_smallest(distances, n, h, work.lines[SPARE])
+    rows_through(distances, n, h, edge, work.lists[NEAREST])
+    value = loss.total(distances, h, edge)
     return value if value == value else np.inf
 
 
@@ -29,14 +36,14 @@ def descend(
 ) -> tuple[float, int]:
     """Improve theta in place until a step gains under `tolerance`. Returns the value and steps.
 
-    work.lists[1] is left holding the h cases nearest to theta.
+    work.lists[NEAREST] is left holding the h cases nearest to theta.
     """
     value = nearest(loss, h, theta, work)
     trial = work.trial
     for step in range(steps):
         if halt[0]:
             return value, step
-        loss.refit(work.lists[1], h, trial, work)
+        loss.refit(work.lists[NEAREST], h, trial, work)
         new = nearest(loss, h, trial, work)
         if new > value:  # rounding, or a refit that stopped short
             return nearest(loss, h, theta, work), step + 1
@@ -71,7 +78,7 @@ def concentrate(
 @kernel
 def fit_starts(loss: Loss, draws: Ints, extra: Ints, thetas: Floats, work: Work) -> None:
     """Fit each row of `draws`. A singular one takes in cases from `extra` that raise its rank."""
-    rows, position = work.lists[1], 0
+    rows, position = work.lists[_DRAWN], 0
     for s in range(len(draws)):
         m = draws.shape[1]
         for i in range(m):

@@ -8,28 +8,38 @@ from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.losses.scatter import mahalanobis
 from robustopt.kernels.numeric.linalg import cholesky, combine, dot, invert_lower, subset_gram
 from robustopt.kernels.numeric.select import kth_smallest, rows_through
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FACTOR, SPARE, STRIP, Work
 
 #: An update that changes the determinant by more than this factor is replaced by a refresh.
 _STABLE = 1e6
+
+#: The row of `lines` that marks the present subset. The caller zeroes it before the first call.
+INSIDE = 4
+# What passes from one move to the next.
+_LEVERAGE = 5  # lines
+_SUBSET = 1  # lists
+_INVERSE = 1  # square
+# Scratch within one function.
+_LINE, _SCORES = 1, 3  # lines
+_CASE, _PULL = range(2)  # small
 
 
 class Rule(NamedTuple):
     """A constructive neighbourhood."""
 
-    update: bool  # keep the distances current after every move
-    keep: bool  # a case that is in stays in
+    update: bool  # update the distances after every move
+    required: bool  # a case that is in stays in
     refresh: int  # moves between recomputations from the subset
 
 
 @inner
 def _refresh(z: Floats, rows: Ints, m: int, work: Work) -> tuple[float, bool]:
-    """Every case's leverage on rows[:m], less a constant, into lines[5]. It orders as distance.
+    """Every case's _LEVERAGE on rows[:m], less a constant. It orders as distance.
 
     Returns the log determinant of their covariance and whether it is regular. Leaves the inverse
-    of their Gram matrix in square[1].
+    of their Gram matrix in square[_INVERSE].
     """
-    q, factor, inverse = z.shape[0], work.square[0], work.square[1]
+    q, factor, inverse = z.shape[0], work.square[FACTOR], work.square[_INVERSE]
     subset_gram(z, rows, m, work.tile, factor)
     _, missing = cholesky(factor, q)
     logdet = 0.0
@@ -43,10 +53,10 @@ def _refresh(z: Floats, rows: Ints, m: int, work: Work) -> tuple[float, bool]:
             for k in range(a, q):
                 total += factor[k, a] * factor[k, b]
             inverse[a, b] = inverse[b, a] = total
-    mahalanobis(z, work.trial, work.lines[5], work.tile[0])
-    if m == q and missing == 0:  # p + 1 cases are equally far: keep rounding from ranking them
+    mahalanobis(z, work.trial, work.lines[_LEVERAGE], work.tile[STRIP])
+    if m == q and missing == 0:  # p + 1 cases are equally far: stop rounding from ranking them
         for k in range(m):
-            work.lines[5, rows[k]] = 1.0 - 1.0 / m
+            work.lines[_LEVERAGE, rows[k]] = 1.0 - 1.0 / m
     return logdet, missing == 0
 
 
@@ -54,7 +64,8 @@ def _refresh(z: Floats, rows: Ints, m: int, work: Work) -> tuple[float, bool]:
 def _update(z: Floats, i: int, sign: float, work: Work) -> bool:
     """Sherman-Morrison for case i joining, or with a sign of -1 leaving. False if unstable."""
     q, n = z.shape
-    inverse, case, pull, line = work.square[1], work.small[0], work.small[1], work.lines[1]
+    inverse, case = work.square[_INVERSE], work.small[_CASE]
+    pull, line = work.small[_PULL], work.lines[_LINE]
     for a in range(q):
         case[a] = z[a, i]
     for a in range(q):
@@ -62,7 +73,7 @@ def _update(z: Floats, i: int, sign: float, work: Work) -> bool:
     ratio = 1.0 + sign * dot(pull, case, q)
     if not 1.0 / _STABLE < ratio < _STABLE:
         return False
-    factor, leverage = sign / ratio, work.lines[5]
+    factor, leverage = sign / ratio, work.lines[_LEVERAGE]
     for a in range(q):
         for b in range(q):
             inverse[a, b] -= factor * pull[a] * pull[b]
@@ -73,20 +84,22 @@ def _update(z: Floats, i: int, sign: float, work: Work) -> bool:
 
 
 @inner
-def _choose(n: int, size: int, keep: bool, work: Work) -> None:
-    """List the next subset in lists[1]. lines[4] marks the present one."""
-    score = work.lines[3]
+def _choose(n: int, size: int, required: bool, work: Work) -> None:
+    """List the next subset in lists[_SUBSET]. lines[INSIDE] marks the present one."""
+    score = work.lines[_SCORES]
     for i in range(n):
-        score[i] = -1e300 if keep and work.lines[4, i] > 0.0 else work.lines[5, i]
-    rows_through(score, n, size, kth_smallest(score, n, size, work.lines[0]), work.lists[1])
+        score[i] = -1e300 if required and work.lines[INSIDE, i] > 0.0 else work.lines[_LEVERAGE, i]
+    rows_through(
+        score, n, size, kth_smallest(score, n, size, work.lines[SPARE]), work.lists[_SUBSET]
+    )
 
 
 @inner
 def _enter(z: Floats, size: int, updating: bool, work: Work) -> bool:
-    """Mark lists[1] as the present subset. Returns whether updates kept the distances current."""
-    inside = work.lines[4]
+    """Mark lists[_SUBSET] as INSIDE. Returns whether updates left the distances current."""
+    inside = work.lines[INSIDE]
     for k in range(size):
-        i = work.lists[1, k]
+        i = work.lists[_SUBSET, k]
         if updating and inside[i] == 0.0:
             updating = _update(z, i, 1.0, work)
         inside[i] = 2.0
@@ -99,18 +112,18 @@ def _enter(z: Floats, size: int, updating: bool, work: Work) -> bool:
 
 @inner
 def _grow(z: Floats, h: int, rule: Rule, halt: Flags, work: Work) -> None:
-    """From the p + 1 cases in lists[1] and the distances in lines[5], to h cases in lists[1]."""
+    """Grow lists[_SUBSET] from p + 1 cases to h, starting from the present _LEVERAGE."""
     q, n = z.shape
     size, age = q, 0
     _enter(z, size, False, work)
-    current = rule.update and _refresh(z, work.lists[1], size, work)[1]
+    current = rule.update and _refresh(z, work.lists[_SUBSET], size, work)[1]
     while size < h:
         moves = h - size if halt[0] else 1 if rule.update else min(rule.refresh, h - size)
         size, age = size + moves, age + moves
-        _choose(n, size, rule.keep, work)
+        _choose(n, size, rule.required, work)
         current = _enter(z, size, current and age < rule.refresh and moves == 1, work)
         if size < h and not current:
-            current, age = _refresh(z, work.lists[1], size, work)[1] and rule.update, 0
+            current, age = _refresh(z, work.lists[_SUBSET], size, work)[1] and rule.update, 0
 
 
 @kernel
@@ -123,7 +136,7 @@ def construct(
     one. Puts the best subset in `best`. Returns its log determinant and the constructions made.
     """
     q, n = z.shape
-    rows, value = work.lists[1], np.inf
+    rows, value = work.lists[_SUBSET], np.inf
     _refresh(z, seed, len(seed), work)
     for made in range(1, walks + 2):
         if made == 1 and len(seed) == q:

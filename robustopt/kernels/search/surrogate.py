@@ -10,10 +10,13 @@ import numpy as np
 from robustopt.kernels.jit import EPS, Floats, inner, kernel
 from robustopt.kernels.numeric.select import kth_smallest, sum_smallest
 
-#: Steps without enough progress after which the target level moves halfway to the best value.
+#: Steps without enough progress after which the target moves halfway to the best value.
 _PATIENCE = 200
 #: The weight of the previous direction in the next, which damps zigzags across a kink.
 _MEMORY = 0.8
+
+# Rows of `Descent.lines`. Any function here may overwrite both.
+_LINE, _SELECTION = range(2)
 
 
 @kernel
@@ -67,7 +70,7 @@ def _column(
         balance += int(line[i] > median) - int(line[i] < median)
         up += (line[i] == median) & (x[i] >= 0.0)
         down += (line[i] == median) & (x[i] < 0.0)
-    # The signs must sum to 0, or this is no subgradient. Ties keep the sign of x as far as that
+    # The signs must sum to 0, or this is no subgradient. Ties take the sign of x as far as that
     # allows, since a weight of 0 can only grow.
     excess = balance + up - down
     tie_up = 1.0 - excess / up if excess > 0 else 1.0
@@ -86,7 +89,7 @@ def evaluate(x: Floats, w: Floats, medians: Floats, slope: Floats, lines: Floats
         slope[i] = 0.0
     total = 0.0
     for j in range(x.shape[0]):
-        medians[j], value = _column(x[j], w, slope, lines[0], lines[1])
+        medians[j], value = _column(x[j], w, slope, lines[_LINE], lines[_SELECTION])
         total += value
     return total
 
@@ -116,7 +119,7 @@ def new_descent(w: Floats, p: int) -> Descent:
 
 @inner
 def _record(state: Descent, value: float, h: int) -> None:
-    """Keep the best point, and the bounds from this subgradient and from the mean of late ones."""
+    """Store the best point, and the bounds from this subgradient and from the mean of late ones."""
     s, n = state.scalars, len(state.w)
     if value < s[VALUE]:
         s[VALUE] = value
@@ -126,8 +129,8 @@ def _record(state: Descent, value: float, h: int) -> None:
     s[AVERAGED] = min(s[AVERAGED] + 1, 1 + s[STEPS] / 4)
     for i in range(n):
         state.mean_slope[i] += (state.slope[i] - state.mean_slope[i]) / s[AVERAGED]
-    s[BOUND] = max(s[BOUND], sum_smallest(state.slope, n, h, state.lines[0]))
-    s[BOUND] = max(s[BOUND], sum_smallest(state.mean_slope, n, h, state.lines[0]))
+    s[BOUND] = max(s[BOUND], sum_smallest(state.slope, n, h, state.lines[_LINE]))
+    s[BOUND] = max(s[BOUND], sum_smallest(state.mean_slope, n, h, state.lines[_LINE]))
 
 
 @inner
@@ -146,7 +149,7 @@ def _retarget(s: Floats) -> None:
 @inner
 def _step(state: Descent, excess: float, h: int) -> None:
     """Polyak's step towards the target, along the directions in which the weights can move."""
-    w, direction, trial, n = state.w, state.direction, state.lines[0], len(state.w)
+    w, direction, trial, n = state.w, state.direction, state.lines[_LINE], len(state.w)
     memory = _MEMORY if state.scalars[STEPS] > 1 else 0.0
     for i in range(n):
         direction[i] = memory * direction[i] + (1.0 - memory) * state.slope[i]
@@ -159,7 +162,7 @@ def _step(state: Descent, excess: float, h: int) -> None:
     size = min((1.0 - memory) * excess / length, 1e100)
     for i in range(n):
         trial[i] = w[i] - size * (direction[i] - price)
-    project(trial, float(h), w, state.lines[1])
+    project(trial, float(h), w, state.lines[_SELECTION])
 
 
 @kernel

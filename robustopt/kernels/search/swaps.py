@@ -13,12 +13,16 @@ from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.losses.regression import least_squares
 from robustopt.kernels.numeric.linalg import cholesky, combine, fill, invert_lower, subset_gram
 from robustopt.kernels.numeric.select import kth_smallest
-from robustopt.kernels.numeric.work import Work
-from robustopt.kernels.search.concentrate import descend, nearest
+from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
+from robustopt.kernels.search.concentrate import DISTANCES, NEAREST, descend, nearest
 
 #: A swap must lower the criterion by this share.
 GAIN = 1e-10
 _MAX_CYCLES = 100_000
+
+# Scratch of one search for a swap. A loss may overwrite these lines, and a finder lists[NEAREST].
+_LEVERAGE, _RESIDUAL, _SCORES = 1, 2, 3  # lines: the first two by case, the scores by position
+_LEAVING, _ENTERING = range(2)  # lists
 
 
 class Rules(NamedTuple):
@@ -39,13 +43,13 @@ def _shortlist(scores: Floats, first: int, last: int, side: int, out: Ints, work
     size = last - first
     if size == 0:
         return 0
-    level = kth_smallest(scores[first:], size, side, work.lines[0]) if side < size else np.inf
+    edge = kth_smallest(scores[first:], size, side, work.lines[SPARE]) if side < size else np.inf
     count = 0
     for tied in (False, True):
         for i in range(first, last):
             if count < min(side, size) and scores[i] < np.inf:
                 out[count] = i
-                count += scores[i] == level if tied else scores[i] < level
+                count += scores[i] == edge if tied else scores[i] < edge
     best = 0
     for i in range(count):
         best = i if scores[out[i]] < scores[out[best]] else best
@@ -55,8 +59,8 @@ def _shortlist(scores: Floats, first: int, last: int, side: int, out: Ints, work
 
 @inner
 def whiten_cases(z: Floats, p: int, work: Work) -> None:
-    """Whiten z[:p] into `block` by the factor in square[0]. Leverages go to lines[1]."""
-    n, factor, leverage = z.shape[1], work.square[0], work.lines[1]
+    """Whiten z[:p] into `block` by the factor in square[FACTOR]. Also fills _LEVERAGE."""
+    n, factor, leverage = z.shape[1], work.square[FACTOR], work.lines[_LEVERAGE]
     invert_lower(factor, p)
     fill(leverage, n, 0.0)
     for a in range(p):
@@ -72,13 +76,13 @@ def swap_change(kept: int, trimmed: int, p: int, rss: float, work: Work) -> floa
     cross = 0.0
     for a in range(p):
         cross += work.block[a, kept] * work.block[a, trimmed]
-    less, more = 1.0 - work.lines[1, kept], 1.0 + work.lines[1, trimmed]
+    less, more = 1.0 - work.lines[_LEVERAGE, kept], 1.0 + work.lines[_LEVERAGE, trimmed]
     ratio = less * more + cross * cross
     if rss == 0.0:
         return ratio - 1.0
     if ratio < 1e-9:  # the design loses rank, and the case that leaves had no residual
         return 0.0
-    e, f = work.lines[2, kept], work.lines[2, trimmed]
+    e, f = work.lines[_RESIDUAL, kept], work.lines[_RESIDUAL, trimmed]
     return (f * f * less - e * e * more + 2.0 * e * f * cross) / (ratio * rss)
 
 
@@ -86,8 +90,8 @@ def swap_change(kept: int, trimmed: int, p: int, rss: float, work: Work) -> floa
 def _best_pair(
     order: Ints, h: int, p: int, rss: float, rules: Rules, work: Work
 ) -> tuple[int, int]:
-    """A swap can only gain if the two cases' scores, in lines[3] by position, sum to under 0."""
-    n, scores = len(order), work.lines[3]
+    """A swap can only gain if the two cases' _SCORES sum to under 0."""
+    n, scores = len(order), work.lines[_SCORES]
     least_kept = least_trimmed = np.inf
     for i in range(h):
         least_kept = min(least_kept, scores[i])
@@ -96,7 +100,7 @@ def _best_pair(
     for i in range(n):
         if not scores[i] + (least_trimmed if i < h else least_kept) < 0.0:
             scores[i] = np.inf
-    kept, trimmed = work.lists[0], work.lists[1]
+    kept, trimmed = work.lists[_LEAVING], work.lists[_ENTERING]
     count_kept = _shortlist(scores, 0, h, rules.side, kept, work)
     count_trimmed = _shortlist(scores, h, n, rules.side, trimmed, work)
     best, pair = -GAIN, (-1, -1)
@@ -113,8 +117,8 @@ def _best_pair(
 
 @inner
 def prepare_squares(z: Floats, order: Ints, h: int, work: Work) -> tuple[float, int]:
-    """Residuals in lines[2], and whitened cases. Returns their sum of squares and missing rank."""
-    p, n, residual = z.shape[0] - 1, z.shape[1], work.lines[2]
+    """Fill _RESIDUAL and whiten the cases. Returns the sum of squares and the missing rank."""
+    p, n, residual = z.shape[0] - 1, z.shape[1], work.lines[_RESIDUAL]
     missing = least_squares(z, order, h, work.trial, work)
     work.trial[p] = -1.0
     combine(z, 0, n, work.trial, p + 1, residual)
@@ -127,8 +131,8 @@ def prepare_squares(z: Floats, order: Ints, h: int, work: Work) -> tuple[float, 
 
 @inner
 def prepare_gaussian(z: Floats, order: Ints, h: int, work: Work) -> int:
-    subset_gram(z, order, h, work.tile, work.square[0])
-    _, missing = cholesky(work.square[0], len(z))
+    subset_gram(z, order, h, work.tile, work.square[FACTOR])
+    _, missing = cholesky(work.square[FACTOR], len(z))
     whiten_cases(z, len(z), work)
     return missing
 
@@ -146,11 +150,12 @@ class SquaresSwaps(NamedTuple):
         if not rss > 0.0:
             return -1, -1
         for i in range(len(order)):
-            square, twice = work.lines[2, order[i]] ** 2, 2.0 * work.lines[1, order[i]]
+            square = work.lines[_RESIDUAL, order[i]] ** 2
+            twice = 2.0 * work.lines[_LEVERAGE, order[i]]
             if i < h:
-                work.lines[3, i] = -square / (1.0 - twice) if twice < 1.0 else -1e300
+                work.lines[_SCORES, i] = -square / (1.0 - twice) if twice < 1.0 else -1e300
             else:
-                work.lines[3, i] = square / (1.0 + twice)
+                work.lines[_SCORES, i] = square / (1.0 + twice)
         return _best_pair(order, h, len(self.z) - 1, rss, rules, work)
 
 
@@ -166,8 +171,8 @@ class GaussianSwaps(NamedTuple):
         if prepare_gaussian(self.z, order, h, work) > 0:
             return -1, -1
         for i in range(len(order)):
-            leverage = work.lines[1, order[i]]
-            work.lines[3, i] = -leverage if i < h else leverage / (1.0 + leverage)
+            leverage = work.lines[_LEVERAGE, order[i]]
+            work.lines[_SCORES, i] = -leverage if i < h else leverage / (1.0 + leverage)
         return _best_pair(order, h, len(self.z), 0.0, rules, work)
 
 
@@ -181,12 +186,12 @@ class RefitSwaps(NamedTuple):
     def find(
         self, loss: Loss, order: Ints, h: int, rules: Rules, halt: Flags, work: Work
     ) -> tuple[int, int]:
-        n, ranked, scores = len(order), self.ranked, work.lines[3]
+        n, ranked, scores = len(order), self.ranked, work.lines[_SCORES]
         current = loss.value(order, h, np.inf, work)
         loss.refit(order, h, work.trial, work)
-        loss.distances(work.trial, work.lines[5], work)
+        loss.distances(work.trial, work.lines[DISTANCES], work)
         for i in range(n):
-            scores[i] = work.lines[5, order[i]] * (-1.0 if i < h else 1.0)
+            scores[i] = work.lines[DISTANCES, order[i]] * (-1.0 if i < h else 1.0)
         kept = _shortlist(scores, 0, h, rules.side, ranked, work)
         trimmed = _shortlist(scores, h, n, rules.side, ranked[h:], work)
         best, pair = current * (1.0 - 10.0 * GAIN), (-1, -1)
@@ -240,7 +245,7 @@ def feasible_solution(
     """
     if from_theta:
         nearest(loss, h, theta, work)
-    _arrange(work.lists[1] if from_theta else order, h, order, work.lines[0])
+    _arrange(work.lists[NEAREST] if from_theta else order, h, order, work.lines[SPARE])
     steps = searches = 0
     reached = np.inf
     for _ in range(_MAX_CYCLES):
@@ -250,7 +255,7 @@ def feasible_solution(
             steps += taken
             # An inexact refit could undo a small gain for ever, so only a clear one counts.
             if value < reached * (1.0 - 1e-5) or (value < reached and taken > 1):
-                _arrange(work.lists[1], h, order, work.lines[0])
+                _arrange(work.lists[NEAREST], h, order, work.lines[SPARE])
             reached = min(reached, value)
         if halt[0] or h == len(order):
             break

@@ -9,30 +9,36 @@ from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
 from robustopt.kernels.losses.location import Euclidean, coordinate_sums, subset_mean
 from robustopt.kernels.numeric.linalg import add_multiple, gather
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FIT, SPARE, Work
 from robustopt.kernels.subsets.factors import rank_by_size
+from robustopt.kernels.subsets.protocol import BOUNDS, RANKS
+
+# The row of `lines` for what each candidate adds on joining, which also ranks it.
+_COSTS = RANKS
+# The row of `small` for the case that `_add_distances` measures from.
+_CASE = 0
 
 
 @inner
 def _add_distances(z: Floats, row: int, euclidean: bool, sums: Floats, work: Work) -> None:
     p, n = z.shape
     for j in range(p):
-        work.small[0, j] = z[j, row]
+        work.small[_CASE, j] = z[j, row]
     if euclidean:
-        euclidean_distances(z, p, n, work.small[0], work.lines[0])
+        euclidean_distances(z, p, n, work.small[_CASE], work.lines[SPARE])
     else:
-        coordinate_sums(z, n, work.small[0], False, work.lines[0])
-    add_multiple(sums, 1.0, work.lines[0], n)
+        coordinate_sums(z, n, work.small[_CASE], False, work.lines[SPARE])
+    add_multiple(sums, 1.0, work.lines[SPARE], n)
 
 
 @inner
 def _additive(m: int, need: int, constant: float, factor: float, work: Work) -> None:
-    """Bounds for a cost that is `constant` plus `factor` times lines[4] for each row that joins."""
-    cost = work.lines[4]
-    level = kth_smallest(cost, m, need, work.lines[0])
-    others = sum_through(cost, m, need - 1, level)
+    """Bounds for a cost that is `constant` plus `factor` times _COSTS for each row that joins."""
+    cost = work.lines[_COSTS]
+    edge = kth_smallest(cost, m, need, work.lines[SPARE])
+    others = sum_through(cost, m, need - 1, edge)
     for i in range(m):
-        work.lines[5, i] = constant + factor * (others + max(cost[i], level))
+        work.lines[BOUNDS, i] = constant + factor * (others + max(cost[i], edge))
 
 
 @inner
@@ -45,11 +51,11 @@ def _screen_metric(
     summed distances to any point, need * F + depth * G is at least the joining rows' sums.
     """
     for i in range(end - depth):
-        work.lines[4, i] = sums[order[depth + i]]
+        work.lines[_COSTS, i] = sums[order[depth + i]]
     larger = max(depth, need)
     _additive(end - depth, need, kept * (1.0 - need / larger), 1.0 / larger, work)
     for i in range(end - depth):
-        work.lines[5, i] = max(work.lines[5, i], kept)
+        work.lines[BOUNDS, i] = max(work.lines[BOUNDS, i], kept)
 
 
 @compiled_methods
@@ -82,7 +88,7 @@ class ManhattanSubsets(NamedTuple):
         return 0.0, -1
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
-        return coordinate_median(self.z, order, h, work.small[0], work)
+        return coordinate_median(self.z, order, h, work.small[FIT], work)
 
 
 @compiled_methods
@@ -106,7 +112,7 @@ class EuclideanSubsets(NamedTuple):
         if depth == 0:
             rank_by_size(self.z, 0, order, end, work)
         else:
-            kept = spatial_median(self.z, order, depth, 1e-2, work.small[0], work)
+            kept = spatial_median(self.z, order, depth, 1e-2, work.small[FIT], work)
             _screen_metric(order, depth, end, need, kept, state, work)
 
     def tighten(
@@ -141,7 +147,9 @@ class SquaredSubsets(NamedTuple):
             return
         kept = self.whole(order, depth, cutoff, work)
         gather(self.z, order[depth:], end - depth, work.block)
-        coordinate_sums(work.block[: len(self.z)], end - depth, work.small[0], True, work.lines[4])
+        coordinate_sums(
+            work.block[: len(self.z)], end - depth, work.small[FIT], True, work.lines[_COSTS]
+        )
         _additive(end - depth, need, kept, depth / (depth + need), work)
 
     def tighten(
@@ -150,4 +158,4 @@ class SquaredSubsets(NamedTuple):
         return 0.0, -1
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
-        return subset_mean(self.z, order, h, work.small[0])
+        return subset_mean(self.z, order, h, work.small[FIT])

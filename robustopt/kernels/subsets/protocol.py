@@ -11,6 +11,9 @@ from robustopt.kernels.numeric.work import Work
 
 #: A node's marks for its rows.
 OUT, CANDIDATE, KEPT = -1, 0, 1
+#: The rows of `Work.lines` that `screen` fills, by position among the candidates. A fit or a loss
+#: may overwrite RANKS, so call those first.
+RANKS, BOUNDS = 4, 5
 
 
 class SubsetBounds(Protocol):
@@ -32,7 +35,7 @@ class SubsetBounds(Protocol):
     def screen(
         self, order: Ints, depth: int, end: int, need: int, cutoff: float, state: Floats, work: Work
     ) -> None:
-        """For each candidate, bound any subset that takes it in lines[5], and rank it in lines[4].
+        """For each candidate, bound any subset that takes it in BOUNDS, and rank it in RANKS.
 
         The highest rank is branched on first.
         """

@@ -8,8 +8,9 @@ from robustopt.kernels.fits.chebyshev import chebyshev_fit
 from robustopt.kernels.fits.l1 import l1_fit
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
 from robustopt.kernels.losses.regression import Squares
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import FIT, Work
 from robustopt.kernels.subsets.factors import append_row, empty_factor, leverages, rank_by_size
+from robustopt.kernels.subsets.protocol import BOUNDS, RANKS
 
 
 @inner
@@ -20,8 +21,8 @@ def _screen_squares(z: Floats, order: Ints, depth: int, end: int, r: Floats, wor
         rank_by_size(z, p, order[depth:], m, work)
         return
     leverages(z, order[depth:], m, r, p, work)
-    rank, alone, residual = work.lines[4], work.lines[5], work.block[p]
-    for i in range(m):
+    rank, alone, residual = work.lines[RANKS], work.lines[BOUNDS], work.block[p]
+    for i in range(m):  # RANKS holds the LEVERAGES until each is replaced
         rise = residual[i] ** 2 / (1.0 + rank[i])
         rank[i] = rise if rise < np.inf else 0.0
         alone[i] = r[-1] ** 2 + rank[i]
@@ -73,7 +74,7 @@ class AbsoluteSubsets(NamedTuple):
         kept = self.whole(order, depth, cutoff, work) if depth >= len(self.z) else 0.0
         _screen_squares(self.z, order, depth, end, state, work)
         for i in range(end - depth):  # the L1 norm is at least the Euclidean norm
-            work.lines[5, i] = max(kept, np.sqrt(work.lines[5, i]))
+            work.lines[BOUNDS, i] = max(kept, np.sqrt(work.lines[BOUNDS, i]))
 
     def tighten(
         self, order: Ints, depth: int, end: int, need: int, cutoff: float, state: Floats, work: Work
@@ -81,7 +82,7 @@ class AbsoluteSubsets(NamedTuple):
         return 0.0, -1
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
-        return l1_fit(self.z, order, h, work.small[0], work)
+        return l1_fit(self.z, order, h, work.small[FIT], work)
 
 
 @compiled_methods
@@ -103,7 +104,7 @@ class MinimaxSubsets(NamedTuple):
         kept = self.whole(order, depth, cutoff, work) if depth >= len(self.z) else 0.0
         _screen_squares(self.z, order, depth, end, state, work)
         for i in range(end - depth):  # the largest square is at least the mean square
-            work.lines[5, i] = max(kept, work.lines[5, i] / (depth + 1))
+            work.lines[BOUNDS, i] = max(kept, work.lines[BOUNDS, i] / (depth + 1))
 
     def tighten(
         self, order: Ints, depth: int, end: int, need: int, cutoff: float, state: Floats, work: Work
@@ -111,4 +112,4 @@ class MinimaxSubsets(NamedTuple):
         return 0.0, -1
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
-        return chebyshev_fit(self.z, order, h, work.small[0], work) ** 2
+        return chebyshev_fit(self.z, order, h, work.small[FIT], work) ** 2

@@ -12,8 +12,15 @@ from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
 from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.numeric.linalg import add_gram, cholesky, combine, fill, gather, invert_lower
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
-from robustopt.kernels.numeric.work import Work
-from robustopt.kernels.subsets.factors import append_row, empty_factor, leverages, rank_by_size
+from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
+from robustopt.kernels.subsets.factors import (
+    LEVERAGES,
+    append_row,
+    empty_factor,
+    leverages,
+    rank_by_size,
+)
+from robustopt.kernels.subsets.protocol import BOUNDS
 
 #: Normal equations are not trusted under this relative pivot.
 _TRUSTED = 1e-6
@@ -22,6 +29,13 @@ _DIAGONAL = 0.02
 #: A row's price is rarely under this many times its leverage. If that cannot close a node, the
 #: eigendecomposition is skipped.
 _LEAST_PRICE = 1.7
+
+# Scratch of the deletion bound, whose whitening is in square[FACTOR]. _LINE outlives no function.
+_IMAGES, _LINE = 1, 2  # lines
+_KEPT_GRAM, _KEPT_ROOT = 1, 2  # square
+_PRICES = 1  # small
+# The kept rows' weights in a covering ellipsoid are spent before the bounds replace them.
+_WEIGHTS = BOUNDS
 
 
 @inner
@@ -60,8 +74,8 @@ def _rotate(a: Floats, basis: Floats, q: int) -> None:
 def _squared_images(
     matrix: Floats, weights: Floats, q: int, lower: bool, start: int, m: int, work: Work
 ) -> None:
-    """lines[1] = the sum over a of weights[a] * (matrix[a] @ z)^2, for block[:, start:][:, :m]."""
-    total, line = work.lines[1], work.lines[2]
+    """_IMAGES = the sum over a of weights[a] * (matrix[a] @ z)^2, for block[:, start:][:, :m]."""
+    total, line = work.lines[_IMAGES], work.lines[_LINE]
     fill(total, m, 0.0)
     for a in range(q):
         combine(work.block, start, m, matrix[a], a + 1 if lower else q, line)
@@ -71,24 +85,24 @@ def _squared_images(
 
 @inner
 def _largest_sum(m: int, count: int, work: Work) -> tuple[float, int]:
-    """The sum of the `count` largest of lines[1, :m], and the position of the largest."""
-    values, top = work.lines[1], 0
-    level = kth_smallest(values, m, m - count + 1, work.lines[2])
-    total = count * level
+    """The sum of the `count` largest of lines[_IMAGES, :m], and the position of the largest."""
+    values, top = work.lines[_IMAGES], 0
+    edge = kth_smallest(values, m, m - count + 1, work.lines[_LINE])
+    total = count * edge
     for i in range(m):
-        total += max(values[i] - level, 0.0)
+        total += max(values[i] - edge, 0.0)
         top = i if values[i] > values[top] else top
     return total, top
 
 
 @inner
 def _prices(r: Floats, q: int, work: Work) -> bool:
-    """Rotate the whitening in square[0] onto the kept rows' axes, and price each axis in small[1].
+    """Rotate the whitening in square[FACTOR] onto the kept rows' axes, and set their _PRICES.
 
     Whitened, the kept rows' Gram matrix is at least diag(k), so rows left out sum to some
     D <= diag(1 - k). Then log det(I - D) >= -trace(G D) for G = diag(-log(k) / (1 - k)).
     """
-    whitening, kept, half = work.square[0], work.square[1], work.square[2]
+    whitening, kept, half = work.square[FACTOR], work.square[_KEPT_GRAM], work.square[_KEPT_ROOT]
     for a in range(q):
         for b in range(q):
             total = 0.0
@@ -111,7 +125,7 @@ def _prices(r: Floats, q: int, work: Work) -> bool:
         floor = min(share * kept[a, a], 1.0 - 1e-6)
         if not floor > 1e-5:
             return False
-        work.small[1, a] = -np.log(floor) / (1.0 - floor)
+        work.small[_PRICES, a] = -np.log(floor) / (1.0 - floor)
     return True
 
 
@@ -120,7 +134,7 @@ def _deletion_bound(
     z: Floats, order: Ints, depth: int, end: int, h: int, cutoff: float, r: Floats, work: Work
 ) -> tuple[float, int]:
     """Start from all rows not yet left out, and bound what leaving out end - h more can gain."""
-    q, m, gram, weights = z.shape[0], end - depth, work.square[0], work.small[1]
+    q, m, gram, weights = z.shape[0], end - depth, work.square[FACTOR], work.small[_PRICES]
     gather(z, order, end, work.block)
     for a in range(q):
         fill(gram[a], q, 0.0)
@@ -164,18 +178,18 @@ class GaussianSubsets(NamedTuple):
     def screen(
         self, order: Ints, depth: int, end: int, need: int, cutoff: float, state: Floats, work: Work
     ) -> None:
-        q, m, leverage = len(self.z), end - depth, work.lines[4]
+        q, m, leverage = len(self.z), end - depth, work.lines[LEVERAGES]
         if depth < q:
             rank_by_size(self.z, 1, order[depth:], m, work)
             return
         leverages(self.z, order[depth:], m, state, q, work)
         kept = _determinant(state, q, depth + need)
         # det(M + sum z z') >= det(M) (1 + sum z' inv(M) z), over the rows that must join.
-        level = kth_smallest(leverage, m, need, work.lines[0])
-        others = 1.0 + sum_through(leverage, m, need - 1, level)
+        edge = kth_smallest(leverage, m, need, work.lines[SPARE])
+        others = 1.0 + sum_through(leverage, m, need - 1, edge)
         for i in range(m):
-            total = others + max(leverage[i], level)
-            work.lines[5, i] = kept * total if total < np.inf else 0.0
+            total = others + max(leverage[i], edge)
+            work.lines[BOUNDS, i] = kept * total if total < np.inf else 0.0
 
     def tighten(
         self, order: Ints, depth: int, end: int, need: int, cutoff: float, state: Floats, work: Work
@@ -204,7 +218,7 @@ class CoveringSubsets(NamedTuple):
     def screen(
         self, order: Ints, depth: int, end: int, need: int, cutoff: float, state: Floats, work: Work
     ) -> None:
-        z, q, m, weights = self.z, len(self.z), end - depth, work.lines[5]
+        z, q, m, weights = self.z, len(self.z), end - depth, work.lines[_WEIGHTS]
         p, lower = q - 1, 0.0
         if depth >= q:
             lower = ellipsoid_weights(z, order, depth, 1e-3, cutoff ** (1 / p), weights, work)
@@ -220,10 +234,10 @@ class CoveringSubsets(NamedTuple):
         leverages(z, order[depth:], m, r, q, work)
         kept = _determinant(r, q, 1.0) * float(p) ** p
         for i in range(m):  # the best share of the weight to move onto the candidate
-            leverage = work.lines[4, i]
+            leverage = work.lines[LEVERAGES, i]
             share = (leverage - q) / (q * (leverage - 1.0)) if q < leverage < np.inf else 0.0
             gain = (1.0 - share) ** p * (1.0 + share * (leverage - 1.0)) if share > 0.0 else 1.0
-            work.lines[5, i] = kept * gain
+            work.lines[BOUNDS, i] = kept * gain
 
     def tighten(
         self, order: Ints, depth: int, end: int, need: int, cutoff: float, state: Floats, work: Work

@@ -7,9 +7,9 @@ import numpy as np
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.numeric.linalg import copy
 from robustopt.kernels.numeric.select import kth_smallest
-from robustopt.kernels.numeric.work import Work
+from robustopt.kernels.numeric.work import SPARE, Work
 from robustopt.kernels.search.frontier import Budget, Leftover
-from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT, SubsetBounds
+from robustopt.kernels.subsets.protocol import BOUNDS, CANDIDATE, KEPT, OUT, RANKS, SubsetBounds
 
 #: The cost of a node apart from its rows, in rows.
 NODE_COST = 20
@@ -22,13 +22,13 @@ class Path(NamedTuple):
     ends: Ints
     bounds: Floats
     states: Floats
-    ranks: Floats  # by level and row
+    ranks: Floats  # by node and row
 
 
 def new_path(n: int, h: int, state_size: int) -> Path:
-    levels = min(h + 2, max(4, 1_000_000 // max(n, state_size)))
-    ends, states = np.empty(levels, np.int64), np.empty((levels, state_size))
-    return Path(np.empty(n, np.int64), ends, np.empty(levels), states, np.empty((levels, n)))
+    room = min(h + 2, max(4, 1_000_000 // max(n, state_size)))
+    ends, states = np.empty(room, np.int64), np.empty((room, state_size))
+    return Path(np.empty(n, np.int64), ends, np.empty(room), states, np.empty((room, n)))
 
 
 @inner
@@ -66,36 +66,36 @@ def _load(bounds: SubsetBounds, marks: Flags, empty: Floats, path: Path, work: W
 
 @inner
 def _enter(
-    bounds: SubsetBounds, path: Path, level: int, depth: int, need: int, cutoff: float, work: Work
+    bounds: SubsetBounds, path: Path, top: int, depth: int, need: int, cutoff: float, work: Work
 ) -> None:
     """Drop the candidates that would pass the cutoff, and raise the node's bound."""
-    order, end = path.order, path.ends[level]
+    order, end = path.order, path.ends[top]
     if need == 0 or end - depth < need:
         return
-    bounds.screen(order, depth, end, need, cutoff, path.states[level], work)
-    alone, rank, count = work.lines[5], work.lines[4], 0
+    bounds.screen(order, depth, end, need, cutoff, path.states[top], work)
+    alone, rank, count = work.lines[BOUNDS], work.lines[RANKS], 0
     for i in range(end - depth):
         row, value = order[depth + i], alone[i]
-        path.ranks[level, row] = rank[i]
+        path.ranks[top, row] = rank[i]
         order[depth + i], order[depth + count] = order[depth + count], row
         alone[count] = value if value > 0.0 else 0.0
         count += not value >= cutoff
-    path.ends[level] = depth + count
+    path.ends[top] = depth + count
     if count >= need:  # one of the rows that join is at least the need-th best
-        bound = kth_smallest(alone, count, need, work.lines[0])
-        path.bounds[level] = max(path.bounds[level], bound)
+        bound = kth_smallest(alone, count, need, work.lines[SPARE])
+        path.bounds[top] = max(path.bounds[top], bound)
 
 
 @inner
 def _choose(
-    bounds: SubsetBounds, path: Path, level: int, depth: int, need: int, cutoff: float, work: Work
+    bounds: SubsetBounds, path: Path, top: int, depth: int, need: int, cutoff: float, work: Work
 ) -> bool:
     """Move the candidate to branch on to the front. Returns False if the node closes instead."""
-    order, end, ranks = path.order, path.ends[level], path.ranks[level]
-    bound, worst = bounds.tighten(order, depth, end, need, cutoff, path.states[level], work)
-    if bound > path.bounds[level]:
-        path.bounds[level] = bound
-    if path.bounds[level] >= cutoff:
+    order, end, ranks = path.order, path.ends[top], path.ranks[top]
+    bound, worst = bounds.tighten(order, depth, end, need, cutoff, path.states[top], work)
+    if bound > path.bounds[top]:
+        path.bounds[top] = bound
+    if path.bounds[top] >= cutoff:
         return False
     if worst < 0:
         worst = depth
@@ -124,42 +124,42 @@ def explore_subsets(
 
     Returns how many roots were begun, nodes were left in `out`, and nodes were visited.
     """
-    order, ends, levels = path.order, path.ends, len(path.ends)
+    order, ends, room = path.order, path.ends, len(path.ends)
     begun = left = visited = spent = 0
     found = False
-    while begun < len(roots) and spent < budget.per_task and left + levels < len(out.bounds):
+    while begun < len(roots) and spent < budget.per_task and left + room < len(out.bounds):
         if halt[0] or found:
             break
         base = _load(bounds, roots[begun], empty, path, work)
         path.bounds[0] = root_bounds[begun]
         begun += 1
-        level, limit = 0, spent + budget.per_root
+        top, limit = 0, spent + budget.per_root
         _enter(bounds, path, 0, base, h - base, cutoff, work)
-        while 0 <= level < levels - 1 and spent < limit and not (halt[0] or found):
-            depth, end = base + level, ends[level]
+        while 0 <= top < room - 1 and spent < limit and not (halt[0] or found):
+            depth, end = base + top, ends[top]
             visited += 1
             spent += end + NODE_COST
-            if end < h or path.bounds[level] >= cutoff:
+            if end < h or path.bounds[top] >= cutoff:
                 pass
             elif h in (end, depth):
                 if not bounds.whole(order, h, cutoff, work) >= cutoff:
-                    left, found = _leave(out, left, order, h, h, False, path.bounds[level]), True
+                    left, found = _leave(out, left, order, h, h, False, path.bounds[top]), True
                     out.special[left - 1] = 1
-            elif path.bounds[level] >= budget.defer and left + levels + 1 < len(out.bounds):
-                left = _leave(out, left, order, depth, end, False, path.bounds[level])
-            elif _choose(bounds, path, level, depth, h - depth, cutoff, work):
-                level += 1
-                ends[level], path.bounds[level] = end, path.bounds[level - 1]
-                copy(path.states[level - 1], path.states[level], len(empty))
-                bounds.grow(order[depth], path.states[level], work)
-                _enter(bounds, path, level, depth + 1, h - depth - 1, cutoff, work)
+            elif path.bounds[top] >= budget.defer and left + room + 1 < len(out.bounds):
+                left = _leave(out, left, order, depth, end, False, path.bounds[top])
+            elif _choose(bounds, path, top, depth, h - depth, cutoff, work):
+                top += 1
+                ends[top], path.bounds[top] = end, path.bounds[top - 1]
+                copy(path.states[top - 1], path.states[top], len(empty))
+                bounds.grow(order[depth], path.states[top], work)
+                _enter(bounds, path, top, depth + 1, h - depth - 1, cutoff, work)
                 continue
-            level -= 1
-            if level >= 0:  # the row that was kept on the way down is now left out
-                ends[level] -= 1
-                order[depth - 1], order[ends[level]] = order[ends[level]], order[depth - 1]
-        for above in range(level + 1):
-            skip = above < level
+            top -= 1
+            if top >= 0:  # the row that was kept on the way down is now left out
+                ends[top] -= 1
+                order[depth - 1], order[ends[top]] = order[ends[top]], order[depth - 1]
+        for above in range(top + 1):
+            skip = above < top
             if ends[above] - skip >= h:
                 left = _leave(out, left, order, base + above, ends[above], skip, path.bounds[above])
     return begun, left, visited

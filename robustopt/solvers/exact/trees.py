@@ -154,13 +154,13 @@ class BoxTree(CompiledTree):
         d = roots.shape[1] // 2
         scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.keep, THIN_WIDTH)
         out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
-        enough = min(self.anchor / REBUILD, scratch.levels[CUTOFF] / 2)
+        enough = min(self.anchor / REBUILD, scratch.scalars[CUTOFF] / 2)
         begun, left, visited = explore_boxes(
             self.bounds, self.h, roots, self._value(levels), self._budget(task),
             float(enough), halt, new_stack(len(z), d), scratch, out,
         )  # fmt: skip
         remaining, stuck = self._sort(task, out, begun, left)
-        floor, best, theta = scratch.levels[CUTOFF], scratch.levels[BEST], scratch.theta
+        floor, best, theta = scratch.scalars[CUTOFF], scratch.scalars[BEST], scratch.theta
         del scratch
         hints = [self._rows(self.stage.nearest(theta, 200, halt))] if best < np.inf else []
         scopes = [self._rows(rows) for rows in self._possible_rows(stuck)]

@@ -10,7 +10,7 @@ from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.search.combinations import subset_values
-from robustopt.kernels.search.construct import Rule, construct
+from robustopt.kernels.search.construct import INSIDE, Rule, construct
 from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Fit, Model
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
@@ -129,7 +129,7 @@ class _Built(NamedTuple):
 def _construct(shared: tuple[Floats, int, Rule], task: Any, halt: Flags) -> tuple[list[Any], int]:
     (z, h, rule), (seeds, walks) = shared, task
     work, built, total = new_work(*z.shape), [], 0
-    work.lines[4] = 0.0
+    work.lines[INSIDE] = 0.0
     for seed in seeds:
         rows = np.empty(h, np.int64)
         logdet, made = construct(z, h, rule, np.array(seed), walks, halt, rows, work)

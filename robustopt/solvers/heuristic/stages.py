@@ -6,7 +6,7 @@ import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.numeric.work import new_work
-from robustopt.kernels.search.concentrate import concentrate, fit_starts
+from robustopt.kernels.search.concentrate import NEAREST, concentrate, fit_starts
 from robustopt.solvers.run import Run
 
 #: Enough steps for any descent to converge.
@@ -44,7 +44,7 @@ class Stage(NamedTuple):
         work = new_work(*self.loss.z.shape)
         halt = np.zeros(1, np.int8) if halt is None else halt
         concentrate(self.loss, self.h, theta[None].copy(), steps, 0.0, np.zeros(1), halt, work)
-        return work.lists[1, : self.h].copy()
+        return work.lists[NEAREST, : self.h].copy()
 
 
 class Descent(NamedTuple):
