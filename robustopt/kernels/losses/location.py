@@ -54,8 +54,9 @@ class Manhattan(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         coordinate_median(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         coordinate_sums(self.z, self.z.shape[1], theta, False, out)
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return sum_through(distances, self.z.shape[1], h, edge)
@@ -77,8 +78,9 @@ class Euclidean(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         spatial_median(self.z, rows, m, _STEP_TOLERANCE, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         euclidean_distances(self.z, self.z.shape[0], self.z.shape[1], theta, out)
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return sum_through(distances, self.z.shape[1], h, edge)
@@ -100,8 +102,9 @@ class SquaredDistance(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         subset_mean(self.z, rows, m, theta)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         coordinate_sums(self.z, self.z.shape[1], theta, True, out)
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return sum_through(distances, self.z.shape[1], h, edge)

@@ -9,7 +9,8 @@ from robustopt.kernels.numeric.work import Work
 class Loss(Protocol):
     """A criterion over `z[variable, case]`. Its parameter `theta` is a flat vector.
 
-    `numeric/work.py` says which scratch a loss may overwrite.
+    For q variables, theta has at most q * q entries. The array that a method is given may be
+    longer than the loss needs. `numeric/work.py` says which scratch a loss may overwrite.
     """
 
     @property
@@ -20,15 +21,19 @@ class Loss(Protocol):
         ...
 
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
-        """The criterion's own fit of rows[:m]."""
+        """The criterion's own fit of rows[:m], into theta.
+
+        What theta holds on entry may serve as a warm start. In a concentration step it is the fit
+        that chose the rows. Elsewhere it may be zeros, or left over from other rows.
+        """
         ...
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
-        """Every case's loss at theta."""
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
+        """Put every case's loss at theta in `out`. Returns the rest of the criterion: a penalty."""
         ...
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
-        """The criterion over the h smallest distances, of which `edge` is the largest."""
+        """The criterion less its penalty, from the h smallest distances. `edge` is the largest."""
         ...
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:

@@ -56,8 +56,9 @@ class Squares(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         least_squares(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         residual_sizes(self.z, theta, True, out)
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return sum_through(distances, self.z.shape[1], h, edge)
@@ -80,8 +81,9 @@ class Absolute(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         l1_fit(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         residual_sizes(self.z, theta, False, out)
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return sum_through(distances, self.z.shape[1], h, edge)
@@ -102,8 +104,9 @@ class Minimax(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         chebyshev_fit(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         residual_sizes(self.z, theta, True, out)
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return edge

@@ -77,8 +77,9 @@ class Gaussian(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         covariance_shape(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         mahalanobis(self.z, theta, out, work.lines[SPARE])
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return sum_through(distances, self.z.shape[1], h, edge) / (h * (self.z.shape[0] - 1))
@@ -115,8 +116,9 @@ class Covering(NamedTuple):
                         gram[a, b] += weights[i] * z[a, rows[i]] * z[b, rows[i]]
         _shape(gram, q, theta)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         mahalanobis(self.z, theta, out, work.lines[SPARE])
+        return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
         return edge

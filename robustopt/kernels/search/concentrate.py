@@ -23,10 +23,10 @@ _DRAWN = NEAREST
 def nearest(loss: Loss, h: int, theta: Floats, work: Work) -> float:
     """The criterion at theta. Leaves lines[DISTANCES] and lists[NEAREST]."""
     n, distances = loss.z.shape[1], work.lines[DISTANCES]
-    loss.distances(theta, distances, work)
+    penalty = loss.distances(theta, distances, work)
     edge = kth_smallest(distances, n, h, work.lines[SPARE])
     rows_through(distances, n, h, edge, work.lists[NEAREST])
-    value = loss.total(distances, h, edge)
+    value = loss.total(distances, h, edge) + penalty
     return value if value == value else np.inf
 
 
@@ -43,6 +43,7 @@ def descend(
     for step in range(steps):
         if halt[0]:
             return value, step
+        copy(theta, trial, theta.size)  # a warm start
         loss.refit(work.lists[NEAREST], h, trial, work)
         new = nearest(loss, h, trial, work)
         if new > value:  # rounding, or a refit that stopped short
