@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.kernels.fits.medians import coordinate_median, euclidean_distances, spatial_median
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.linalg import fill
-from robustopt.kernels.medians import coordinate_median, euclidean_distances, spatial_median
-from robustopt.kernels.select import sum_through
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import fill
+from robustopt.kernels.numeric.select import sum_through
+from robustopt.kernels.numeric.work import FIT, Work
 
 #: The relative gap to which a spatial median is solved in a step, and for a subset's value.
 _STEP_TOLERANCE = 1e-5
@@ -54,14 +54,15 @@ class Manhattan(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         coordinate_median(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         coordinate_sums(self.z, self.z.shape[1], theta, False, out)
+        return 0.0
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return coordinate_median(self.z, rows, m, work.small[0], work)
+        return coordinate_median(self.z, rows, m, work.small[FIT], work)
 
 
 @compiled_methods
@@ -77,14 +78,15 @@ class Euclidean(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         spatial_median(self.z, rows, m, _STEP_TOLERANCE, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         euclidean_distances(self.z, self.z.shape[0], self.z.shape[1], theta, out)
+        return 0.0
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return spatial_median(self.z, rows, m, _VALUE_TOLERANCE, work.small[0], work)
+        return spatial_median(self.z, rows, m, _VALUE_TOLERANCE, work.small[FIT], work)
 
 
 @compiled_methods
@@ -100,11 +102,12 @@ class SquaredDistance(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         subset_mean(self.z, rows, m, theta)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         coordinate_sums(self.z, self.z.shape[1], theta, True, out)
+        return 0.0
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return subset_mean(self.z, rows, m, work.small[0])
+        return subset_mean(self.z, rows, m, work.small[FIT])

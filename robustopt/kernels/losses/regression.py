@@ -2,18 +2,25 @@
 
 from typing import NamedTuple
 
-from robustopt.kernels.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.chebyshev import chebyshev_fit
+from robustopt.kernels.fits.l1 import l1_fit, residual_design
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.l1 import l1_fit, residual_design
-from robustopt.kernels.linalg import BLOCK, add_multiple, cholesky, combine, dot, subset_gram
-from robustopt.kernels.select import sum_through
-from robustopt.kernels.work import Work
+from robustopt.kernels.numeric.linalg import (
+    BLOCK,
+    add_multiple,
+    cholesky,
+    combine,
+    dot,
+    subset_gram,
+)
+from robustopt.kernels.numeric.select import sum_through
+from robustopt.kernels.numeric.work import FACTOR, FIT, Work
 
 
 @inner
 def least_squares(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
-    """Solve the normal equations, leaving their factor in square[0]. Returns the missing rank."""
-    p, gram = z.shape[0] - 1, work.square[0]
+    """Solve the normal equations, factored in square[FACTOR]. Returns the missing rank."""
+    p, gram = z.shape[0] - 1, work.square[FACTOR]
     subset_gram(z, rows, m, work.tile, gram)
     _, missing = cholesky(gram, p)
     for a in range(p):
@@ -49,11 +56,12 @@ class Squares(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         least_squares(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         residual_sizes(self.z, theta, True, out)
+        return 0.0
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
         residual_design(self.z, rows, m, work)
@@ -73,14 +81,15 @@ class Absolute(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         l1_fit(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         residual_sizes(self.z, theta, False, out)
+        return 0.0
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return sum_through(distances, self.z.shape[1], h, level)
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return l1_fit(self.z, rows, m, work.small[0], work)
+        return l1_fit(self.z, rows, m, work.small[FIT], work)
 
 
 @compiled_methods
@@ -95,11 +104,12 @@ class Minimax(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         chebyshev_fit(self.z, rows, m, theta, work)
 
-    def distances(self, theta: Floats, out: Floats, work: Work) -> None:
+    def distances(self, theta: Floats, out: Floats, work: Work) -> float:
         residual_sizes(self.z, theta, True, out)
+        return 0.0
 
-    def total(self, distances: Floats, h: int, level: float) -> float:
-        return level
+    def total(self, distances: Floats, h: int, edge: float) -> float:
+        return edge
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return chebyshev_fit(self.z, rows, m, work.small[0], work) ** 2
+        return chebyshev_fit(self.z, rows, m, work.small[FIT], work) ** 2

@@ -14,11 +14,11 @@ import numpy as np
 from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import BEST, CUTOFF, LOWER, UPPER, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack, row_spans
-from robustopt.kernels.frontier import Budget, Leftover, new_leftover
 from robustopt.kernels.jit import EPS, Flags, Floats, Ints
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.frontier import Budget, Leftover, new_leftover
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 from robustopt.kernels.subsets.search import explore_subsets, new_path
-from robustopt.kernels.work import new_work
 from robustopt.models._compiled import TAME, CompiledModel, Frame
 from robustopt.models.base import Fit
 from robustopt.solvers.exact.pool import Nodes
@@ -154,13 +154,13 @@ class BoxTree(CompiledTree):
         d = roots.shape[1] // 2
         scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.keep, THIN_WIDTH)
         out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
-        enough = min(self.anchor / REBUILD, scratch.levels[CUTOFF] / 2)
+        enough = min(self.anchor / REBUILD, scratch.scalars[CUTOFF] / 2)
         begun, left, visited = explore_boxes(
             self.bounds, self.h, roots, self._value(levels), self._budget(task),
             float(enough), halt, new_stack(len(z), d), scratch, out,
         )  # fmt: skip
         remaining, stuck = self._sort(task, out, begun, left)
-        floor, best, theta = scratch.levels[CUTOFF], scratch.levels[BEST], scratch.theta
+        floor, best, theta = scratch.scalars[CUTOFF], scratch.scalars[BEST], scratch.theta
         del scratch
         hints = [self._rows(self.stage.nearest(theta, 200, halt))] if best < np.inf else []
         scopes = [self._rows(rows) for rows in self._possible_rows(stuck)]
