@@ -16,7 +16,8 @@ import robustopt as ro
 from experiments import instances
 from experiments.harness import Study, in_fresh_process, megabytes, panels, seconds, solve
 from experiments.optima import OPTIMA
-from robustopt.models._enclosure import enclose_fits
+from robustopt.formulations.enclosure import enclose_fits
+from robustopt.models.capabilities import capability
 
 LIMIT = 60
 RIVAL_LIMIT = 20
@@ -73,8 +74,9 @@ def scip(model: Any, best: ro.Solution) -> str:
     import pyscipopt
 
     began = time.perf_counter()
-    frame = model._frame(best.subset)
-    box = enclose_fits(model, frame, best.objective * 1.001)
+    known: Any = capability(model)
+    frame = known.frame(best.subset)
+    box = enclose_fits(known, frame, best.objective * 1.001)
     if box is None:
         return "no big-M"
     z, program = frame.z, pyscipopt.Model()

@@ -62,7 +62,8 @@ class Solution:
                 frozen(value)
 
     @cached_property
-    def _analysis(self) -> "Analysis":
+    def analysis(self) -> "Analysis":
+        """For the package's own use: what the members below are computed by."""
         from robustopt.inference.choice import analyse
 
         shared = {field.name for field in fields(Fit)} & {field.name for field in fields(self)}
@@ -76,51 +77,51 @@ class Solution:
 
     def outliers_at(self, level: float) -> NDArray[np.bool_]:
         """A mask of the outliers. About the share `level` of clean Gaussian rows is flagged."""
-        return self._analysis.outliers(check_level(level))
+        return self.analysis.outliers(check_level(level))
 
     @property
     def reweighted(self) -> "Reweighted":
         """The efficient fit to the rows that are not outliers, with standard errors."""
-        return self._analysis.reweighted
+        return self.analysis.reweighted
 
     @property
     def scale(self) -> float:
         """The robust standard deviation of the reweighted fit, unbiased for Gaussian data."""
-        return self._analysis.scale
+        return self.analysis.scale
 
     @property
     def raw_scale(self) -> float:
         """The same from the h kept rows alone, with consistency and small-sample corrections."""
-        return self._analysis.raw_scale
+        return self.analysis.raw_scale
 
     @property
     def residuals(self) -> Floats:
         """y less the raw fit."""
-        return self._analysis.residuals
+        return self.analysis.residuals
 
     @property
     def standardized_residuals(self) -> Floats:
         """Residuals from the reweighted fit over their standard errors. They decide `outliers`."""
-        return self._analysis.standardized_residuals
+        return self.analysis.standardized_residuals
 
     @property
     def robust_distances(self) -> Floats:
         """Distances from the reweighted fit. For a regression, the predictors' MCD distances."""
-        return frozen(self._analysis.distances.values)
+        return frozen(self.analysis.distances.values)
 
     @property
     def kinds(self) -> NDArray[np.str_]:
         """For each row: "regular", "vertical outlier", "good leverage" or "bad leverage"."""
-        return self._analysis.kinds(LEVEL)
+        return self.analysis.kinds(LEVEL)
 
     @property
     def breakdown(self) -> float:
         """The least share of bad rows that can carry the estimate off, in general position."""
-        return self._analysis.breakdown
+        return self.analysis.breakdown
 
     def predict(self, X: Any) -> NDArray[Any]:
         """The raw fit's response for new rows, or their clusters. See also `reweighted.predict`."""
-        return self._analysis.predict(X)
+        return self.analysis.predict(X)
 
     def to_frame(self, level: float = LEVEL) -> "pd.DataFrame":
         """What is known of each row, under the data's own index."""

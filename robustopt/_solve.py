@@ -5,6 +5,7 @@ import numbers
 import os
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from robustopt._solution import Solution, Status
 from robustopt.errors import UnsupportedError
 from robustopt.models.base import Fit, Model
+from robustopt.models.capabilities import capability
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome, check_count
 from robustopt.solvers.run import Run
@@ -65,27 +67,26 @@ def solve(
         progress=progress,
         executor=executor,
     )
-    with run._active():
+    with run.active():
         outcome = solver.solve(model, run)
         _check_subset(model, outcome.fit, name)
-        formulation: Any = getattr(solver, "formulation", None)
-        has_rules = bool(getattr(formulation, "_rules", None))
-        constrained = outcome.constrained or has_rules
+        check = _last_check(solver)
+        constrained = outcome.constrained or check is not None
         fit = model.evaluate(outcome.fit, keep_subset=constrained)
-        broken = formulation._violation(model, fit, outcome.info) if has_rules else None
+        broken = None if check is None else check(model, fit, outcome.info.get("variables", {}))
     bound = None if broken else _checked_bound(model, fit, outcome, name)
     left = None if bound is None else model.gap(fit.objective, bound)
-    info = {**outcome.info, "compile_seconds": run._console.compile_seconds}
+    info = {**outcome.info, "compile_seconds": run.console.compile_seconds}
     if broken:
         info["message"] = f"nothing is proven, because at this answer {broken}"
     if constrained:
         info["constrained"] = True
     if executor is not None:
-        info["executor"] = run._workers.statistics
+        info["executor"] = run.workers.statistics
     proven = left is not None and left <= run.gap
     return Solution(
         model=model,
-        status=Status.OPTIMAL if proven else Status(run._reason or "heuristic"),
+        status=Status.OPTIMAL if proven else Status(run.reason or "heuristic"),
         objective=float(fit.objective),
         bound=bound,
         gap=left,
@@ -133,6 +134,18 @@ def _check_arguments(
             f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
             "For Dask, pass client.get_executor()"
         )
+
+
+def _last_check(solver: Backend) -> Callable[[Model, Fit, Any], str | None] | None:
+    """What tests an answer against the constraints of the backend's formulation, if it has any."""
+    if (formulation := getattr(solver, "formulation", None)) is None:
+        return None
+    from robustopt.formulations.base import Formulation, rules_of
+    from robustopt.formulations.constraints.region import Region
+
+    if not (isinstance(formulation, Formulation) and (rules := rules_of(formulation))):
+        return None
+    return lambda model, fit, values: Region(capability(model), rules).violation(fit, values)
 
 
 def _check_subset(model: Model, fit: Fit, name: str) -> None:

@@ -29,9 +29,9 @@ def test_a_bound_at_any_stop_is_at_most_the_optimum(name, tiny_tasks, monkeypatc
     stops = []
 
     def stop_after_some_tasks(run):
-        if run._workers.statistics["tasks"] >= allowed:
-            run._stop("time_limit")
-        return run._reason is not None
+        if run.workers.statistics["tasks"] >= allowed:
+            run.stop("time_limit")
+        return run.reason is not None
 
     monkeypatch.setattr(Run, "stopped", stop_after_some_tasks)
     for seed, kind in enumerate(KINDS):

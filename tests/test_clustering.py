@@ -11,9 +11,9 @@ import robustopt as ro
 from experiments.instances import classic
 from robustopt.kernels.clusters.moves import best_move
 from robustopt.kernels.clusters.state import new_clusters, summarise
+from robustopt.solvers.partition.bnb import within_reach
 from robustopt.solvers.partition.enumerate import count_partitions
 from robustopt.solvers.partition.problem import framed
-from robustopt.solvers.partition.tree import within_reach
 
 
 def labellings(n, g, h, h_min):

@@ -163,7 +163,7 @@ def test_an_exact_point_is_found_whenever_a_polyhedron_has_one():
 
     from scipy.optimize import linprog
 
-    from robustopt.formulations._polyhedra import Polyhedron, Row
+    from robustopt.formulations.constraints.polyhedra import Polyhedron, Row
 
     rng, answers = np.random.default_rng(0), []
     for _ in range(150):

@@ -10,6 +10,7 @@ from support import assert_proven, build, close_to, rescaled, small_case, worst_
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
+from robustopt.models.capabilities import capability
 from robustopt.solvers import BnB
 from robustopt.solvers.exact.search import Search
 from robustopt.solvers.exact.trees import BoxTree, SubsetTree
@@ -43,7 +44,7 @@ class JustAbove(ro.solvers.Backend):
     def solve(self, model, run):
         claimed = model._objective(model._magnitude(self.objective) * (1 + 2e-5))
         decoy = dataclasses.replace(model.fit(worst_subset(model)), objective=claimed)
-        return Search(model, run, decoy, TREES[self.tree]).solve()
+        return Search(capability(model), run, decoy, TREES[self.tree]).solve()
 
 
 @pytest.mark.parametrize("kind", KINDS)

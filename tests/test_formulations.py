@@ -11,8 +11,8 @@ from support import assert_proven, build, worst_subset
 
 import robustopt as ro
 from robustopt.formulations import BigM, BigMRelaxation, InfeasibleError, LpLTAD, MilpLTAD
-from robustopt.formulations._engine import Unlimited
-from robustopt.formulations._highs import Session
+from robustopt.formulations.interfaces.engine import Unlimited
+from robustopt.formulations.interfaces.highs import Session
 from robustopt.solvers import HiGHS
 
 NAMES = ["LTAD", "LTA", "LMS", "LTS"]

@@ -26,7 +26,7 @@ def at_most(name, value, limit, p):
 def test_a_step_never_raises_the_objective(name, kind):
     model = build(name, *awkward(kind, 60, 2, 0))
     rows = worst_subset(model)
-    stage = Stage(model._kernels.loss(model._frame(rows).z), model.h)
+    stage = Stage(model._kernels.loss(model._frame(rows)), model.h)
     theta = stage.starts(rows[None])[0]
     compiled = [model.fit(stage.nearest(theta, steps)).objective for steps in range(6)]
     fits = [model.fit(rows)]

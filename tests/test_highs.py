@@ -16,7 +16,8 @@ from support import assert_proven, build, rescaled, small_case, worst_subset
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
-from robustopt.formulations import Auto, BigM, Cuts, _highs, big_m
+from robustopt.formulations import Auto, BigM, Cuts, big_m
+from robustopt.formulations.interfaces import highs
 from robustopt.solvers import HiGHS
 from robustopt.solvers.milp import cuts
 
@@ -192,7 +193,7 @@ def hard():
 
 def inside_the_solver(monkeypatch, action):
     """Call `action(run)` from HiGHS's callback, once it has a bound."""
-    solve = _highs.Session.solve
+    solve = highs.Session.solve
 
     def solve_until_bounded(session, run, gap, watcher):
         def watch(value, bound, nodes):
@@ -203,7 +204,7 @@ def inside_the_solver(monkeypatch, action):
         return solve(session, run, gap, watcher and watch)
 
     calls = []
-    monkeypatch.setattr(_highs.Session, "solve", solve_until_bounded)
+    monkeypatch.setattr(highs.Session, "solve", solve_until_bounded)
 
 
 @pytest.mark.parametrize("how", ["time_limit", "interrupted"])

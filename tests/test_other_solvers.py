@@ -16,7 +16,8 @@ from support import assert_proven, build, worst_subset
 
 import robustopt as ro
 from models.ltad_products import Products
-from robustopt.formulations import BigM, _other_solvers
+from robustopt.formulations import BigM
+from robustopt.formulations.interfaces import others, scip
 from robustopt.solvers import HiGHS
 
 SCIP = ["scip_direct", "scip_persistent"]
@@ -45,7 +46,7 @@ class Seconds(Unlimited):
 @functools.cache
 def installed(name):
     try:
-        return name in SCIP or _other_solvers._solver(name) is not None
+        return name in SCIP or others._solver(name) is not None
     except ValueError:
         return False
 
@@ -58,7 +59,7 @@ def need(name):
 
 def solve(name, m, clock=None, options=None, **more):
     arguments = need(name), m, clock or Unlimited(), GAP, options or {}
-    return _other_solvers.solve_with(*arguments, threads=1, seed=0, **more)
+    return others.solve_with(*arguments, threads=1, seed=0, **more)
 
 
 def weights(rows, columns):
@@ -259,14 +260,14 @@ def signal_in_scip(monkeypatch):
     """Sends the given signals as SCIP's callback begins, outside any `try` of its own."""
 
     def arm(*numbers):
-        waiting, look = list(numbers), _other_solvers._scip._Session._look
+        waiting, look = list(numbers), scip._Session._look
 
         def signalled(session, *arguments):
             while waiting and session.scip.getNTotalNodes() > 0 and session.scip.getNBinVars() > 0:
                 signal.raise_signal(waiting.pop())
             look(session, *arguments)
 
-        monkeypatch.setattr(_other_solvers._scip._Session, "_look", signalled)
+        monkeypatch.setattr(scip._Session, "_look", signalled)
 
     return arm
 

@@ -6,7 +6,8 @@ import pytest
 
 import robustopt as ro
 from experiments.instances import cloud
-from robustopt.formulations import LpLTAD, MilpLTAD, _highs
+from robustopt.formulations import LpLTAD, MilpLTAD
+from robustopt.formulations.interfaces import highs
 from robustopt.kernels.search import surrogate
 from robustopt.solvers import LP, HiGHS, Subgradient
 from robustopt.solvers.heuristic import recentre, subgradient
@@ -115,8 +116,8 @@ def test_the_tolerance_follows_the_units(Backend):
 
 
 def test_lp_keeps_one_highs_model_and_it_equals_fresh_ones(monkeypatch):
-    model, built, build = ro.LTAD(cloud(30, 2, 3)), [], _highs.Session.__init__
-    monkeypatch.setattr(_highs.Session, "__init__", lambda *args: built.append(build(*args)))
+    model, built, build = ro.LTAD(cloud(30, 2, 3)), [], highs.Session.__init__
+    monkeypatch.setattr(highs.Session, "__init__", lambda *args: built.append(build(*args)))
     trace = ro.solve(model, LP(start=[6.0, -3.0])).info["trace"]
     assert len(built) == 1 and len(trace) > 2
     for before, step in zip(trace, trace[1:], strict=False):

@@ -13,6 +13,7 @@ from experiments import instances
 from experiments.optima import OPTIMA
 from robustopt.kernels.relaxed.descent import Plan, follow
 from robustopt.kernels.relaxed.state import new_point
+from robustopt.models.capabilities import capability
 from robustopt.solvers import Relax
 from robustopt.solvers.heuristic.targets import relaxation
 
@@ -63,7 +64,7 @@ def interior(model, seed=0):
 
 def compiled(model, w):
     """The compiled target's value and gradient, in the units of `definition`."""
-    target, objective, *_ = relaxation(model, None)
+    target, objective, *_ = relaxation(capability(model), None)
     target = target._replace(tolerance=1e-10) if hasattr(target, "tolerance") else target
     point = new_point(*target.z.shape)
     value, _ = follow(target, Plan(model.h), w, np.zeros(1, np.int8), point)

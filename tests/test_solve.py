@@ -99,7 +99,7 @@ def test_the_gap_asked_for_is_met(gap):
 def test_a_refusal_gives_the_reason_and_the_alternatives():
     model = instances.model("MCD", 200, 3, 0)
     assert "enumerate" not in ro.backends(model)
-    with pytest.raises(ro.UnsupportedError, match=r"10\^58.* subsets.*Backends that do: auto, bnb"):
+    with pytest.raises(ro.UnsupportedError, match=r"10\^58.* subsets.*Backends that do: auto, highs"):
         ro.solve(model, "enumerate")
     with pytest.raises(ro.UnsupportedError, match="tree='subset'"):
         ro.solve(model, ro.solvers.BnB(tree="parameter"))
@@ -128,8 +128,9 @@ def test_a_new_model_runs_on_the_backends_that_its_capabilities_open(cls):
     model = cls(X, 8)
     values = [model.fit(list(rows)).objective for rows in itertools.combinations(range(14), 8)]
     best = min(values) if model.sense == "min" else max(values)
-    assert ro.backends(model) == ["auto", "bnb", "enumerate", "fsa"]
-    for backend in ("auto", "bnb", "enumerate"):
+    exact = ["auto", *["highs"] * (model.sense == "min"), "bnb", "enumerate"]
+    assert ro.backends(model) == [*exact, "fsa"]
+    for backend in exact:
         solution = ro.solve(model, backend)
         assert (solution.status, solution.objective) == ("optimal", best)
         assert model._sign * solution.bound <= model._sign * best

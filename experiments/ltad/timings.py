@@ -10,8 +10,8 @@ import robustopt as ro
 from experiments import instances
 from experiments.harness import Study, in_fresh_process, megabytes, seconds, solve
 from experiments.optima import OPTIMA
-from robustopt.formulations._engine import Unlimited
-from robustopt.formulations._highs import Session
+from robustopt.formulations.interfaces.engine import Unlimited
+from robustopt.formulations.interfaces.highs import Session
 
 MILPS = ("LTS", "LTA", "LMS", "LTAD")
 

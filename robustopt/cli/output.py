@@ -180,6 +180,6 @@ def write_rows(name: str, solution: Solution, table: Table, level: float) -> Non
 def write_plot(name: str, solution: Solution, table: Table, level: float) -> None:
     from robustopt.inference import plots
 
-    figure = plots._overview(solution, level, table.name)
+    figure = plots.overview(solution, level, table.name)
     with _replacing(name) as draft:
         figure.savefig(draft, dpi=130)

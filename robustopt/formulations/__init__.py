@@ -1,9 +1,9 @@
 """Models as Pyomo programs. Choose one with `solvers.HiGHS(formulation=...)`."""
 
-from robustopt.formulations._region import InfeasibleError
 from robustopt.formulations.auto import Auto
 from robustopt.formulations.base import Formulation
 from robustopt.formulations.big_m import BigM, BigMRelaxation
+from robustopt.formulations.constraints.region import InfeasibleError
 from robustopt.formulations.cuts import Cuts
 from robustopt.formulations.surrogates import LpLTAD, MilpLTAD
 

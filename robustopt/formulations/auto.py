@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from robustopt.formulations._coordinates import criterion
 from robustopt.formulations.big_m import BigM
 from robustopt.formulations.cuts import Cuts
 from robustopt.models.base import Model
+from robustopt.models.capabilities import Linear, capability
 
 
 class Auto(BigM):
@@ -15,7 +15,8 @@ class Auto(BigM):
     """
 
     def refusal(self, model: Model) -> str | None:
-        return super().refusal(model) if criterion(model) else Cuts().refusal(model)
+        linear = isinstance(capability(model), Linear)
+        return super().refusal(model) if linear else Cuts().refusal(model)
 
     def pyomo(self, model: Model, start: Any = None) -> Any:
         return BigM().subject_to(*self._rules).pyomo(model, start)

@@ -9,16 +9,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
-import numpy as np
-
-from robustopt.errors import DataError, UnsupportedError
-from robustopt.formulations._engine import Clock, Unlimited
-from robustopt.formulations._program import Program, environ
-from robustopt.formulations._region import Region
-from robustopt.formulations._rules import Rule, export_rules
-from robustopt.models._compiled import is_compiled
-from robustopt.models._data import as_rows
-from robustopt.models.base import Fit, Model, smallest
+from robustopt.errors import UnsupportedError
+from robustopt.formulations.constraints.region import Region
+from robustopt.formulations.constraints.rules import Rule, export_rules
+from robustopt.formulations.interfaces.engine import Clock, Unlimited
+from robustopt.formulations.program import Program, environ
+from robustopt.models.base import Fit, Model
+from robustopt.models.capabilities import Compiled, Plain, capability
+from robustopt.models.steps import concentrate, start_fit
 
 #: The most constraints in a built-in formulation.
 MAX_CONSTRAINTS = 100_000
@@ -91,14 +89,15 @@ class Formulation(ABC):
         big-Ms. The constraint `within_level` keeps the program where they are proven, so a
         constraint added by hand can make it infeasible, but cannot make its optimum wrong.
         """
-        if (reason := self._refusal(model)) is not None:
+        if (reason := refusal_of(self, model)) is not None:
             raise UnsupportedError(f"{self!r} does not accept {model!r}: {reason}")
-        fit = quick_fit(model) if start is None else model.fit(start_rows(start, model))
+        known = capability(model)
+        fit = quick_fit(known) if start is None else start_fit(known, start)
         if self._rules:
-            found = Region(model, self._rules).descend(fit, Unlimited()).fit
+            found = Region(known, self._rules).descend(fit, Unlimited()).fit
             assert found is not None
             fit = found
-        program = self._state(model, Setting(level_of(fit), fit, every=True))
+        program = stated(self, known, Setting(level_of(fit), fit, every=True))
         if self._rules:
             export_rules(program.pyomo, self._rules)
         return program.described()
@@ -121,21 +120,8 @@ class Formulation(ABC):
         header = "".join(f"{_COMMENTS[file.suffix]} {line}\n" for line in lines)
         file.write_text(header + file.read_text(encoding="utf-8"), encoding="utf-8")
 
-    def _refusal(self, model: Model) -> str | None:
-        if getattr(self, "kind", None) not in _KINDS:
-            raise TypeError(f"{type(self).__name__}.kind must be one of {', '.join(_KINDS)}")
-        if (reason := self.refusal(model)) is not None:
-            return reason
-        if model.sense != "min" or model._partitions:
-            return "a formulation minimises over one subset, and this model does not"
-        return None
-
-    def _violation(self, model: Model, fit: Fit, info: dict[str, Any]) -> str | None:
-        """Why an answer cannot be confirmed to meet the constraints, or None if it does."""
-        return Region(model, self._rules).violation(fit, info.get("variables", {}))
-
-    def _program(self, model: Any, setting: Setting) -> Program:
-        m = self.build(model, setting.level)
+    def _program(self, model: Plain, setting: Setting) -> Program:
+        m = self.build(model.source, setting.level)
         objectives = list(m.component_data_objects(environ().Objective, active=True))
         if len(objectives) != 1 or not objectives[0].is_minimizing():
             raise ValueError(f"{self!r} must build a program with one objective, to be minimised")
@@ -149,16 +135,31 @@ class Formulation(ABC):
                 raise ValueError(f"{self!r} sets {name}={value!r}, which must be a positive number")
         return Program(m, float(getattr(m, "unit", 1.0)), getattr(m, "power", 1))
 
-    def _state(self, model: Model, setting: Setting) -> Program:
-        """The program, without the user's constraints."""
-        program = self._program(model, setting)
-        if self.kind != "surrogate" and program.objective.expr.is_potentially_variable():
-            most = program.from_model(setting.level)
-            program.pyomo.within_level = environ().Constraint(expr=program.objective.expr <= most)
-        return program
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}()" + ".subject_to(...)" * bool(self._rules)
+
+
+def rules_of(formulation: Formulation) -> tuple[Rule, ...]:
+    return formulation._rules
+
+
+def refusal_of(formulation: Formulation, model: Model) -> str | None:
+    if getattr(formulation, "kind", None) not in _KINDS:
+        raise TypeError(f"{type(formulation).__name__}.kind must be one of {', '.join(_KINDS)}")
+    if (reason := formulation.refusal(model)) is not None:
+        return reason
+    if model.sense != "min" or capability(model).family == "clusters":
+        return "a formulation minimises over one subset, and this model does not"
+    return None
+
+
+def stated(formulation: Formulation, model: Plain, setting: Setting) -> Program:
+    """The program, without the user's constraints."""
+    program = formulation._program(model, setting)
+    if formulation.kind != "surrogate" and program.objective.expr.is_potentially_variable():
+        most = program.from_model(setting.level)
+        program.pyomo.within_level = environ().Constraint(expr=program.objective.expr <= most)
+    return program
 
 
 def level_of(fit: Fit) -> float:
@@ -174,24 +175,9 @@ def size_refusal(constraints: int, instead: str) -> str | None:
     )
 
 
-def start_rows(start: Any, model: Model) -> Any:
-    rows = as_rows(start, model.n)
-    if len(rows) != model.h:
-        raise DataError(f"start has {len(rows)} rows: it must list h={model.h} row positions")
-    return rows
-
-
-def concentrate(model: Any, fit: Fit) -> Fit:
-    """Alternate between the h nearest rows and their fit, until that gains nothing."""
-    fit = model.fit(smallest(model.distances(fit), model.h))
-    while (new := model.fit(smallest(model.distances(fit), model.h))).objective < fit.objective:
-        fit = new
-    return fit
-
-
-def quick_fit(model: Model) -> Fit:
+def quick_fit(model: Plain) -> Fit:
     """A fair incumbent, from the model's deterministic starts."""
-    if not is_compiled(model):
-        return model.fit(np.arange(model.h))
-    fits = (concentrate(model, model.fit(rows)) for rows in model._seed_subsets())
+    if not isinstance(model, Compiled):
+        return start_fit(model, range(model.h))
+    fits = (concentrate(model, model.fit(rows)) for rows in model.seed_subsets())
     return min(fits, key=lambda fit: fit.objective)

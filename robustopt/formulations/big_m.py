@@ -4,15 +4,14 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from robustopt.formulations._coordinates import TYPICAL, Coordinates, criterion
-from robustopt.formulations._program import Program, environ, new_program
-from robustopt.formulations._ranges import NoBigM, ranges
 from robustopt.formulations.base import Formulation, Setting, quick_fit, size_refusal
+from robustopt.formulations.coordinates import TYPICAL, Coordinates
+from robustopt.formulations.enclosure import Enclosure
+from robustopt.formulations.program import Program, environ, new_program
+from robustopt.formulations.ranges import NoBigM, ranges
 from robustopt.kernels.jit import Floats
-from robustopt.models._compiled import is_compiled
-from robustopt.models._enclosure import Enclosure
 from robustopt.models.base import Model
-from robustopt.models.location import LTAD
+from robustopt.models.capabilities import Linear, Plain, capability
 
 #: The largest big-M, in typical residuals, at which a floating-point solver is trusted.
 _WIDEST = 1e6
@@ -31,38 +30,39 @@ class BigM(Formulation):
     kind: ClassVar[Literal["exact", "relaxation", "surrogate"]] = "exact"
 
     def refusal(self, model: Model) -> str | None:
-        kind = criterion(model)
-        if kind is None or not is_compiled(model):
-            return model._redefined() or "only LTAD, LTA, LMS and LTS have a big-M program"
-        each = 3 * model.p if isinstance(model, LTAD) else 3 + kind.squares * (len(_TANGENTS) + 1)
-        return model._hidden_cluster() or size_refusal(model.n * each, "bnb")
+        known = capability(model)
+        if not isinstance(known, Linear):
+            return known.redefined or "only LTAD, LTA, LMS and LTS have a big-M program"
+        each = 3 * model.p if known.is_location else 3 + known.squares * (len(_TANGENTS) + 1)
+        return known.doubt() or size_refusal(model.n * each, "bnb")
 
-    def build(self, model: Any, level: float) -> Any:
-        return self._at_level(model, Setting(level, quick_fit(model), every=True)).described()
+    def build(self, model: Model, level: float) -> Any:
+        known = capability(model)
+        return self._at_level(known, Setting(level, quick_fit(known), every=True)).described()
 
-    def _program(self, model: Any, setting: Setting) -> Program:
+    def _program(self, model: Plain, setting: Setting) -> Program:
         if type(self).build is not BigM.build:  # a subclass has its own program
             return super()._program(model, setting)
         return self._at_level(model, setting)
 
-    def _at_level(self, model: Any, setting: Setting) -> Program:
-        kind, level = criterion(model), setting.level
-        assert kind is not None
+    def _at_level(self, model: Plain, setting: Setting) -> Program:
+        assert isinstance(model, Linear)
+        level = setting.level
         coordinates, box = ranges(model, setting)
-        m = new_program(type(model).__name__, model.n, model.h, integer=self.kind == "exact")
+        m = new_program(type(model.source).__name__, model.n, model.h, integer=self.kind == "exact")
         coordinates.declare(m)
         for k, variable in m.theta.items():
             variable.bounds = float(box.low[k]), float(box.high[k])
         # No kept row's loss exceeds the objective.
-        cap = level ** (1 / kind.power) / coordinates.scale
-        rows = _switch_residuals(m, coordinates, box, cap, kind.largest)
+        cap = level ** (1 / model.power) / coordinates.scale
+        rows = _switch_residuals(m, coordinates, box, cap, model.largest)
         losses = m.error
-        if kind.squares:
+        if model.squares:
             fits = [setting.incumbent, *setting.refitted]
             known = np.sqrt([model.distances(fit) for fit in fits]) / coordinates.scale
             losses = _tangents(m, rows, known, box, cap)
         m.objective = environ().Objective(expr=sum(losses.values()))
-        return Program(m, coordinates.scale**kind.power, 2 if kind.largest else 1)
+        return Program(m, coordinates.scale**model.power, 2 if model.largest else 1)
 
 
 class BigMRelaxation(BigM):

@@ -3,10 +3,10 @@
 from typing import Any, NoReturn
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._program import environ, new_program
 from robustopt.formulations.base import Formulation
-from robustopt.models._compiled import is_compiled
-from robustopt.models.base import Model, has_subset_bound
+from robustopt.formulations.program import environ, new_program
+from robustopt.models.base import Model
+from robustopt.models.capabilities import Compiled, capability
 
 _MOST_ROWS = 10_000
 
@@ -23,13 +23,13 @@ class Cuts(Formulation):
     def refusal(self, model: Model) -> str | None:
         if model.n > _MOST_ROWS:
             return f"it has more than {_MOST_ROWS:,} rows, too many for cuts ('bnb' has no limit)"
-        if is_compiled(model):
-            return model._hidden_cluster()
-        if has_subset_bound(model):
+        if isinstance(known := capability(model), Compiled):
+            return known.doubt()
+        if known.has_subset_bound:
             return None
-        return model._redefined() or "a part of a subset gives no bound on this model's objective"
+        return known.redefined or "a part of a subset gives no bound on this model's objective"
 
-    def build(self, model: Any, level: float) -> Any:
+    def build(self, model: Model, level: float) -> Any:
         """The program before its first cut. It asks for any point, so its objective is 0."""
         pyo, m = environ(), new_program("cuts", model.n, model.h)
         m.cuts, m.objective = pyo.ConstraintList(), pyo.Objective(expr=0)

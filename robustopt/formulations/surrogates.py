@@ -4,12 +4,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from robustopt.formulations._coordinates import of_location
-from robustopt.formulations._program import environ, new_program
 from robustopt.formulations.base import Formulation, size_refusal
+from robustopt.formulations.coordinates import of_location
+from robustopt.formulations.program import environ, new_program
 from robustopt.kernels.jit import Floats
-from robustopt.models._linear import power_of_two
 from robustopt.models.base import Model
+from robustopt.models.capabilities import capability
+from robustopt.models.linear import power_of_two
 from robustopt.models.location import LTAD
 
 
@@ -24,20 +25,20 @@ class MilpLTAD(Formulation):
     _integer: ClassVar[bool] = True
 
     def __init__(self, centre: Any = None) -> None:
-        self._centre = None if centre is None else as_point("centre", centre)
+        self.centre = None if centre is None else as_point("centre", centre)
 
     def refusal(self, model: Model) -> str | None:
         if not isinstance(model, LTAD):
             return "the programs of Zioutas et al. are for LTAD only"
-        return model._redefined() or size_refusal(2 * model.n * model.p, "subgradient")
+        return capability(model).redefined or size_refusal(2 * model.n * model.p, "subgradient")
 
-    def build(self, model: Any, level: float) -> Any:
-        given = self._centre
+    def build(self, model: LTAD, level: float) -> Any:
+        given = self.centre
         centre = np.median(model.X, axis=0) if given is None else point_for("centre", given, model)
-        return self._about(model, centre, spread(model))
+        return self.about(model, centre, spread(model))
 
-    def _about(self, model: LTAD, centre: Floats, scale: float) -> Any:
-        pyo, coordinates = environ(), of_location(model, centre, scale)
+    def about(self, model: LTAD, centre: Floats, scale: float) -> Any:
+        pyo, coordinates = environ(), of_location(model.X, centre, scale)
         m = new_program(type(self).__name__, model.n, model.h, integer=self._integer)
         coordinates.declare(m)
         x, cells = coordinates.target.T.tolist(), (range(model.n), range(model.p))

@@ -12,8 +12,9 @@ from scipy import special
 from robustopt.errors import DataError, UnsupportedError
 from robustopt.inference import LEVEL, frozen
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models._data import read
 from robustopt.models.base import Fit, smallest
+from robustopt.models.capabilities import capability
+from robustopt.models.data import read
 
 Mask = NDArray[np.bool_]
 
@@ -109,7 +110,7 @@ class Analysis:
     """The lazily computed members of a solution. This class, for any model, refuses them all."""
 
     def __init__(self, model: Any, estimate: Fit) -> None:
-        self.model, self.estimate = model, estimate
+        self.model, self.known, self.estimate = model, capability(model), estimate
 
     def refuse(self, member: str, needs: str) -> NoReturn:
         raise UnsupportedError(

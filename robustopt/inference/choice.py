@@ -6,20 +6,19 @@ from robustopt.inference.location import LocationAnalysis
 from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis
 from robustopt.models.base import Fit, Model
-from robustopt.models.location import Location
-from robustopt.models.regression import Regression
-from robustopt.models.scatter import Scatter
+from robustopt.models.capabilities import capability
+
+_BY_FAMILY: dict[str | None, type[Analysis]] = {
+    "regression": RegressionAnalysis,
+    "scatter": ScatterAnalysis,
+    "location": LocationAnalysis,
+    "clusters": ClusterAnalysis,
+    "deletion": DeletionAnalysis,
+    None: Analysis,
+}
 
 
 def analyse(model: Model, estimate: Fit) -> Analysis:
-    if model._redefined():
-        return SubclassAnalysis(model, estimate)
-    if isinstance(model, Regression):
-        return RegressionAnalysis(model, estimate)
-    if isinstance(model, Scatter):
-        return ScatterAnalysis(model, estimate)
-    if isinstance(model, Location):
-        return LocationAnalysis(model, estimate)
-    if model._partitions:
-        return ClusterAnalysis(model, estimate)
-    return (DeletionAnalysis if hasattr(model, "_add_back") else Analysis)(model, estimate)
+    known = capability(model)
+    kind = _BY_FAMILY[known.family] if known.inherits_criterion(estimate) else SubclassAnalysis
+    return kind(model, estimate)

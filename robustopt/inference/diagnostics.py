@@ -9,7 +9,7 @@ from robustopt.inference import corrections, frozen
 from robustopt.inference.analysis import KNOWN, Analysis, Scores, new_rows
 from robustopt.inference.scatter import FLAT, principal_axes
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models._lineage import overridden
+from robustopt.models.linear import Plane
 
 
 class ClusterAnalysis(Analysis):
@@ -56,22 +56,23 @@ class SubclassAnalysis(Analysis):
     """A built-in model with another criterion, for which the parent's corrections do not hold."""
 
     def refuse(self, member: str, needs: str) -> NoReturn:
-        names = "`, `".join(overridden(self.model))
+        names = "`, `".join(self.known.overridden)
         super().refuse(member, f"{needs}, and this subclass overrides `{names}`")
 
     @property
     def residuals(self) -> Floats:
-        if self.estimate.coef is None or not hasattr(self.model, "_residuals"):
+        if self.estimate.coef is None or self.known.family != "regression":
             return super().residuals
-        return frozen(self.model._residuals(self.estimate.coef, self.estimate.intercept))
+        plane = Plane(np.asarray(self.estimate.coef, float), self.estimate.intercept or 0.0)
+        return frozen(plane.residuals(self.known.data))
 
     def predict(self, X: Any) -> Any:
-        if self.model._partitions and self.estimate.scatter is not None:
+        if self.known.family == "clusters" and self.estimate.scatter is not None:
             return ClusterAnalysis(self.model, self.estimate).predict(X)
         return super().predict(X)
 
     def per_row(self, level: float) -> dict[str, Any]:
-        if self.model._partitions:
+        if self.known.family == "clusters":
             return {"cluster": self.estimate.labels}
         return super().per_row(level)
 

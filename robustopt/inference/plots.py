@@ -11,15 +11,16 @@ from robustopt.inference import LEVEL, check_level, report
 from robustopt.inference.analysis import Scores
 from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis, classical_distances, continuous_columns
+from robustopt.inference.solved import Solved
 from robustopt.inference.two_stage import two_stage
 from robustopt.kernels.jit import Floats
-from robustopt.models._linear import least_squares
+from robustopt.models.capabilities import capability
+from robustopt.models.linear import least_squares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from robustopt._solution import Solution
 
 __all__ = [
     "clusters",
@@ -62,7 +63,7 @@ def _literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _need(condition: Any, plot: str, what: str, solution: "Solution") -> None:
+def _need(condition: Any, plot: str, what: str, solution: Solved) -> None:
     if not condition:
         raise UnsupportedError(f"{plot} needs {what}, but this is {solution.model!r}")
 
@@ -106,12 +107,12 @@ def _legend(ax: "Axes", n: int) -> None:
     ax.legend(fontsize=8, loc="best" if n <= _CROWD else "upper right")  # "best" visits every point
 
 
-def _flags(solution: "Solution", level: float) -> Any:
-    return np.where(solution.outliers_at(level), "outlier", "regular")
+def _flags(solution: Solved, level: float) -> Any:
+    return np.where(solution.analysis.outliers(check_level(level)), "outlier", "regular")
 
 
 def diagnostic(
-    solution: "Solution",
+    solution: Solved,
     ax: "Axes | None" = None,
     *,
     level: float = LEVEL,
@@ -121,7 +122,7 @@ def diagnostic(
 
     `name` turns a row's position into its label, here and in the other plots.
     """
-    analysis = solution._analysis
+    analysis = solution.analysis
     _need(isinstance(analysis, RegressionAnalysis), "diagnostic", "LTS, LTA or LMS", solution)
     kinds, ax = analysis.kinds(check_level(level)), _axes(ax)
     x = _on_page(ax, "x", analysis.distances, level)
@@ -133,14 +134,14 @@ def diagnostic(
 
 
 def distance_distance(
-    solution: "Solution",
+    solution: Solved,
     ax: "Axes | None" = None,
     *,
     level: float = LEVEL,
     name: Namer | None = None,
 ) -> "Axes":
     """Robust against classical Mahalanobis distances. For a regression, of its predictors."""
-    analysis, X = solution._analysis, getattr(solution.model, "X", np.empty((0, 0)))
+    analysis, X = solution.analysis, getattr(solution.model, "X", np.empty((0, 0)))
     X = continuous_columns(X) if isinstance(analysis, RegressionAnalysis) else X
     suits = isinstance(analysis, RegressionAnalysis | ScatterAnalysis) and X.shape[1]
     _need(suits, "distance_distance", "MCD, MVE, or a continuous predictor", solution)
@@ -154,7 +155,7 @@ def distance_distance(
 
 
 def outlyingness(
-    solution: "Solution",
+    solution: Solved,
     ax: "Axes | None" = None,
     *,
     level: float = LEVEL,
@@ -162,14 +163,14 @@ def outlyingness(
 ) -> "Axes":
     """Each row's standardized residual or robust distance, in the order of the data."""
     flags, ax = _flags(solution, level), _axes(ax)
-    signed = isinstance(solution._analysis, RegressionAnalysis)
-    y = _on_page(ax, "y", solution._analysis.scores, level, signed)
+    signed = isinstance(solution.analysis, RegressionAnalysis)
+    y = _on_page(ax, "y", solution.analysis.scores, level, signed)
     _points(ax, np.arange(len(y), dtype=float), y, flags, name or report.row_namer(solution.model))
     ax.set(xlabel="row", ylabel="standardized residual" if signed else "robust distance")
     return ax
 
 
-def _pair(solution: "Solution", columns: Sequence[Any]) -> list[int]:
+def _pair(solution: Solved, columns: Sequence[Any]) -> list[int]:
     """The positions of two columns, given by name or by position."""
     model = solution.model
     names = list(model.columns or ())
@@ -195,7 +196,7 @@ def _label_pair(ax: "Axes", model: Any, pair: list[int]) -> None:
 
 
 def tolerance_ellipse(
-    solution: "Solution",
+    solution: Solved,
     ax: "Axes | None" = None,
     *,
     columns: Sequence[Any] = (0, 1),
@@ -204,10 +205,10 @@ def tolerance_ellipse(
 ) -> "Axes":
     """Two columns, with the ellipses of the reweighted and of the classical covariance."""
     model: Any = solution.model
-    suits = isinstance(solution._analysis, ScatterAnalysis) and model.p > 1
+    suits = isinstance(solution.analysis, ScatterAnalysis) and model.p > 1
     _need(suits, "tolerance_ellipse", "MCD or MVE of two or more columns", solution)
     pair, flags, ax = _pair(solution, columns), _flags(solution, level), _axes(ax)
-    X, final = model.X[:, pair], solution.reweighted
+    X, final = model.X[:, pair], solution.analysis.reweighted
     assert final.location is not None and final.scatter is not None
     _points(ax, X[:, 0], X[:, 1], flags, name or report.row_namer(model))
     scatter = final.scatter[np.ix_(pair, pair)]
@@ -219,7 +220,7 @@ def tolerance_ellipse(
 
 
 def clusters(
-    solution: "Solution", ax: "Axes | None" = None, *, columns: Sequence[Any] = (0, 1)
+    solution: Solved, ax: "Axes | None" = None, *, columns: Sequence[Any] = (0, 1)
 ) -> "Axes":
     """Two columns, coloured by cluster, with each cluster's ellipse."""
     model: Any = solution.model
@@ -241,7 +242,7 @@ def clusters(
 
 
 def fitted_line(
-    solution: "Solution",
+    solution: Solved,
     ax: "Axes | None" = None,
     *,
     level: float = LEVEL,
@@ -249,14 +250,14 @@ def fitted_line(
 ) -> "Axes":
     """The data of a regression on one predictor, with its raw fit beside least squares."""
     model: Any = solution.model
-    suits = isinstance(solution._analysis, RegressionAnalysis) and model.X.shape[1] == 1
+    suits = isinstance(solution.analysis, RegressionAnalysis) and model.X.shape[1] == 1
     _need(suits, "fitted_line", "a regression on one predictor", solution)
     flags, ax = _flags(solution, level), _axes(ax)
     x, ends = model.X[:, 0], np.array([[model.X.min()], [model.X.max()]])
     _points(ax, x, model.y, flags, name or report.row_namer(model))
     limits = ax.get_ylim()  # a steep line must not squeeze the data
-    ax.plot(ends, solution.predict(ends), color=_BLUE, label=type(model).__name__)
-    plane, _ = least_squares(model._data, model.intercept)
+    ax.plot(ends, solution.analysis.predict(ends), color=_BLUE, label=type(model).__name__)
+    plane, _ = least_squares(capability(model).data, model.intercept)
     ax.plot(ends, ends @ plane.coef + plane.intercept, "--", color=_GREY, label="least squares")
     names = report.column_names(model, 1)[0], report.response_name(model)
     ax.set(xlabel=_literal(names[0]), ylabel=_literal(names[1]), ylim=limits)
@@ -264,7 +265,7 @@ def fitted_line(
     return ax
 
 
-def objective_by_h(solutions: Iterable["Solution"], ax: "Axes | None" = None) -> "Axes":
+def objective_by_h(solutions: Iterable[Solved], ax: "Axes | None" = None) -> "Axes":
     """The objectives of solutions that differ in h. It climbs steeply once outliers must be kept.
 
     Filled points are proven optima. An exact fit's objective of -inf is not drawn.
@@ -285,7 +286,7 @@ def objective_by_h(solutions: Iterable["Solution"], ax: "Axes | None" = None) ->
     return ax
 
 
-def convergence(solution: "Solution", ax: "Axes | None" = None) -> "Axes":
+def convergence(solution: Solved, ax: "Axes | None" = None) -> "Axes":
     """The incumbent and the bound against time, for a backend that keeps `info["history"]`."""
     if not (history := solution.info.get("history")):
         raise UnsupportedError(
@@ -302,11 +303,11 @@ def convergence(solution: "Solution", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _overview(solution: "Solution", level: float, name: Namer) -> "Figure":
+def overview(solution: Solved, level: float, name: Namer) -> "Figure":
     """The one or two plots that say most about a solution, on a figure that needs no display."""
     from matplotlib.figure import Figure
 
-    analysis, model = solution._analysis, solution.model
+    analysis, model = solution.analysis, solution.model
     options: dict[str, Any] = {"level": level, "name": name}
     panels: list[Callable[[Any], Any]] = [lambda ax: outlyingness(solution, ax, **options)]
     if isinstance(analysis, RegressionAnalysis):
@@ -319,7 +320,7 @@ def _overview(solution: "Solution", level: float, name: Namer) -> "Figure":
             panels.append(lambda ax: tolerance_ellipse(solution, ax, **options))
     elif solution.labels is not None and model.p > 1:
         panels = [lambda ax: clusters(solution, ax)]
-    elif hasattr(model, "_add_back") and not model._stale("_add_back"):
+    elif capability(model).add_back:
         panels = [two_stage(solution).plot]
     figure = Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):

@@ -11,7 +11,7 @@ from robustopt.inference import LEVEL, corrections, frozen
 from robustopt.inference.analysis import Reweighted, Reweighting, Scores
 from robustopt.inference.scatter import predictor_distances
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models import _linear
+from robustopt.models import linear
 
 #: By whether the residual is outlying, plus twice whether the predictors are.
 KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")
@@ -20,9 +20,13 @@ _OWN_FIT = 1e-10
 
 
 class RegressionAnalysis(Reweighting):
+    @property
+    def _plane(self) -> linear.Plane:
+        return linear.Plane(np.array(self.estimate.coef), self.estimate.intercept or 0.0)
+
     @cached_property
     def residuals(self) -> Floats:  # type: ignore[override]
-        return frozen(self.model._residuals(self.estimate.coef, self.estimate.intercept))
+        return frozen(self._plane.residuals(self.known.data))
 
     @property
     def standardized_residuals(self) -> Floats:
@@ -47,23 +51,22 @@ class RegressionAnalysis(Reweighting):
         return Scores(self.residuals / self.raw_scale)
 
     def _on_exact_fit(self, rows: Ints) -> tuple[Reweighted, Scores]:
-        plane = _linear.Plane(np.array(self.estimate.coef), self.estimate.intercept or 0.0)
-        return self._exact(plane, rows)
+        return self._exact(self._plane, rows)
 
-    def _exact(self, plane: _linear.Plane, rows: Ints) -> tuple[Reweighted, Scores]:
-        scores = np.copysign(np.inf, plane.residuals(self.model._data))
+    def _exact(self, plane: linear.Plane, rows: Ints) -> tuple[Reweighted, Scores]:
+        scores = np.copysign(np.inf, plane.residuals(self.known.data))
         scores[rows] = 0.0
         errors = np.zeros(len(plane.coef) + 1)
-        x = self.model._data[:-1].take(rows, axis=1)
-        errors[_linear.whiten(x, centred=self.model.intercept).dropped] = np.inf  # undetermined
+        x = self.known.data[:-1].take(rows, axis=1)
+        errors[linear.whiten(x, centred=self.model.intercept).dropped] = np.inf  # undetermined
         return self._result(plane, rows, 0.0, errors), Scores(scores, exact=True)
 
     def _refit(self, rows: Ints) -> tuple[Reweighted, Scores]:
-        data, intercept = self.model._data, self.model.intercept
+        data, intercept = self.known.data, self.model.intercept
         block, m = data.take(rows, axis=1), len(rows)
-        plane, basis = _linear.least_squares(block, intercept)
-        if exact := _linear.exact_plane(block, plane, basis, intercept):
-            return self._exact(exact, np.flatnonzero(_linear.on_plane(data, exact, block)))
+        plane, basis = linear.least_squares(block, intercept)
+        if exact := linear.exact_plane(block, plane, basis, intercept):
+            return self._exact(exact, np.flatnonzero(linear.on_plane(data, exact, block)))
         residuals, freedom = plane.residuals(data), m - len(basis.matrix)
         lost = corrections.consistency(1 - LEVEL, 1)
         scale = math.sqrt(lost * (residuals[rows] @ residuals[rows]) / freedom)
@@ -79,7 +82,7 @@ class RegressionAnalysis(Reweighting):
         lengths[basis.dropped] = np.inf
         return self._result(plane, rows, scale, scale * math.sqrt(lost / m) * lengths), scores
 
-    def _result(self, plane: _linear.Plane, rows: Ints, scale: float, errors: Floats) -> Reweighted:
+    def _result(self, plane: linear.Plane, rows: Ints, scale: float, errors: Floats) -> Reweighted:
         return Reweighted(
             subset=rows,
             scale=scale,

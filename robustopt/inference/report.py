@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,10 @@ from robustopt.inference.diagnostics import ClusterAnalysis
 from robustopt.inference.location import LocationAnalysis
 from robustopt.inference.regression import KINDS, RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis
+from robustopt.inference.solved import Solved
 from robustopt.inference.two_stage import two_stage
 from robustopt.kernels.jit import Floats, Ints
-
-if TYPE_CHECKING:
-    from robustopt._solution import Solution
+from robustopt.models.capabilities import capability
 
 #: The most rows that a list names, and the most columns of a matrix that is shown.
 _LISTED = 60
@@ -57,7 +56,7 @@ def row_namer(model: Any) -> Callable[[int], Any]:
     return int if model.index is None else model.index.__getitem__
 
 
-def verdict(solution: "Solution") -> str:
+def verdict(solution: Solved) -> str:
     """Whether the optimum is proven, in plain words."""
     if solution.status == "optimal":
         return "Proven: this is the global optimum."
@@ -73,7 +72,7 @@ def verdict(solution: "Solution") -> str:
     return text
 
 
-def _equation(solution: "Solution") -> str:
+def _equation(solution: Solved) -> str:
     """The hyperplane of an exact fit, solved for its last variable."""
     model, plane = solution.model, solution.exact_fit
     assert plane is not None
@@ -93,7 +92,7 @@ def _equation(solution: "Solution") -> str:
     return f"{left} = {constant + 0.0:.6g}{''.join(terms)}"
 
 
-def _estimates(solution: "Solution", analysis: Analysis) -> list[Block]:
+def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
     model = solution.model
     final = analysis.reweighted if isinstance(analysis, Reweighting) else None
     if solution.coef is not None:
@@ -125,14 +124,14 @@ def _estimates(solution: "Solution", analysis: Analysis) -> list[Block]:
 
 
 def blocks(
-    solution: "Solution",
+    solution: Solved,
     level: float = LEVEL,
     *,
     leverage: bool = False,
     name: Callable[[int], Any] | None = None,
 ) -> list[Block]:
     """The report. `leverage` adds the kinds of row, which costs an MCD of the predictors."""
-    model, analysis = solution.model, solution._analysis
+    model, analysis = solution.model, solution.analysis
     namer = name or row_namer(model)
 
     def listed(title: str, rows: Ints) -> str:
@@ -163,7 +162,7 @@ def blocks(
     if leverage and isinstance(analysis, RegressionAnalysis):
         kinds = analysis.kinds(level)
         found += [listed(kind.capitalize(), np.flatnonzero(kinds == kind)) for kind in KINDS[1:]]
-    if hasattr(model, "_add_back") and not model._stale("_add_back") and model.h < model.n:
+    if capability(model).add_back and model.h < model.n:
         stage = two_stage(solution)
         pairs = zip(stage.rows[:10], stage.delta[:10], strict=True)
         ranked = ", ".join(f"{namer(int(i))} ({delta:.4g})" for i, delta in pairs)
@@ -204,16 +203,16 @@ def as_html(found: list[Block]) -> str:
     return f"<div>{''.join(parts)}</div>"
 
 
-def _trimmed(solution: "Solution") -> Any:
+def _trimmed(solution: Solved) -> Any:
     mask = np.ones(solution.model.n, bool)
     mask[solution.subset] = False
     return mask
 
 
-def per_row(solution: "Solution", level: float) -> dict[str, Floats]:
+def per_row(solution: Solved, level: float) -> dict[str, Floats]:
     """Everything that is known of each row, by column."""
-    columns = {"trimmed": _trimmed(solution), **solution._analysis.per_row(level)}
-    if hasattr(solution.model, "_add_back") and not solution.model._stale("_add_back"):
+    columns = {"trimmed": _trimmed(solution), **solution.analysis.per_row(level)}
+    if capability(solution.model).add_back:
         stage, columns["delta"] = two_stage(solution), np.full(solution.model.n, np.nan)
         columns["delta"][stage.rows] = stage.delta
     return columns

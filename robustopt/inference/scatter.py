@@ -93,7 +93,7 @@ def continuous_columns(X: Floats) -> Floats:
 
 def _search(model: MCD) -> Fit:
     run = Run(model, time_limit=None, gap=1e-6, seed=0, n_jobs=1, progress=None, executor=None)
-    with run._active():
+    with run.active():
         fit = registry.resolve("cstep").solve(model, run).fit
     if run.stopped():  # by Ctrl-C: an unfinished search must not be cached
         raise KeyboardInterrupt

@@ -1,16 +1,14 @@
 """Atkinson's (1986) two-stage procedure, in the form of Critchley et al."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from robustopt.errors import UnsupportedError
+from robustopt.inference.solved import Solved
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models._lineage import overridden
-
-if TYPE_CHECKING:
-    from robustopt._solution import Solution
+from robustopt.models.capabilities import capability
 
 #: How many rows the repr lists.
 _SHOWN = 10
@@ -58,7 +56,7 @@ class TwoStage:
         return f"TwoStage({len(self.rows)} deleted rows, delta={{{listed}{more}}})"
 
 
-def two_stage(solution: "Solution") -> TwoStage:
+def two_stage(solution: Solved) -> TwoStage:
     """Add each deleted row back by itself, and measure the change. Outliers have a large delta.
 
     For TraceDispersion, delta is the percentage change in the trace of the covariance. For
@@ -67,17 +65,18 @@ def two_stage(solution: "Solution") -> TwoStage:
     model = getattr(solution, "model", None)
     if model is None:
         raise TypeError(f"two_stage needs the result of solve, not a {type(solution).__name__}")
-    if not hasattr(model, "_add_back"):
+    known = capability(model)
+    if known.add_back is None and not known.redefined:
         raise UnsupportedError(
             f"two_stage is not defined for {model!r}: "
             "solve a TraceDispersion or a LikelihoodDisplacement"
         )
-    if model._stale("_add_back"):
+    if known.add_back is None:
         raise UnsupportedError(
             f"two_stage is not defined for {model!r}: this subclass overrides "
-            f"`{'`, `'.join(overridden(model))}`. Refit `subset` with each deleted row instead"
+            f"`{'`, `'.join(known.overridden)}`. Refit `subset` with each deleted row instead"
         )
     deleted = np.setdiff1d(np.arange(model.n), solution.subset)
-    delta = model._add_back(solution.subset, deleted)
+    delta = known.add_back(solution.subset, deleted)
     order = np.argsort(-delta, kind="stable")
     return TwoStage(deleted[order], delta[order], model.index)

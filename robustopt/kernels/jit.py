@@ -92,8 +92,17 @@ def _compiler(**options: Any) -> Callable[[_Function], _Function]:
 kernel = _compiler(_nrt=False, fastmath=_REORDER)
 #: The same, for a function that only other kernels call: no Python wrapper is compiled.
 inner = _compiler(_nrt=False, fastmath=_REORDER, no_cpython_wrapper=True)
+#: For a function of other kernels whose work dwarfs allocating its own arrays.
+allocating = _compiler(_nrt=True, fastmath=_REORDER, no_cpython_wrapper=True)
 #: A kernel whose floating-point operations run exactly as written.
 strict_kernel = _compiler(_nrt=False, fastmath=False)
+
+
+def c_function(function: Any, signature: Any, *, cache: bool) -> Any:
+    """Compile a function for kernels to call by its `address`."""
+    with contextlib.suppress(RuntimeError, OSError):  # as above
+        return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+    return numba.cfunc(signature, error_model="numpy")(function)
 
 
 _exposed: dict[str, list[str]] = {}

@@ -1,61 +1,40 @@
-"""The capability that the built-in estimators share: a form that the kernels can work on."""
+"""What the built-in estimators share. `capabilities.py` says what each hook means."""
 
 import dataclasses
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple, TypeGuard
+from typing import Any, ClassVar
 
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models import _linear, _windows
-from robustopt.models._data import Table, as_rows
+from robustopt.models import _windows, linear
 from robustopt.models.base import Fit, Model, smallest
+from robustopt.models.data import Table, as_rows
+from robustopt.models.frames import Frame, Kernels
 
 _SAMPLE = 1500
-#: The largest value in a tamed frame.
-TAME = 1e6
-
-
-class Frame(NamedTuple):
-    """Standardised data `z[variable, case]`. A kernel's criterion times `unit` is the magnitude."""
-
-    z: Floats
-    unit: float
-    #: For a regression, the affine map of the model's data that gave z.
-    transform: Any = None
-
-    def tamed(self) -> "Frame":
-        """Scale each gross case down, constant and all. No criterion rises with less weight."""
-        size = np.maximum(self.z.max(axis=0), -self.z.min(axis=0))
-        gross = size > TAME
-        self.z[:, gross] *= TAME / size[gross]
-        return self
-
-
-class Kernels(NamedTuple):
-    """The compiled parts of an estimator, each a NamedTuple class over a frame's z."""
-
-    loss: Any  # see kernels.losses.protocol
-    windows: _windows.Windows  # the criterion in one dimension
-    subset_bounds: Any = None  # see kernels.subsets.protocol
-    box_bounds: Any = None  # see kernels.boxes.protocol
-    swaps: Any = None  # a finder with update formulas, see kernels.search.swaps
-    guide: Any = None  # a loss with the same parameter, whose steps are cheaper and go further
-    # Where a few rows fix each fit, steps stop early and local optima abound. Such a criterion
-    # gets rounds of restarts, each of this many rows times starts.
-    rugged: int = 0
 
 
 class CompiledModel(Model):
     """A model with a non-negative criterion, its magnitude, that is 0 only for an exact fit."""
 
-    _kernels: ClassVar[Kernels]
+    _kernels: Kernels
+    #: The criterion of each window of sorted values, which solves one dimension.
+    _windows: ClassVar[Any]
+    #: Whether the criterion is one that `capabilities.Linear` describes, and is then a maximum.
+    _linear: ClassVar[bool] = False
+    _largest: ClassVar[bool] = False
     #: The data, one variable to a row, the response last.
     _data: Floats
 
-    def _keep(self, table: Table) -> None:
+    def _hold(self, table: Table) -> None:
         self._data, self.n = table.values, table.values.shape[1]
         self.columns, self.index = table.columns, table.labels
+
+    @property
+    def _core(self) -> "CompiledModel":
+        """The model whose hooks apply: this one, unless its options call for another."""
+        return self
 
     @property
     def X(self) -> Floats:
@@ -73,17 +52,13 @@ class CompiledModel(Model):
 
     @abstractmethod
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
-        """The rows `scope` (all by default), standardised on those at positions `anchor` in it.
-
-        Kernels that factor a subset lose its ordinary rows in the rounding of a gross one. For
-        their bounds, `tame` gives a relaxation in which no row is gross: see `Frame.tamed`.
-        """
+        """Standardised data for the kernels."""
 
     def _hidden_cluster(self) -> str | None:
         """Why no kernel's bound can be trusted, if a frame's rounding hides h rows."""
         if 2 * self.h > self.n or len(self._data) == 1:
             return None
-        for line, centre in zip(self._data, _linear.middle(self._data), strict=True):
+        for line, centre in zip(self._data, linear.middle(self._data), strict=True):
             small = line[np.abs(line) < 1e-9 * abs(centre)]
             if len(small) >= self.h and np.ptp(small) > 0:
                 return (
@@ -101,14 +76,17 @@ class CompiledModel(Model):
     def _direct(self) -> Fit | None:
         if len(self._data) > 1 or self._redefined():
             return None
-        return self.fit(_windows.best_window(self._data[0], self.h, self._kernels.windows))
+        return self.fit(_windows.best_window(self._data[0], self.h, type(self)._windows))
 
     def _box_dimension(self) -> float:
         """The dimension of the parameter tree, or infinity if there is none."""
-        return np.inf if self._kernels.box_bounds is None else self.p
+        return np.inf if self._kernels.boxes is None else self.p
 
     def _obvious(self) -> Fit | None:
         """An exact fit that shows without a search."""
+        return None
+
+    def _exact_at(self, fit: Fit) -> Fit | None:
         return None
 
     def _seed_subsets(self) -> list[Ints]:
@@ -129,11 +107,6 @@ class CompiledModel(Model):
         return None
 
 
-def is_compiled(model: Model) -> TypeGuard[CompiledModel]:
-    """Whether the model has kernels, and they compute its criterion."""
-    return isinstance(model, CompiledModel) and model._redefined() is None
-
-
 class TrimmedLoss(CompiledModel):
     """A model whose objective is the sum, or the largest, of the h smallest case losses."""
 
@@ -145,7 +118,7 @@ class TrimmedLoss(CompiledModel):
             return super().evaluate(fit, keep_subset=keep_subset)
         subset = as_rows(fit.subset, self.n)
         if fit.exact_fit is not None and (exact := self.fit(subset)).exact_fit is not None:
-            return exact
+            return (keep_subset and self._exact_at(fit)) or exact
         losses = self.distances(fit)
         objective = self._total(losses[subset])
         if not keep_subset:

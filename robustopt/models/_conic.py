@@ -16,7 +16,7 @@ from robustopt.kernels.numeric.accurate import affine
 from robustopt.models._cones import Cones, read_cones
 from robustopt.models._csr import leading, rescaled, with_leading
 from robustopt.models._dual import Dual, Equations
-from robustopt.models._linear import _UNEXPLAINED, ROUNDING, SWAMPING, ordinary
+from robustopt.models.linear import _UNEXPLAINED, ROUNDING, SWAMPING, ordinary
 
 _TOLERANCE = 1e-11
 #: With the weights as a Parameter, CVXPY takes memory quadratic in the rows for curved losses.

@@ -16,7 +16,7 @@ import numpy as np
 
 from robustopt.kernels.jit import EPS, Floats, Mask
 from robustopt.models._cones import Cones, Room
-from robustopt.models._linear import ROUNDING
+from robustopt.models.linear import ROUNDING
 
 _STEPS = 12
 #: An entry that one step shrinks to this share of itself is on its way to 0, and is put there.

@@ -11,7 +11,7 @@ import numpy as np
 from robustopt.errors import DataError
 from robustopt.kernels.jit import EPS, Floats, Ints
 from robustopt.kernels.relaxed.targets import MeanShift, RegressionShift
-from robustopt.models import _linear
+from robustopt.models import linear
 from robustopt.models.regression import check_design
 
 #: Under this singular value of a subset's share of the design, its rank is judged from the data.
@@ -83,7 +83,7 @@ class NormalMean(Likelihood):
     gravitational = True
 
     def __init__(self, data: Floats) -> None:
-        origin = _linear.middle(data)
+        origin = linear.middle(data)
         offsets = data - origin[:, None]
         mean = offsets.mean(axis=1)
         self.p, self.n = data.shape
@@ -106,7 +106,7 @@ class NormalMean(Likelihood):
         return h / (h + 1) ** 2 * (offsets * offsets).sum(axis=0)
 
     def target(self) -> tuple[Any, float]:
-        scale = _linear.power_of_two(np.abs(self.z).max())
+        scale = linear.power_of_two(np.abs(self.z).max())
         return MeanShift(self.z / scale, False), -self.n * scale**2
 
 
@@ -168,8 +168,8 @@ class LinearRegression(Likelihood):
         if self.n < self.p:
             raise DataError(f"{self.n} rows are too few for {self.p} coefficients")
         check_design(data[:-1], columns, intercept)
-        whitening = _linear.whiten(data[:-1], centred=intercept, tolerance=0)
-        self.plane, self.basis = _linear.least_squares(data, intercept, whitening)
+        whitening = linear.whiten(data[:-1], centred=intercept, tolerance=0)
+        self.plane, self.basis = linear.least_squares(data, intercept, whitening)
         r = np.linalg.qr(self.basis(data[:-1]).T, mode="r")
         self.to_basis = np.linalg.inv(r)
         self.q, self.residuals = self.to_basis.T @ self.basis(data[:-1]), self.plane.residuals(data)
@@ -180,7 +180,7 @@ class LinearRegression(Likelihood):
         rank = self.p
         if s[-1] < _THIN:
             x = self.data[:-1, weights > 0]
-            rank = len(_linear.whiten(x, centred=self.intercept).kept) + self.intercept
+            rank = len(linear.whiten(x, centred=self.intercept).kept) + self.intercept
         return u[:, :rank], s[:rank], vt[:rank]
 
     def estimate(self, weights: Floats) -> Floats:
@@ -196,7 +196,7 @@ class LinearRegression(Likelihood):
 
     def fields(self, theta: Floats) -> dict[str, Any]:
         step = self.to_basis @ theta
-        plane = _linear.shifted(self.plane, self.basis, step, self.data, self.intercept)
+        plane = linear.shifted(self.plane, self.basis, step, self.data, self.intercept)
         return {"coef": plane.coef, "intercept": plane.intercept}
 
     def add_back(self, kept: Floats, deleted: Ints) -> Floats:
@@ -209,7 +209,7 @@ class LinearRegression(Likelihood):
         return spanned * residuals**2 * leverage / (1 + leverage) ** 2
 
     def target(self) -> tuple[Any, float]:
-        scale = _linear.power_of_two(np.abs(self.residuals).max())
+        scale = linear.power_of_two(np.abs(self.residuals).max())
         return RegressionShift(np.vstack([self.q, self.residuals / scale])), -(scale**2)
 
 

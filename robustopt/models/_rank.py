@@ -12,8 +12,8 @@ from fractions import Fraction
 import numpy as np
 
 from robustopt.kernels.jit import EPS, Floats, Ints
-from robustopt.models import _linear
-from robustopt.models._linear import Whitening
+from robustopt.models import linear
+from robustopt.models.linear import Whitening
 
 MEND = (
     "Centre each variable before taking its powers or products, subtract large offsets, and "
@@ -72,7 +72,7 @@ def is_dependent(x: Floats, whitening: Whitening, j: int, table: Floats, centred
         return True
     if x.shape[1] <= len(whitening.kept) + centred:
         return True
-    plane, variables, holds = _linear.relation(x, whitening, j, centred)
+    plane, variables, holds = linear.relation(x, whitening, j, centred)
     if not holds:
         return False
     block = x[variables]
@@ -82,7 +82,7 @@ def is_dependent(x: Floats, whitening: Whitening, j: int, table: Floats, centred
     effects = np.abs(plane.coef) / np.linalg.norm(whitening.matrix[:, whitening.kept], axis=0)
     sharp = np.count_nonzero(_SHARP * effects >= rounding)
     if sharp or (centred and np.ptp(x[j]) <= _FEW * rounding):
-        redundant = _linear.on_plane(table[variables], plane, block).all()
+        redundant = linear.on_plane(table[variables], plane, block).all()
         clear = redundant or np.abs(plane.residuals(table[variables])).max() >= _CLEAR * rounding
         # A total gathers the errors of its parts. What sets a copy apart may be information.
         if clear and (sharp > 1 or _is_printed(block)):
@@ -96,7 +96,7 @@ def is_dependent(x: Floats, whitening: Whitening, j: int, table: Floats, centred
 
 def _unexplained(residuals: Floats, x: Floats, whitening: Whitening, centred: bool) -> float:
     """The size of residuals, without the part that the rounding of their coefficients adds."""
-    u = _linear.design(x, whitening, centred)(x)
+    u = linear.design(x, whitening, centred)(x)
     return math.sqrt(np.mean((residuals - np.linalg.lstsq(u.T, residuals)[0] @ u) ** 2))
 
 
@@ -108,7 +108,7 @@ def spans(x: Floats, whitening: Whitening, table: Floats, centred: bool) -> bool
 def exact_whitening(x: Floats, centred: bool) -> Whitening:
     """A whitening that drops only what is dependent in exact arithmetic."""
     kept = _pivots(x, centred, Fraction)
-    part = _linear.whiten(x[kept], centred=centred, tolerance=0)
+    part = linear.whiten(x[kept], centred=centred, tolerance=0)
     matrix = np.zeros((len(kept), len(x)))
     matrix[:, kept] = part.matrix
     return Whitening(matrix, part.offset, kept)
@@ -122,19 +122,19 @@ def is_round(u: Floats) -> bool:
 
 def frame_whitening(x: Floats, anchor: Ints, table: Floats, centred: bool, tame: bool) -> Whitening:
     """A whitening of x, some cases of a table, that suits the anchor and loses no information."""
-    whitening = _linear.spanning_whitening(x, anchor, centred=centred, tame=tame)
+    whitening = linear.spanning_whitening(x, anchor, centred=centred, tame=tame)
     if not whitening.dropped:
         return whitening
-    whole = _linear.whiten(x, centred=centred)
+    whole = linear.whiten(x, centred=centred)
     if len(whole.kept) == len(whitening.kept) and spans(x, whole, table, centred):
         return whitening
-    return exact_whitening(x, centred) if _linear.ordinary(x).all() else whitening
+    return exact_whitening(x, centred) if linear.ordinary(x).all() else whitening
 
 
 def _directions(x: Floats, centred: bool) -> Floats:
     """Each case of the whitened design as a unit vector, one to a row."""
     whitening = frame_whitening(x, np.arange(x.shape[1]), x, centred, tame=False)
-    u = _linear.design(x, whitening, centred)(x).T
+    u = linear.design(x, whitening, centred)(x).T
     return u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1e-300)
 
 
@@ -164,7 +164,7 @@ def _has_rank(x: Floats, rank: int, table: Floats, centred: bool) -> bool:
     varying = np.ptp(x, axis=1) > 0 if centred else x.any(axis=1)
     if np.count_nonzero(varying) + centred <= rank:
         return True
-    whitening = _linear.whiten(x, centred=centred)
+    whitening = linear.whiten(x, centred=centred)
     return len(whitening.kept) + centred <= rank and spans(x, whitening, table, centred)
 
 
@@ -177,7 +177,7 @@ def has_thin_subset(table: Floats, h: int, centred: bool) -> bool:
     if n > _SAMPLE:  # with room for a sample that holds under its share of the subset
         x = table[:, np.random.default_rng(0).choice(n, _SAMPLE, replace=False)]
         h = int(0.8 * h * _SAMPLE / n)
-    x = x[:, _linear.ordinary(x)]
+    x = x[:, linear.ordinary(x)]
     if not len(x) or not len(x) + centred <= h <= x.shape[1]:
         return False
     u = _directions(x, centred)

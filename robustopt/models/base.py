@@ -15,6 +15,8 @@ from robustopt.models import _lineage
 #: An iterative refit whose bound is this near, as a share of its objective, has converged.
 _CONVERGED = 1e-7
 
+Family = Literal["regression", "scatter", "location", "clusters", "deletion"]
+
 
 @dataclass(frozen=True, eq=False)
 class Hyperplane:
@@ -90,8 +92,8 @@ class Model(ABC):
     """
 
     sense: ClassVar[Literal["min", "max"]] = "min"
-    #: Whether the model assigns rows to clusters, and so has `labels` as well as a subset.
-    _partitions: ClassVar[bool] = False
+    #: What a built-in model estimates. With "clusters" it has `labels` as well as a subset.
+    _family: ClassVar[Family | None] = None
     #: The class attributes that a built-in model's own `__init__` sets on the instance.
     _arguments: ClassVar[frozenset[str]] = frozenset()
 
@@ -130,6 +132,13 @@ class Model(ABC):
         """The global optimum, where sorting finds it."""
         return None
 
+    @property
+    def _forced(self) -> Ints:
+        return np.zeros(0, np.int64)
+
+    def _relaxation(self) -> tuple[Any, float] | None:
+        return None
+
     def _rounding_advice(self) -> str | None:
         """Why a search that has finished may leave a gap, and how to close it."""
         return None
@@ -139,7 +148,7 @@ class Model(ABC):
         if not (names := _lineage.overridden(self)):
             return None
         parent: Any = _lineage.built_in_parent(type(self))
-        tree = "" if self._partitions else ", or define its own `subset_bound` for 'bnb'"
+        tree = "" if self._family == "clusters" else ", or define its own `subset_bound` for 'bnb'"
         return (
             f"this subclass or instance of {parent.__name__} overrides `{'`, `'.join(names)}`, so "
             f"what is known of {parent.__name__}'s criterion does not hold for it. Solve it with "
@@ -199,14 +208,9 @@ class HasSubsetBound(Protocol):
         ...
 
 
-def has_subset_bound(model: Model) -> bool:
-    """Whether the model has a `subset_bound` that was written for its criterion."""
-    return isinstance(model, HasSubsetBound) and not model._stale("subset_bound")
-
-
 def smallest(values: Floats, h: int) -> Ints:
     """The sorted positions of the h smallest values. Ties go to the earlier rows."""
-    level = np.partition(values, h - 1)[h - 1]
-    keep = values < level
-    keep[np.flatnonzero(values == level)[: h - np.count_nonzero(keep)]] = True
+    edge = np.partition(values, h - 1)[h - 1]
+    keep = values < edge
+    keep[np.flatnonzero(values == edge)[: h - np.count_nonzero(keep)]] = True
     return np.flatnonzero(keep)

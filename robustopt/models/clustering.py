@@ -10,10 +10,10 @@ import numpy as np
 from robustopt.errors import DataError, UnsupportedError
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.numeric.accurate import affine
-from robustopt.models import _linear
-from robustopt.models._compiled import Frame
-from robustopt.models._data import choose_h, read
+from robustopt.models import linear
 from robustopt.models.base import Fit, Hyperplane, Model
+from robustopt.models.data import choose_h, read
+from robustopt.models.frames import Frame
 from robustopt.models.scatter import MCD, _log_volume, logdet_gap
 
 
@@ -34,11 +34,11 @@ def in_order_of_appearance(labels: Ints) -> Ints:
 class _Cloud(MCD):
     """Cases that may have been slid, and so are flat wherever they are so to rounding."""
 
-    def _is_flat(self, block: Floats, whitening: _linear.Whitening) -> bool:
+    def _is_flat(self, block: Floats, whitening: linear.Whitening) -> bool:
         return True
 
-    def _whitening(self, data: Floats, anchor: Ints, tame: bool) -> _linear.Whitening:
-        return _linear.spanning_whitening(data, anchor, centred=True, tame=tame)
+    def _whitening(self, data: Floats, anchor: Ints, tame: bool) -> linear.Whitening:
+        return linear.spanning_whitening(data, anchor, centred=True, tame=tame)
 
 
 def _gaussian(block: Floats) -> Fit:
@@ -49,7 +49,7 @@ def _gaussian(block: Floats) -> Fit:
 class Clustering(Model):
     """Assign h of the n rows to g clusters of at least h_min rows each."""
 
-    _partitions = True
+    _family = "clusters"
     #: Whether the clusters share one scatter matrix.
     _pooled: ClassVar[bool]
 
@@ -141,7 +141,7 @@ class Clustering(Model):
 
 def _central_case(block: Floats) -> Floats:
     """A case near the middle. Offsets from a gross one would round the others together."""
-    return block[:, np.abs(block - _linear.middle(block)[:, None]).max(axis=0).argmin()]
+    return block[:, np.abs(block - linear.middle(block)[:, None]).max(axis=0).argmin()]
 
 
 def _image(matrix: Floats, block: Floats, anchor: Floats) -> Floats:
@@ -175,13 +175,13 @@ class MINW(Clustering):
             plane = Hyperplane(flat.normal, float(flat.normal @ self._data[:, rows[0]]), rows)
             return -math.inf, location, scatter, plane
         # Rounded residuals only give a first whitening. The data then goes through it accurately.
-        first = _linear.whiten(residuals, centred=False, tolerance=0)
+        first = linear.whiten(residuals, centred=False, tolerance=0)
         images = [
             _image(first.matrix, self._data[:, rows], anchors[:, [c]])
             for c, rows in enumerate(members)
         ]
         residuals = np.hstack([image - image.mean(axis=1, keepdims=True) for image in images])
-        second = _linear.whiten(residuals, centred=False, tolerance=0)
+        second = linear.whiten(residuals, centred=False, tolerance=0)
         volume = _log_volume(first) + _log_volume(second)
         return volume + self.p * math.log(self.h), location, scatter, None
 

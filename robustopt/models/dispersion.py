@@ -8,12 +8,13 @@ from robustopt.errors import DataError
 from robustopt.kernels.boxes.points import SquaredBoxes
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.location import SquaredDistance
+from robustopt.kernels.relaxed.targets import Spread
 from robustopt.kernels.subsets.location import SquaredSubsets
-from robustopt.models import _linear, _windows
-from robustopt.models._compiled import Kernels
-from robustopt.models._data import choose_h, read
-from robustopt.models._weights import as_weights, indicator
+from robustopt.models import _windows, linear
+from robustopt.models.data import choose_h, read
+from robustopt.models.frames import Kernels, Pace, over_data
 from robustopt.models.location import Location
+from robustopt.models.weights import as_weights, indicator
 
 
 class TraceDispersion(Location):
@@ -24,11 +25,18 @@ class TraceDispersion(Location):
     """
 
     _power = 2
-    _kernels = Kernels(SquaredDistance, _windows.squares, SquaredSubsets, SquaredBoxes)
+    _windows = _windows.squares
+    _kernels = Kernels(
+        loss=over_data(SquaredDistance),
+        subsets=over_data(SquaredSubsets),
+        pace=Pace(1.3e-8, 0.4, 0.4, 1e-7, 3.4),
+        boxes=over_data(SquaredBoxes),
+        relaxation=over_data(Spread),
+    )
     gravitational = True
 
     def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
-        self._keep(read(X))
+        self._hold(read(X))
         self.p, n = len(self._data), self.n
         self.h = choose_h(n, h, coverage, default=n - n // 2, least=1, what="a mean", warn=False)
         total = self._spread(np.ones(n))[0] / n
@@ -43,7 +51,7 @@ class TraceDispersion(Location):
 
     def _spread(self, weights: Floats) -> tuple[float, Floats]:
         """The weighted sum of squared distances to the weighted mean, and those distances."""
-        offsets = self._data - _linear.middle(self._data[:, weights > 0])[:, None]
+        offsets = self._data - linear.middle(self._data[:, weights > 0])[:, None]
         offsets -= (offsets @ weights / weights.sum())[:, None]
         squares = self._losses(offsets)
         return float(weights @ squares), squares
@@ -55,7 +63,7 @@ class TraceDispersion(Location):
         return self._factor * float(losses.sum())
 
     def _centre(self, block: Floats) -> tuple[Floats, float | None]:
-        origin = _linear.middle(block)
+        origin = linear.middle(block)
         return origin + (block - origin[:, None]).mean(axis=1), None
 
     def _add_back(self, kept: Ints, deleted: Ints) -> Floats:

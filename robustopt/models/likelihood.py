@@ -6,7 +6,6 @@ import numpy as np
 
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models._data import as_rows, choose_h, read
 from robustopt.models._families import (
     Exponential,
     Family,
@@ -15,8 +14,9 @@ from robustopt.models._families import (
     NormalMean,
     UserLikelihood,
 )
-from robustopt.models._weights import as_weights, indicator
 from robustopt.models.base import Fit, Model
+from robustopt.models.data import as_rows, choose_h, read
+from robustopt.models.weights import as_weights, indicator
 
 __all__ = ["Family", "LikelihoodDisplacement"]
 
@@ -35,6 +35,7 @@ class LikelihoodDisplacement(Model):
     """
 
     sense = "max"
+    _family = "deletion"
 
     def __init__(
         self,

@@ -10,11 +10,13 @@ from robustopt.kernels.fits.medians import spatial_median
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.location import Euclidean, Manhattan
 from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.relaxed.medians import AbsoluteSpread, EuclideanSpread
 from robustopt.kernels.subsets.location import EuclideanSubsets, ManhattanSubsets
-from robustopt.models import _linear, _windows
-from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
-from robustopt.models._data import as_rows, choose_h, read
+from robustopt.models import _windows, linear
+from robustopt.models._compiled import TrimmedLoss
 from robustopt.models.base import Fit, Hyperplane
+from robustopt.models.data import as_rows, choose_h, read
+from robustopt.models.frames import Frame, Kernels, Pace, over_data
 
 #: The relative gap to which a reported spatial median is solved.
 _MEDIAN_GAP = 1e-11
@@ -23,11 +25,12 @@ _MEDIAN_GAP = 1e-11
 class Location(TrimmedLoss):
     """A trimmed sum of distances to a point."""
 
+    _family = "location"
     #: The power of the data's unit in the loss.
     _power: ClassVar[int] = 1
 
     def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
-        self._keep(read(X))
+        self._hold(read(X))
         self.p = len(self._data)
         self.h = choose_h(self.n, h, coverage, default=self.n // 2 + 1, least=1, what="a location")
 
@@ -63,8 +66,8 @@ class Location(TrimmedLoss):
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
         block = data.take(anchor, axis=1)
-        centre = _linear.middle(block)
-        scale = _linear.power_of_two(np.abs(block - centre[:, None]).mean())
+        centre = linear.middle(block)
+        scale = linear.power_of_two(np.abs(block - centre[:, None]).mean())
         z = data - centre[:, None]
         z /= scale
         return Frame(z, self._total(np.array([scale**self._power])))
@@ -76,7 +79,15 @@ class LTAD(Location):
     `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Manhattan, _windows.deviations, ManhattanSubsets, ManhattanBoxes)
+    _linear = True
+    _windows = _windows.deviations
+    _kernels = Kernels(
+        loss=over_data(Manhattan),
+        subsets=over_data(ManhattanSubsets),
+        pace=Pace(1.3e-8, 0.4, 0.58, 1.6e-7, 3.4),
+        boxes=over_data(ManhattanBoxes),
+        relaxation=lambda frame: AbsoluteSpread(frame.z, np.argsort(frame.z, kind="stable")),
+    )
 
     def _losses(self, offsets: Floats) -> Floats:
         return np.abs(offsets, out=offsets).sum(axis=0)
@@ -91,15 +102,22 @@ class LTED(Location):
     `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Euclidean, _windows.deviations, EuclideanSubsets, EuclideanBoxes)
+    _windows = _windows.deviations
+    _kernels = Kernels(
+        loss=over_data(Euclidean),
+        subsets=over_data(EuclideanSubsets),
+        pace=Pace(3.6e-8, 0.6, 0.62, 4.1e-8, 5.4),
+        boxes=over_data(EuclideanBoxes),
+        relaxation=lambda frame: EuclideanSpread(frame.z, 1e-3),
+    )
 
     def _losses(self, offsets: Floats) -> Floats:
         return np.sqrt(np.einsum("ij,ij->j", offsets, offsets))
 
     def _centre(self, block: Floats) -> tuple[Floats, float | None]:
-        origin, m = _linear.middle(block), block.shape[1]
+        origin, m = linear.middle(block), block.shape[1]
         z = block - origin[:, None]
-        scale = _linear.power_of_two(np.abs(z).mean())
+        scale = linear.power_of_two(np.abs(z).mean())
         z /= scale
         centre = np.zeros(self.p)
         lower = spatial_median(z, np.arange(m), m, _MEDIAN_GAP, centre, new_work(self.p, m))

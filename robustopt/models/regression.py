@@ -13,25 +13,27 @@ from robustopt.kernels.fits.l1 import l1_fit
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.regression import Absolute, Minimax, Squares
 from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.relaxed.targets import ResidualSquares
 from robustopt.kernels.search.swaps import SquaresSwaps
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
-from robustopt.models import _linear, _rank, _windows
-from robustopt.models._compiled import Frame, Kernels, TrimmedLoss
-from robustopt.models._data import as_rows, choose_h, column_name, read
-from robustopt.models._linear import Plane, Whitening
+from robustopt.models import _rank, _windows, linear
+from robustopt.models._compiled import TrimmedLoss
 from robustopt.models.base import Fit, Hyperplane
+from robustopt.models.data import as_rows, choose_h, column_name, read
+from robustopt.models.frames import Frame, Kernels, Pace, over_data
+from robustopt.models.linear import Plane, Whitening
 
 
 def check_design(x: Floats, columns: tuple[Any, ...] | None, intercept: bool) -> None:
     """Raise DataError, naming the columns, if the predictors x[variable, case] are collinear."""
     sample = np.arange(0, x.shape[1], max(1, x.shape[1] // (200 + 10 * len(x))))
-    for j in _linear.spanning_whitening(x, sample, centred=intercept).dropped:
+    for j in linear.spanning_whitening(x, sample, centred=intercept).dropped:
         name = column_name(columns, j)
         if not x[j].any():
             raise DataError(f"{name} of X is constant at zero: drop it")
-        whitening = _linear.whiten(x, centred=intercept)
+        whitening = linear.whiten(x, centred=intercept)
         j = j if j in whitening.dropped or not whitening.dropped else whitening.dropped[0]
-        plane, variables, _ = _linear.relation(x, whitening, j, intercept)
+        plane, variables, _ = linear.relation(x, whitening, j, intercept)
         effects = np.abs(plane.coef) * x[variables[:-1]].std(axis=1)
         others = [column_name(columns, k) for k in variables[:-1][effects > 1e-8 * x[j].std()]]
         name = column_name(columns, j)
@@ -51,6 +53,8 @@ def check_design(x: Floats, columns: tuple[Any, ...] | None, intercept: bool) ->
 class Regression(TrimmedLoss):
     """What the trimmed regressions share. p counts the intercept."""
 
+    _family = "regression"
+    _linear = True
     #: The power of the residual in the case loss.
     _power: ClassVar[int]
     #: The kernel that takes a least squares fit on to the model's own.
@@ -68,7 +72,7 @@ class Regression(TrimmedLoss):
         if y is None:
             raise DataError(f"{type(self).__name__} is a regression: it needs a response y")
         table = read(X, y)
-        self._keep(table)
+        self._hold(table)
         self.response = table.response
         self.intercept = bool(intercept)
         self.p = p = len(self._data) - 1 + self.intercept
@@ -95,9 +99,9 @@ class Regression(TrimmedLoss):
     def fit(self, rows: Ints) -> Fit:
         rows = as_rows(rows, self.n)
         block = self._data.take(rows, axis=1)
-        whitening = _linear.whiten(block[:-1], centred=self.intercept)
-        plane, basis = _linear.least_squares(block, self.intercept, whitening)
-        if exact := _linear.exact_plane(block, plane, basis, self.intercept):
+        whitening = linear.whiten(block[:-1], centred=self.intercept)
+        plane, basis = linear.least_squares(block, self.intercept, whitening)
+        if exact := linear.exact_plane(block, plane, basis, self.intercept):
             if len(rows) < self.h:
                 return Fit(0.0, rows, exact.coef, exact.intercept)
             exact, block = self._widest(exact, block)
@@ -123,16 +127,16 @@ class Regression(TrimmedLoss):
             step, m = np.zeros(len(u)), len(residuals)
             z = np.vstack([u, residuals])
             root = type(self)._refit(z, np.arange(m), m, step, new_work(len(z), m))
-            plane = _linear.shifted(plane, basis, step, block, self.intercept)
+            plane = linear.shifted(plane, basis, step, block, self.intercept)
             size = self._total(np.abs(residuals))
-        return plane, float(max(root - _linear.ROUNDING * size, 0.0) ** self._power)
+        return plane, float(max(root - linear.ROUNDING * size, 0.0) ** self._power)
 
     def _full_bound(self, rows: Ints, block: Floats, plane: Plane) -> float:
         """A bound on a subset whose fit left out a column that is not truly dependent."""
-        if 0 < len(part := rows[_linear.ordinary(block)]) < len(rows):  # gross rows hide it
+        if 0 < len(part := rows[linear.ordinary(block)]) < len(rows):  # gross rows hide it
             return Regression.fit(self, part).bound or 0.0
         x = block[:-1]
-        basis = _linear.design(x, _rank.exact_whitening(x, self.intercept), self.intercept)
+        basis = linear.design(x, _rank.exact_whitening(x, self.intercept), self.intercept)
         return self._own_fit(plane, basis, block)[1] if _rank.is_round(basis(x)) else 0.0
 
     @cached_property
@@ -161,17 +165,24 @@ class Regression(TrimmedLoss):
     def _residuals(self, coef: Any, intercept: float | None) -> Floats:
         return Plane(np.asarray(coef, float), intercept or 0.0).residuals(self._data)
 
+    def _exact_at(self, fit: Fit) -> Fit | None:
+        block, plane = self._data[:, fit.subset], Plane(np.asarray(fit.coef), fit.intercept or 0.0)
+        if not linear.on_plane(block, plane, block).all():
+            return None
+        flat = self._hyperplane(plane, block) if len(fit.subset) >= self.h else None
+        return Fit(0.0, fit.subset, plane.coef, plane.intercept, exact_fit=flat)
+
     def _widest(self, plane: Plane, block: Floats) -> tuple[Plane, Floats]:
         """Where many planes hold the block, turn to one that takes in the most other rows."""
         x = self._data[:-1]
         for _ in range(len(x)):
-            whitening = _linear.whiten(block[:-1], centred=self.intercept)
+            whitening = linear.whiten(block[:-1], centred=self.intercept)
             if not whitening.dropped:
                 break
-            free, variables, _ = _linear.relation(
+            free, variables, _ = linear.relation(
                 block[:-1], whitening, whitening.dropped[0], self.intercept
             )
-            off = np.flatnonzero(~_linear.on_plane(x[variables], free, block[variables]))
+            off = np.flatnonzero(~linear.on_plane(x[variables], free, block[variables]))
             if not off.size:
                 break
             turns = plane.residuals(self._data[:, off]) / free.residuals(x[variables][:, off])
@@ -182,8 +193,8 @@ class Regression(TrimmedLoss):
             )
             winners = np.flatnonzero(votes == votes.max())
             wider = np.column_stack([block, self._data[:, off[order[winners[len(winners) // 2]]]]])
-            turned = _linear.exact_plane(
-                wider, *_linear.least_squares(wider, self.intercept), self.intercept
+            turned = linear.exact_plane(
+                wider, *linear.least_squares(wider, self.intercept), self.intercept
             )
             if turned is None:
                 break
@@ -193,18 +204,18 @@ class Regression(TrimmedLoss):
     def _hyperplane(self, plane: Plane, block: Floats) -> Hyperplane:
         normal = np.append(-plane.coef, 1.0) + 0.0
         length = float(np.linalg.norm(normal))
-        rows = np.flatnonzero(_linear.on_plane(self._data, plane, block))
+        rows = np.flatnonzero(linear.on_plane(self._data, plane, block))
         return Hyperplane(normal / length, plane.intercept / length, rows)
 
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
         whitening = _rank.frame_whitening(data[:-1], anchor, self._data[:-1], self.intercept, tame)
-        basis = _linear.design(data[:-1], whitening, self.intercept)
+        basis = linear.design(data[:-1], whitening, self.intercept)
         block = data.take(anchor, axis=1)
-        plane, _ = _linear.least_squares(block, self.intercept)
+        plane, _ = linear.least_squares(block, self.intercept)
         spread = np.sqrt(np.mean(plane.residuals(block) ** 2))
-        scale = _linear.power_of_two(
-            max(spread, _linear.ROUNDING * abs(_linear.middle(block[-1:])[0]))
+        scale = linear.power_of_two(
+            max(spread, linear.ROUNDING * abs(linear.middle(block[-1:])[0]))
         )
         matrix = np.zeros((len(basis.matrix) + 1, len(data)))
         matrix[:-1, :-1], matrix[-1] = basis.matrix, np.append(-plane.coef, 1.0) / scale
@@ -217,7 +228,7 @@ class Regression(TrimmedLoss):
             return None
         p = len(frame.z) - 1
         residuals = np.sort(frame.z[p] - theta[:p] @ frame.z[:p])
-        first = int(np.argmin(self._kernels.windows(residuals, self.h)))
+        first = int(np.argmin(type(self)._windows(residuals, self.h)))
         adjusted = theta.copy()
         adjusted[0] += self._centre(residuals[first : first + self.h])
         return adjusted
@@ -234,7 +245,15 @@ class LTS(Regression):
     """
 
     _power = 2
-    _kernels = Kernels(Squares, _windows.squares, SquaresSubsets, SquaresBoxes, SquaresSwaps)
+    _windows = _windows.squares
+    _kernels = Kernels(
+        loss=over_data(Squares),
+        subsets=over_data(SquaresSubsets),
+        pace=Pace(3e-6, 0.6, 0.09, 1.8e-8, 8.5),
+        boxes=over_data(SquaresBoxes),
+        relaxation=over_data(ResidualSquares),
+        swaps=over_data(SquaresSwaps),
+    )
 
 
 class LTA(Regression):
@@ -245,7 +264,14 @@ class LTA(Regression):
 
     _power = 1
     _refit = l1_fit
-    _kernels = Kernels(Absolute, _windows.deviations, AbsoluteSubsets, AbsoluteBoxes, guide=Squares)
+    _windows = _windows.deviations
+    _kernels = Kernels(
+        loss=over_data(Absolute),
+        subsets=over_data(AbsoluteSubsets),
+        pace=Pace(1e-5, 0.6, 0.15, 2.5e-8, 8.1),
+        boxes=over_data(AbsoluteBoxes),
+        guide=over_data(Squares),
+    )
 
     def _centre(self, window: Floats) -> float:
         return float(window[len(window) // 2])
@@ -259,8 +285,15 @@ class LMS(Regression):
 
     _power = 2
     _refit = chebyshev_fit
+    _largest = True
+    _windows = _windows.ranges
     _kernels = Kernels(
-        Minimax, _windows.ranges, MinimaxSubsets, MinimaxBoxes, guide=Squares, rugged=100_000
+        loss=over_data(Minimax),
+        subsets=over_data(MinimaxSubsets),
+        pace=Pace(3e-5, 0.8, 0.0, 1.7e-7, 5.5),
+        boxes=over_data(MinimaxBoxes),
+        guide=over_data(Squares),
+        rugged=100_000,
     )
 
     def _total(self, losses: Floats) -> float:

@@ -10,13 +10,15 @@ from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.relaxed.targets import Determinant
 from robustopt.kernels.search.swaps import GaussianSwaps
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
-from robustopt.models import _linear, _rank, _windows
-from robustopt.models._compiled import CompiledModel, Frame, Kernels
-from robustopt.models._data import as_rows, choose_h, read
-from robustopt.models._linear import Whitening
+from robustopt.models import _rank, _windows, linear
+from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Fit, Hyperplane
+from robustopt.models.data import as_rows, choose_h, read
+from robustopt.models.frames import Frame, Kernels, Pace, over_data
+from robustopt.models.linear import Whitening
 
 #: The relative gap to which a reported covering ellipsoid is solved.
 _ELLIPSOID_GAP = 1e-11
@@ -34,7 +36,7 @@ def _log_volume(whitening: Whitening) -> float:
 
 def _moments(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     """The mean and covariance of x[variable, case], for weights that sum to 1 or equal ones."""
-    origin = _linear.middle(x)
+    origin = linear.middle(x)
     offsets = x - origin[:, None]
     mean = offsets.mean(axis=1) if weights is None else offsets @ weights
     offsets -= mean[:, None]
@@ -47,8 +49,10 @@ def _moments(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
 class Scatter(CompiledModel):
     """What MCD and MVE share: an ellipsoid whose log determinant is the objective."""
 
+    _family = "scatter"
+
     def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
-        self._keep(read(X))
+        self._hold(read(X))
         self.p = p = len(self._data)
         default, what = (self.n + p + 1) // 2, f"a scatter matrix in {p} dimensions"
         self.h = choose_h(self.n, h, coverage, default=default, least=p + 1, what=what)
@@ -65,12 +69,12 @@ class Scatter(CompiledModel):
     def fit(self, rows: Ints) -> Fit:
         rows = as_rows(rows, self.n)
         block = self._data.take(rows, axis=1)
-        whitening = _linear.whiten(block, centred=True)
+        whitening = linear.whiten(block, centred=True)
         hidden = bool(whitening.dropped)
         if hidden:
             if flat := self._flat_fit(rows, block, whitening):
                 return flat
-            whitening = _linear.whiten(block, centred=True, tolerance=0)
+            whitening = linear.whiten(block, centred=True, tolerance=0)
         u = whitening(block)
         hidden = hidden and not _rank.is_round(np.vstack([np.ones(len(rows)), u]))
         weights, lower = self._weights(u)
@@ -119,11 +123,11 @@ class Scatter(CompiledModel):
         """The fit of rows that lie on a hyperplane, if they truly do."""
         planes = []
         for j in whitening.dropped:
-            plane, variables, exact = _linear.relation(block, whitening, j, True)
+            plane, variables, exact = linear.relation(block, whitening, j, True)
             if exact:
                 normal = np.zeros(self.p)
                 normal[variables] = np.append(-plane.coef, 1.0)
-                on = _linear.on_plane(self._data[variables], plane, block[variables])
+                on = linear.on_plane(self._data[variables], plane, block[variables])
                 planes.append((normal, plane.intercept, on))
         if not planes or not self._is_flat(block, whitening):
             return None
@@ -165,7 +169,7 @@ class Scatter(CompiledModel):
 
     def _obvious(self) -> Fit | None:
         stride = max(1, self.n // 256)
-        for column, value in zip(self._data, _linear.middle(self._data), strict=True):
+        for column, value in zip(self._data, linear.middle(self._data), strict=True):
             common = np.mean(column[::stride] == value) >= 0.5 * self.h / self.n
             if common and len(rows := np.flatnonzero(column == value)) >= self.h:
                 return self.fit(rows[: self.h])
@@ -177,7 +181,7 @@ class Scatter(CompiledModel):
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
         whitening = self._whitening(data, anchor, tame)
-        transform = _linear.design(data, whitening, True)
+        transform = linear.design(data, whitening, True)
         frame = Frame(transform(data), self._magnitude(_log_volume(whitening)))
         return frame.tamed() if tame else frame
 
@@ -188,7 +192,15 @@ class MCD(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Gaussian, _windows.squares, GaussianSubsets, EllipseBoxes, GaussianSwaps)
+    _windows = _windows.squares
+    _kernels = Kernels(
+        loss=over_data(Gaussian),
+        subsets=over_data(GaussianSubsets),
+        pace=Pace(1.7e-6, 1.0, 0.08, 3.3e-8, 5.6),
+        boxes=over_data(EllipseBoxes),
+        relaxation=over_data(Determinant),
+        swaps=over_data(GaussianSwaps),
+    )
 
     def _box_dimension(self) -> float:
         return 4 if self.p == 2 else math.inf
@@ -200,7 +212,14 @@ class MVE(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
-    _kernels = Kernels(Covering, _windows.ranges, CoveringSubsets, guide=Gaussian, rugged=8000)
+    _windows = _windows.ranges
+    _kernels = Kernels(
+        loss=over_data(Covering),
+        subsets=over_data(CoveringSubsets),
+        pace=Pace(1.4e-5, 1.0, 0.02),
+        guide=over_data(Gaussian),
+        rugged=8000,
+    )
 
     def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:
         m = u.shape[1]

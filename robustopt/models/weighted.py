@@ -9,9 +9,9 @@ import numpy as np
 
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models._data import as_rows, choose_h
-from robustopt.models._weights import as_weights, indicator
 from robustopt.models.base import Fit, Model
+from robustopt.models.data import as_rows, choose_h
+from robustopt.models.weights import as_weights, indicator
 
 
 class WeightFunction(Model):

@@ -112,7 +112,7 @@ class MCDOutlierDetector(OutlierMixin, BaseEstimator):
         """Learn what the bulk of the rows looks like. `y` is ignored."""
         level = check_level(self.level)
         X = _fit_mcd(self, X)
-        scores = self.solution_._analysis.scores
+        scores = self.solution_.analysis.scores
         units, variances, axes = principal_axes(self.covariance_, np.ptp(X, axis=0))
         if scores.exact:
             self._axes = axes[:, variances <= max(FLAT, variances[0])] / units[:, None]

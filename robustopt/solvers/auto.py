@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from functools import singledispatch
 
-from robustopt.models._compiled import CompiledModel, is_compiled
-from robustopt.models.base import HasDistances, Model
+from robustopt.models.base import Model
+from robustopt.models.capabilities import Compiled, Partitioned, Plain, capability
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
 from robustopt.solvers.exact import reach
@@ -40,71 +41,88 @@ class Auto(Backend):
         return None
 
     def solve(self, model: Model, run: Run) -> Outcome:
-        budget = DEFAULT_BUDGET if run.time_limit is None else run.time_limit
-        backend = _exact(model, run, budget)
+        budget, known = run.time_limit, capability(model)
+        budget = DEFAULT_BUDGET if budget is None else budget
+        backend = _exact(known, run, budget)
         if backend is not None:
             run.time_limit = budget
         else:
-            backend = _heuristic(model)
+            backend = _heuristic(known)
         outcome = backend.solve(model, run)
         outcome.info["method"] = backend.name
         if outcome.bound is None and outcome.fit.exact_fit is None:
-            outcome.info["message"] = _why_unproven(model, run, budget)
+            advice = _advice(known, run, budget)
+            outcome.info["message"] = f"A proof is out of reach in {budget:g} s.{advice}"
         return outcome
 
 
-def _forecast(model: CompiledModel, run: Run) -> float:
+@singledispatch
+def _exact(model: Plain, run: Run, budget: float) -> Backend | None:
+    """An exact backend that stands a chance, if there is one."""
+    subsets, every = math.exp(min(reach.log_subsets(model.n, model.h), 700)), Enumerate()
+    if BnB().refusal(model.source) is None and (subsets <= _BOUNDED * budget or model.direct()):
+        return BnB()
+    return every if subsets <= _ENUMERATED * budget and not every.refusal(model.source) else None
+
+
+@_exact.register
+def _(model: Compiled, run: Run, budget: float) -> Backend | None:
+    if _too_large(model, run, budget):
+        return None
+    if model.doubt():
+        return _exact.dispatch(Plain)(model, run, budget)
+    # If the proof may not finish, its incumbent is the answer: make that a good one.
+    if _forecast(model, run) > budget / _DOUBT and isinstance(heuristic := _heuristic(model), FSA):
+        return BnB(start=heuristic.solve(model.source, run).fit.subset)
+    return BnB()
+
+
+@_exact.register
+def _(model: Partitioned, run: Run, budget: float) -> Backend | None:
+    from robustopt.solvers.partition.bnb import within_reach
+
+    if within_reach(model, budget):
+        return BnB()
+    pace = _ENUMERATED if model.redefined else _PARTITIONS
+    small = Enumerate(max_subsets=int(min(budget, 1e6) * pace) + 1)
+    return small if small.refusal(model.source) is None else None
+
+
+@singledispatch
+def _heuristic(model: Plain) -> Backend:
+    if model.has_distances and model.family != "clusters":
+        return CStep()
+    relax = registry.resolve("relax")
+    return relax if relax.refusal(model.source) is None else FSA()
+
+
+@_heuristic.register
+def _(model: Compiled) -> Backend:
+    if model.kernels.swaps is not None:
+        return FSA() if model.n * model.p**2 <= _FSA_SIZE else CStep()
+    return FSA() if model.n <= 100 and model.kernels.cost * model.p < 1000 else CStep()
+
+
+@singledispatch
+def _advice(model: Plain, run: Run, budget: float) -> str:
+    reason = BnB().refusal(model.source)
+    return _on_bounds(reason) if reason is None or model.redefined else ""
+
+
+@_advice.register
+def _(model: Compiled, run: Run, budget: float) -> str:
+    return _on_bounds(model.doubt(thorough=not _too_large(model, run, budget)))
+
+
+def _on_bounds(refusal: str | None) -> str:
+    if refusal is None:
+        return " Backend 'bnb' with a time limit gives a bound."
+    return f" Backend 'bnb' gives no bound, because {refusal}."
+
+
+def _forecast(model: Compiled, run: Run) -> float:
     return min(reach.forecast(model).values()) / run.n_jobs
 
 
-def _too_large(model: CompiledModel, run: Run, budget: float) -> bool:
-    return len(model._data) > 1 and _forecast(model, run) > _DOUBT * budget
-
-
-def _why_unproven(model: Model, run: Run, budget: float) -> str:
-    message = f"A proof is out of reach in {budget:g} s."
-    if is_compiled(model) and _too_large(model, run, budget):
-        reason = CompiledModel._hidden_cluster(model)  # without a regression's costlier check
-    else:
-        reason = BnB().refusal(model)
-    if reason is None:
-        return f"{message} Backend 'bnb' with a time limit gives a bound."
-    if is_compiled(model) or model._redefined():
-        return f"{message} Backend 'bnb' gives no bound, because {reason}."
-    return message
-
-
-def _exact(model: Model, run: Run, budget: float) -> Backend | None:
-    """An exact backend that stands a chance, if there is one."""
-    if model._partitions:
-        from robustopt.solvers.partition.tree import within_reach
-
-        if BnB().refusal(model) is None and within_reach(model, budget):
-            return BnB()
-        pace = _ENUMERATED if model._redefined() else _PARTITIONS
-        small = Enumerate(max_subsets=int(min(budget, 1e6) * pace) + 1)
-        return small if small.refusal(model) is None else None
-    if is_compiled(model) and _too_large(model, run, budget):
-        return None
-    if is_compiled(model) and not model._hidden_cluster():
-        seconds = _forecast(model, run)
-        # If the proof may not finish, its incumbent is the answer: make that a good one.
-        if seconds > budget / _DOUBT and isinstance(heuristic := _heuristic(model), FSA):
-            return BnB(start=heuristic.solve(model, run).fit.subset)
-        return BnB()
-    subsets = math.exp(min(reach.log_subsets(model.n, model.h), 700))
-    if BnB().refusal(model) is None and (subsets <= _BOUNDED * budget or model._direct()):
-        return BnB()
-    every = Enumerate()
-    return every if subsets <= _ENUMERATED * budget and every.refusal(model) is None else None
-
-
-def _heuristic(model: Model) -> Backend:
-    if is_compiled(model):
-        by_formula = model._kernels.swaps is not None
-        small = model.n * model.p**2 <= _FSA_SIZE if by_formula else model.n <= 100
-        return FSA() if small else CStep()
-    if isinstance(model, HasDistances) and not model._partitions:
-        return CStep()
-    relax = registry.resolve("relax")
-    return relax if relax.refusal(model) is None else FSA()
+def _too_large(model: Compiled, run: Run, budget: float) -> bool:
+    return _forecast(model, run) > _DOUBT * budget and model.direct() is None

@@ -1,11 +1,14 @@
 """The backend interface."""
 
+import importlib
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, ClassVar
 
 from robustopt.models.base import Fit, Model
+from robustopt.models.capabilities import Plain, capability
 from robustopt.solvers.run import Run
 
 
@@ -38,12 +41,33 @@ class Backend(ABC):
         """Solve the model. Once `run.stopped()`, return the best answer so far."""
 
 
-def explained(outcome: Outcome, model: Model, run: Run) -> Outcome:
+class Routed(Backend):
+    """A backend with one method for each capability, in the module `solvers.<route>.<method>`.
+
+    The module has `solve(options, model, run)`, and `refusal(options, model)` if it refuses any.
+    """
+
+    _method: ClassVar[str]
+
+    def _module(self, model: Plain) -> ModuleType:
+        return importlib.import_module(f"{__package__}.{model.route}.{self._method}")
+
+    def refusal(self, model: Model) -> str | None:
+        known = capability(model)
+        refusal = getattr(self._module(known), "refusal", None)
+        return None if refusal is None else refusal(self, known)
+
+    def solve(self, model: Model, run: Run) -> Outcome:
+        known = capability(model)
+        return self._module(known).solve(self, known, run)
+
+
+def explained(outcome: Outcome, model: Plain, run: Run) -> Outcome:
     """The outcome of an exact search, with a message if it finished and left a gap."""
     fit, bound = outcome.fit, outcome.bound
-    if bound is None or run._reason or fit.exact_fit is not None or model._redefined():
+    if bound is None or run.reason or fit.exact_fit is not None:
         return outcome
-    if model.gap(fit.objective, bound) > run.gap and (advice := model._rounding_advice()):
+    if model.gap(fit.objective, bound) > run.gap and (advice := model.rounding_advice()):
         outcome.info["message"] = advice
     return outcome
 

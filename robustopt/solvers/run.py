@@ -31,12 +31,12 @@ class Run:
         executor: Executor | None,
     ) -> None:
         self.time_limit, self.gap, self.seed, self.n_jobs = time_limit, gap, seed, n_jobs
-        self._model, self._remote = model, executor is not None
-        self._console = Console(progress)
-        self._halt = np.zeros(1, np.int8)
-        self._workers = Workers(n_jobs, executor, self._halt)
+        self._model, self.remote = model, executor is not None
+        self.console = Console(progress)
+        self.halt = np.zeros(1, np.int8)
+        self.workers = Workers(n_jobs, executor, self.halt)
         #: Why the run was cut short: "time_limit", "interrupted" or None.
-        self._reason: str | None = None
+        self.reason: str | None = None
         self._latest: tuple[float | None, float | None, int | None] = None, None, None
 
     def rng(self, *key: int) -> np.random.Generator:
@@ -45,7 +45,7 @@ class Run:
 
     def elapsed(self) -> float:
         """Seconds since the start, not counting compilation."""
-        return self._console.elapsed()
+        return self.console.elapsed()
 
     def remaining(self) -> float:
         """Seconds left, or infinity."""
@@ -53,17 +53,17 @@ class Run:
 
     def stopped(self) -> bool:
         """Whether time is up or Ctrl-C was pressed. Ask several times a second."""
-        if self._reason is None and self.remaining() == 0:
-            self._stop("time_limit")
-        self._console.show(self._describe)
-        return self._reason is not None
+        if self.reason is None and self.remaining() == 0:
+            self.stop("time_limit")
+        self.console.show(self._describe)
+        return self.reason is not None
 
     def report(
         self, objective: float, bound: float | None = None, nodes: int | None = None
     ) -> None:
         """Update the progress line."""
         self._latest = objective, bound, nodes
-        self._console.show(self._describe)
+        self.console.show(self._describe)
 
     def map(self, function: Task, shared: Any, tasks: Sequence[Any]) -> list[Any]:
         """Run `function(shared, task, halt)` for each task in parallel; results keep their order.
@@ -73,7 +73,7 @@ class Run:
         """
         results: dict[int, Any] = {}
         waiting = [Job(function, shared, task, i) for i, task in enumerate(tasks)][::-1]
-        workers, width = self._workers, self.n_jobs * (8 if self._remote else 2)
+        workers, width = self.workers, self.n_jobs * (8 if self.remote else 2)
         while waiting or workers.pending:
             if self.stopped():
                 waiting += workers.abandon_remote()
@@ -82,20 +82,20 @@ class Run:
                 waiting = []
             while waiting and len(workers.pending) < width:
                 workers.submit(waiting.pop())
-            results.update((job.ticket, result) for job, result in self._collect())
+            results.update((job.ticket, result) for job, result in self.collect())
         return [results[i] for i in sorted(results)]
 
-    def _collect(self) -> list[tuple[Job, Any]]:
+    def collect(self) -> list[tuple[Job, Any]]:
         """Wait briefly, and return the jobs that have finished with their results."""
-        done, _ = wait(self._workers.pending, _POLL, FIRST_COMPLETED)
-        done |= {future for future in self._workers.pending if future.cancelled()}
+        done, _ = wait(self.workers.pending, _POLL, FIRST_COMPLETED)
+        done |= {future for future in self.workers.pending if future.cancelled()}
         if not done:
-            self._workers.reclaim_if_closed()
-        return [finished for future in done for finished in self._workers.receive(future)]
+            self.workers.reclaim_if_closed()
+        return [finished for future in done for finished in self.workers.receive(future)]
 
-    def _stop(self, reason: str) -> None:
-        self._reason = self._reason or reason
-        self._halt[0] = 1
+    def stop(self, reason: str) -> None:
+        self.reason = self.reason or reason
+        self.halt[0] = 1
 
     def _describe(self) -> str:
         objective, bound, nodes = self._latest
@@ -107,9 +107,9 @@ class Run:
         return "  ".join(parts if nodes is None else [*parts, f"nodes {nodes:,}"])
 
     @contextlib.contextmanager
-    def _active(self) -> Iterator[None]:
-        with self._console.watching(lambda: self._stop("interrupted")):
+    def active(self) -> Iterator[None]:
+        with self.console.watching(lambda: self.stop("interrupted")):
             try:
                 yield
             finally:
-                self._workers.close()
+                self.workers.close()

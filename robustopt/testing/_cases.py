@@ -9,6 +9,7 @@ import numpy as np
 from robustopt._solve import solve
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit, Model
+from robustopt.models.capabilities import capability
 from robustopt.models.clustering import MIND, MINW
 from robustopt.models.convex import ConvexModel
 from robustopt.models.dispersion import TraceDispersion
@@ -70,8 +71,8 @@ def standard_models() -> dict[str, Model]:
 @functools.lru_cache(256)
 def optimum(model: Model) -> float:
     """The best objective, from the model's own fit of every subset."""
-    if model._partitions:
+    if capability(model).family == "clusters":
         return solve(model, "enumerate", n_jobs=1, progress=False).objective
     subsets = itertools.combinations(range(model.n), model.h)
-    sign = model._sign
+    sign = capability(model).sign
     return sign * min(sign * model.fit(np.array(rows)).objective for rows in subsets)

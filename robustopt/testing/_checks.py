@@ -193,5 +193,5 @@ class _Stopped(Backend):
         return self.inner.refusal(model)
 
     def solve(self, model: Model, run: Run) -> Outcome:
-        run._stop("interrupted")
+        run.stop("interrupted")
         return self.inner.solve(model, run)

@@ -3,22 +3,17 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
-from robustopt.errors import DataError
-from robustopt.models._compiled import is_compiled
-from robustopt.models._data import as_rows
-from robustopt.models.base import Fit, Model, has_subset_bound
-from robustopt.solvers.base import Backend, Outcome, check_choice, explained
-from robustopt.solvers.exact import reach
-from robustopt.solvers.exact.search import Planter, Search
-from robustopt.solvers.exact.trees import MARGIN, BoxTree, ModelTree, SubsetTree
+from robustopt.kernels.boxes.protocol import MAX_DIMENSION
+from robustopt.models.base import Fit
+from robustopt.models.capabilities import Plain
+from robustopt.models.steps import start_fit
+from robustopt.solvers.base import Outcome, Routed, check_choice, explained
 from robustopt.solvers.heuristic.cstep import CStep
 from robustopt.solvers.run import Run
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class BnB(Backend):
+class BnB(Routed):
     """Accepts the built-in estimators, MINW, and any model with a subset bound. Proves the optimum.
 
     Stopped early, it returns its incumbent with a valid bound.
@@ -31,7 +26,7 @@ class BnB(Backend):
             finds it.
     """
 
-    name = "bnb"
+    name = _method = "bnb"
 
     tree: Literal["auto", "subset", "parameter"] = "auto"
     start: Any = None
@@ -39,60 +34,21 @@ class BnB(Backend):
     def __post_init__(self) -> None:
         check_choice("tree", self.tree, ("auto", "subset", "parameter"))
 
-    def refusal(self, model: Model) -> str | None:
-        if self.tree == "parameter" and not reach.has_parameter_tree(model):
-            return model._redefined() or (
-                "the parameter tree covers LTS, LTA, LMS, LTAD, LTED and TraceDispersion up to "
-                f"p = {reach.MAX_DIMENSION}, and MCD for p = 2: use tree='subset'"
-            )
-        if model._partitions:
-            from robustopt.solvers.partition.tree import tree_refusal
 
-            return model._redefined() or tree_refusal(model)
-        if is_compiled(model):
-            return model._hidden_cluster()
-        if has_subset_bound(model) or model._direct() is not None:
-            return None
-        return model._redefined() or "a part of a subset gives no bound on this model's objective"
-
-    def solve(self, model: Model, run: Run) -> Outcome:
-        if model._partitions:
-            from robustopt.solvers.partition.tree import branch_and_bound
-
-            return branch_and_bound(model, run, start=self.start)
-        start = self._start(model)
-        sort = self.tree == "auto" or not (is_compiled(model) or has_subset_bound(model))
-        if sort and (fit := model._direct()) is not None:
-            return explained(_sorted_outcome(model, fit, run), model, run)
-        name, plant = self._tree(model)
-        outcome = Search(model, run, start or first_incumbent(model, run), plant).solve()
-        outcome.info["tree"] = name
-        return explained(outcome, model, run)
-
-    def _start(self, model: Model) -> Fit | None:
-        if self.start is None:
-            return None
-        rows = as_rows(self.start, model.n)
-        if len(rows) != model.h:
-            raise DataError(f"start lists {len(rows)} rows, but the model keeps h={model.h}")
-        return model.fit(rows)
-
-    def _tree(self, model: Model) -> tuple[str, Planter]:
-        if not is_compiled(model):
-            return "subset", ModelTree
-        name = reach.best_tree(model) if self.tree == "auto" else self.tree
-        return name, BoxTree if name == "parameter" else SubsetTree
+def parameter_refusal(model: Plain) -> str:
+    return model.redefined or (
+        "the parameter tree covers the regressions, LTAD, LTED and TraceDispersion up to "
+        f"p = {MAX_DIMENSION}, and MCD for p = 2: use tree='subset'"
+    )
 
 
-def first_incumbent(model: Model, run: Run) -> Fit:
-    if CStep().refusal(model) is not None:
-        return model.fit(np.arange(model.h))
-    return CStep().solve(model, run).fit
+def first_incumbent(model: Plain, start: Any, run: Run) -> Fit:
+    if start is None and model.has_distances:
+        return CStep().solve(model.source, run).fit
+    return start_fit(model, range(model.h) if start is None else start)
 
 
-def _sorted_outcome(model: Model, fit: Fit, run: Run) -> Outcome:
-    bound = fit.objective if fit.bound is None else fit.bound
-    if is_compiled(model):
-        bound = model._objective(model._magnitude(bound) * (1 - MARGIN))
+def sorted_outcome(model: Plain, fit: Fit, bound: float, run: Run) -> Outcome:
     entry = {"seconds": run.elapsed(), "objective": fit.objective, "bound": bound, "nodes": 0}
-    return Outcome(fit, bound, {"tree": "sorting", "nodes": 0, "history": [entry]})
+    info = {"tree": "sorting", "nodes": 0, "history": [entry]}
+    return explained(Outcome(fit, bound, info), model, run)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from robustopt.formulations import Auto, BigM, Cuts, Formulation
-from robustopt.formulations._ranges import NoBigM
+from robustopt.formulations.base import refusal_of
+from robustopt.formulations.ranges import NoBigM
 from robustopt.kernels.jit import Ints
-from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Model
+from robustopt.models.capabilities import Compiled, Plain, capability
 from robustopt.solvers.base import Backend, Outcome
 from robustopt.solvers.exact import reach
 from robustopt.solvers.milp.cuts import CutSearch
@@ -61,10 +62,10 @@ class HiGHS(Backend):
                 )
 
     def refusal(self, model: Model) -> str | None:
-        return self.formulation._refusal(model)
+        return refusal_of(self.formulation, model)
 
     def solve(self, model: Model, run: Run) -> Outcome:
-        state, formulation = State(self, model, run), self.formulation
+        state, formulation = State(self, capability(model), run), self.formulation
         if formulation.kind == "surrogate":
             follow_surrogate(state, formulation)
         elif isinstance(formulation, Cuts):
@@ -93,8 +94,8 @@ def _best_that_applies(state: State) -> None:
     CutSearch(state).prove()
 
 
-def _suits_big_m(model: Model) -> bool:
-    if BigM().refusal(model) is not None or not is_compiled(model):
+def _suits_big_m(model: Plain) -> bool:
+    if not isinstance(model, Compiled) or BigM().refusal(model.source) is not None:
         return False
     seconds = reach.forecast(model)
     ranges, cuts = seconds.get("parameter", math.inf), _CUT_COST * seconds["subset"]

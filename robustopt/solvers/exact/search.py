@@ -12,13 +12,13 @@ import numpy as np
 
 from robustopt.kernels.jit import Flags, Ints
 from robustopt.kernels.search.frontier import Budget
-from robustopt.models._compiled import is_compiled
-from robustopt.models.base import Fit, HasDistances, Model, smallest
+from robustopt.models.base import Fit, smallest
+from robustopt.models.capabilities import Plain
+from robustopt.models.steps import concentrate
 from robustopt.solvers._workers import Job
 from robustopt.solvers.base import Outcome
 from robustopt.solvers.exact.pool import Pool
 from robustopt.solvers.exact.trees import Report, SubsetTree, Task, Tree
-from robustopt.solvers.heuristic.starts import concentrate_fit
 from robustopt.solvers.run import Run
 
 #: Seconds that a task should take, on a thread and on an executor.
@@ -55,10 +55,9 @@ class _Branch:
 class Search:
     """Proves the incumbent optimal, or replaces it. `plant(model, anchor, scope)` makes a tree."""
 
-    def __init__(self, model: Model, run: Run, incumbent: Fit, plant: Planter) -> None:
+    def __init__(self, model: Plain, run: Run, incumbent: Fit, plant: Planter) -> None:
         self.model, self.run, self.plant, self.best = model, run, plant, incumbent
-        self.compiled = is_compiled(model)
-        self.proven = 0.0 if self.compiled else -math.inf
+        self.proven = model.floor
         # Half of a small gap is kept in hand for the rounding in the reported estimate.
         self.slack = max(run.gap / 2, run.gap - 1e-6)
         self.refit_floor = math.inf
@@ -70,7 +69,7 @@ class Search:
         self.interval = _INTERVAL
 
     def solve(self) -> Outcome:
-        run, workers = self.run, self.run._workers
+        run, workers = self.run, self.run.workers
         self._record()
         if self.best.exact_fit is None and not run.stopped():
             self.branches = [_Branch(self.plant(self.model, self.best), None)]
@@ -80,37 +79,32 @@ class Search:
             self._collect()
             if run.elapsed() >= self.history[-1]["seconds"] + self.interval:
                 self._record()
-        run._halt[0] = 1
+        run.halt[0] = 1
         self.abandoned = workers.abandon_remote()
         while workers.pending:
             self._collect()
-        run._halt[0] = run._reason is not None
+        run.halt[0] = run.reason is not None
         self._record()
         info = {"nodes": self.visited, "subproblems": self.subproblems, "most_open": self.most_open}
         return Outcome(self.best, self.history[-1]["bound"], {**info, "history": self.history})
 
-    def _level(self, objective: float) -> float:
-        model: Any = self.model
-        return model._magnitude(objective) if self.compiled else model._sign * objective
-
-    def _objective(self, level: float) -> float:
-        model: Any = self.model
-        return model._objective(level) if self.compiled else model._sign * level
-
     def _cutoff(self) -> float:
-        level = self._level(self.best.objective)
-        if math.isinf(level):
-            return level
-        step = self.slack * abs(level)
-        while self.model.gap(self.best.objective, self._objective(level - step)) > self.run.gap:
+        magnitude = self.model.magnitude(self.best.objective)
+        if math.isinf(magnitude):
+            return magnitude
+        step = self.slack * abs(magnitude)
+        while (
+            self.model.gap(self.best.objective, self.model.objective(magnitude - step))
+            > self.run.gap
+        ):
             step /= 4  # a model with its own measure of the gap
-        return level - step
+        return magnitude - step
 
     def _dispatch(self) -> bool:
         """Hand out nodes until the workers are busy. Returns whether there were any."""
         run, any_open = self.run, False
-        width = run.n_jobs * (2 if run._remote else 1)
-        while len(run._workers.pending) < width:
+        width = run.n_jobs * (2 if run.remote else 1)
+        while len(run.workers.pending) < width:
             waiting = [branch for branch in self.branches if branch.pool.size]
             if not waiting:
                 break
@@ -122,20 +116,20 @@ class Search:
             per_root = dive // 8 if spare else max(dive, branch.work) if pool.crowded else dive
             cutoff, highest = self._cutoff(), float(nodes.bounds.max())
             # While the bound is far off, nodes that are well above it wait, so that it rises.
-            waits = self.compiled and highest < cutoff * _NEAR and not pool.crowded
+            waits = self.model.floor == 0 and highest < cutoff * _NEAR and not pool.crowded
             defer = highest + (cutoff - highest) / 8 if waits else math.inf
             task = Task(nodes, cutoff, 1 - self.slack, Budget(per_root, branch.work, defer))
             if tree.inline:
-                self._absorb(branch, tree.explore(task, run._halt))
+                self._absorb(branch, tree.explore(task, run.halt))
                 break
-            run._workers.submit(Job(_explore, tree, task, branch))
+            run.workers.submit(Job(_explore, tree, task, branch))
         return any_open
 
     def _collect(self) -> None:
-        if not self.run._workers.pending:
+        if not self.run.workers.pending:
             return
-        for job, report in self.run._collect():
-            branch, target = job.ticket, _REMOTE_TASK if self.run._remote else _LOCAL_TASK
+        for job, report in self.run.collect():
+            branch, target = job.ticket, _REMOTE_TASK if self.run.remote else _LOCAL_TASK
             whole = report.begun == len(job.task.nodes.bounds)
             if report.seconds < target / 2 and not whole:
                 branch.work = min(2 * branch.work, 10**9)
@@ -154,7 +148,7 @@ class Search:
             if math.isnan(fit.objective):
                 raise RuntimeError(f"the fit of rows {fit.subset.tolist()} has no objective (NaN)")
             proven = fit.objective if fit.bound is None else fit.bound
-            self.refit_floor = min(self.refit_floor, self._level(proven))
+            self.refit_floor = min(self.refit_floor, self.model.magnitude(proven))
         fits += [self.model.fit(rows) for rows in report.hints]
         for fit in fits:
             self._offer(fit)
@@ -167,16 +161,16 @@ class Search:
         self._rebuild(self.branches[0], self.best)
 
     def _offer(self, fit: Fit) -> None:
-        if self._level(fit.objective) < self._level(self.best.objective):
+        if self.model.magnitude(fit.objective) < self.model.magnitude(self.best.objective):
             self.best = fit
-            if isinstance(self.model, HasDistances):
-                self.best = concentrate_fit(self.model, fit, self.run)
+            if self.model.has_distances:
+                self.best = concentrate(self.model, fit, self.run.stopped)
 
     def _rebuild(self, branch: _Branch, fit: Fit) -> None:
         """Start the branch again around a much better subset of its rows."""
         if self.best.exact_fit is not None or branch not in self.branches:
             return
-        if not branch.tree.outgrown(self._level(fit.objective)):
+        if not branch.tree.outgrown(self.model.magnitude(fit.objective)):
             return
         if branch.scope is None:
             self.branches, self.scopes = [_Branch(self.plant(self.model, self.best), None)], []
@@ -186,7 +180,7 @@ class Search:
 
     def _add_subproblem(self, scope: Ints, parent: _Branch) -> None:
         """Solve the model on fewer rows. That settles every node whose subsets lie within them."""
-        model: Any = self.model
+        model = self.model
         shrunk = len(scope) < parent.tree.n
         mask = np.zeros(model.n, bool)
         mask[scope] = True
@@ -203,19 +197,19 @@ class Search:
             return
         spare = len(scope) - model.h
         few = spare < 40 and math.comb(len(scope), spare) <= _FEW_SUBSETS
-        plant = self.plant if shrunk and not few else SubsetTree
+        plant: Planter = self.plant if shrunk and not few else SubsetTree
         self.branches.append(_Branch(plant(model, anchor, scope), scope))
         self.subproblems += 1
 
     def _record(self) -> None:
         """Bring the bound up to date, and note it."""
         if self.branches:
-            jobs = [*self.run._workers.pending.values(), *self.abandoned]
-            levels = [job.task.nodes.least for job in jobs if job.ticket in self.branches]
-            levels += [min(branch.floor, branch.pool.least) for branch in self.branches]
-            self.proven = max(self.proven, min(*levels, self.refit_floor))
+            jobs = [*self.run.workers.pending.values(), *self.abandoned]
+            floors = [job.task.nodes.least for job in jobs if job.ticket in self.branches]
+            floors += [min(branch.floor, branch.pool.least) for branch in self.branches]
+            self.proven = max(self.proven, min(*floors, self.refit_floor))
         objective = self.best.objective
-        bound = self._objective(min(self.proven, self._level(objective)))
+        bound = self.model.objective(min(self.proven, self.model.magnitude(objective)))
         self.run.report(objective, bound, self.visited)
         if len(self.history) >= _HISTORY:
             self.history, self.interval = self.history[::2], 2 * self.interval

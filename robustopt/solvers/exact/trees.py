@@ -1,12 +1,12 @@
 """The trees that the search driver runs.
 
-A tree's bounds are *levels*: the model's magnitude for a compiled model, and for any other its
-objective, signed so that lower is better.
+A tree's bounds are magnitudes of the model: see `models/capabilities.py`.
 """
 
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,9 @@ from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.search.frontier import Budget, Leftover, new_leftover
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 from robustopt.kernels.subsets.search import explore_subsets, new_path
-from robustopt.models._compiled import TAME, CompiledModel, Frame
 from robustopt.models.base import Fit
+from robustopt.models.capabilities import Compiled, Plain
+from robustopt.models.frames import TAME, Frame
 from robustopt.solvers.exact.pool import Nodes
 from robustopt.solvers.heuristic.stages import Stage
 
@@ -38,8 +39,8 @@ def frame_margin(frame: Frame) -> float:
 
 class Task(NamedTuple):
     nodes: Nodes
-    cutoff: float  # close nodes at this level
-    keep: float  # the cutoff, as a share of a better solution that the task may meet
+    cutoff: float  # close nodes at this bound
+    share: float  # the cutoff, as a share of a better solution that the task may meet
     budget: Budget
 
 
@@ -68,8 +69,8 @@ class Tree(ABC):
     @abstractmethod
     def explore(self, task: Task, halt: Flags) -> Report: ...
 
-    def outgrown(self, level: float) -> bool:
-        """Whether a solution at this level calls for a new tree around it."""
+    def outgrown(self, magnitude: float) -> bool:
+        """Whether a solution at this magnitude calls for a new tree around it."""
         return False
 
 
@@ -79,23 +80,26 @@ class CompiledTree(Tree):
     #: Whether its bounds need a frame without gross rows.
     tame = False
 
-    def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None, bounds: Any) -> None:
+    def __init__(
+        self, model: Compiled, anchor: Fit, scope: Ints | None, build: Callable[[Frame], Any]
+    ) -> None:
         inside = anchor.subset if scope is None else np.searchsorted(scope, anchor.subset)
-        frame = model._frame(inside, scope, self.tame)
+        frame = model.frame(inside, scope, self.tame)
         self.scope, self.h, self.n, self.unit = scope, model.h, frame.z.shape[1], frame.unit
-        self.bounds = bounds(frame.z)
+        self.bounds = build(frame)
+        self.stage = Stage(model.kernels.loss(frame), self.h)
         self.power = self.bounds.power() if hasattr(self.bounds, "power") else 1
-        self.anchor = (model._magnitude(anchor.objective) / self.unit) ** self.power
+        self.anchor = (model.magnitude(anchor.objective) / self.unit) ** self.power
         self.margin = self.anchor * (frame_margin(frame) if self.tame else MARGIN)
 
-    def outgrown(self, level: float) -> bool:
-        return level < self.unit * (self.anchor / REBUILD) ** (1 / self.power)
+    def outgrown(self, magnitude: float) -> bool:
+        return magnitude < self.unit * (self.anchor / REBUILD) ** (1 / self.power)
 
-    def _value(self, level: Any) -> Any:
-        """A level in the kernel's units."""
-        return (level / self.unit) ** self.power
+    def _value(self, magnitude: Any) -> Any:
+        """A magnitude in the kernel's units."""
+        return (magnitude / self.unit) ** self.power
 
-    def _level(self, value: Any) -> Any:
+    def _magnitude(self, value: Any) -> Any:
         return self.unit * np.maximum(value - self.margin, 0.0) ** (1 / self.power)
 
     def _budget(self, task: Task) -> Budget:
@@ -106,7 +110,7 @@ class CompiledTree(Tree):
 
     def _sort(self, task: Task, out: Leftover, begun: int, left: int) -> tuple[Nodes, Any]:
         """The task's open nodes, those that it did not begin included, and its special ones."""
-        nodes = Nodes(out.nodes[:left], self._level(out.bounds[:left]))
+        nodes = Nodes(out.nodes[:left], self._magnitude(out.bounds[:left]))
         special = out.special[:left] != 0
         parts = zip(task.nodes.where(slice(begun, None)), nodes.where(~special), strict=True)
         return Nodes(*(np.concatenate(pair) for pair in parts)), nodes.rows[special]
@@ -117,19 +121,19 @@ class SubsetTree(CompiledTree):
 
     tame = True
 
-    def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None = None) -> None:
-        super().__init__(model, anchor, scope, model._kernels.subset_bounds)
+    def __init__(self, model: Compiled, anchor: Fit, scope: Ints | None = None) -> None:
+        super().__init__(model, anchor, scope, model.kernels.subsets)
 
     def roots(self) -> Nodes:
         return Nodes(np.full((1, self.n), CANDIDATE, np.int8), np.zeros(1))
 
     def explore(self, task: Task, halt: Flags) -> Report:
-        began, (roots, levels) = time.perf_counter(), task.nodes
+        began, (roots, floors) = time.perf_counter(), task.nodes
         empty = self.bounds.empty_state()
         path, work = new_path(self.n, self.h, len(empty)), new_work(*self.bounds.z.shape)
         out = new_leftover(len(path.ends) + min(64 * len(roots), 4_000_000 // self.n) + 2, roots)
         begun, left, visited = explore_subsets(
-            self.bounds, self.h, roots, self._value(levels), self._budget(task),
+            self.bounds, self.h, roots, self._value(floors), self._budget(task),
             float(self._value(task.cutoff) + self.margin), halt, empty, path, work, out,
         )  # fmt: skip
         remaining, whole = self._sort(task, out, begun, left)
@@ -141,22 +145,22 @@ class SubsetTree(CompiledTree):
 class BoxTree(CompiledTree):
     """Branches on boxes of the parameter. For small p, and any n."""
 
-    def __init__(self, model: CompiledModel, anchor: Fit, scope: Ints | None = None) -> None:
-        super().__init__(model, anchor, scope, model._kernels.box_bounds)
-        self.stage = Stage(model._kernels.loss(self.bounds.z), self.h)
+    def __init__(self, model: Compiled, anchor: Fit, scope: Ints | None = None) -> None:
+        assert model.kernels.boxes is not None
+        super().__init__(model, anchor, scope, model.kernels.boxes)
 
     def roots(self) -> Nodes:
         boxes = np.ascontiguousarray(self.bounds.roots(self.h))
         return Nodes(boxes, np.zeros(len(boxes)))
 
     def explore(self, task: Task, halt: Flags) -> Report:
-        began, (roots, levels), z = time.perf_counter(), task.nodes, self.bounds.z
+        began, (roots, floors), z = time.perf_counter(), task.nodes, self.bounds.z
         d = roots.shape[1] // 2
-        scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.keep, THIN_WIDTH)
+        scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.share, THIN_WIDTH)
         out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
         enough = min(self.anchor / REBUILD, scratch.scalars[CUTOFF] / 2)
         begun, left, visited = explore_boxes(
-            self.bounds, self.h, roots, self._value(levels), self._budget(task),
+            self.bounds, self.h, roots, self._value(floors), self._budget(task),
             float(enough), halt, new_stack(len(z), d), scratch, out,
         )  # fmt: skip
         remaining, stuck = self._sort(task, out, begun, left)
@@ -167,7 +171,7 @@ class BoxTree(CompiledTree):
         seconds = time.perf_counter() - began
         return Report(
             remaining,
-            self._level(floor) if hints else task.cutoff,
+            self._magnitude(floor) if hints else task.cutoff,
             [],
             hints,
             scopes,
@@ -193,9 +197,9 @@ class ModelTree(Tree):
 
     inline = True
 
-    def __init__(self, model: Any, anchor: Fit) -> None:
+    def __init__(self, model: Plain, anchor: Fit) -> None:
         self.model, self.n = model, model.n
-        distances = model.distances(anchor) if hasattr(model, "distances") else np.zeros(model.n)
+        distances = model.distances(anchor) if model.has_distances else np.zeros(model.n)
         self.worst_first = np.argsort(-np.asarray(distances), kind="stable")
 
     def roots(self) -> Nodes:
@@ -218,7 +222,7 @@ class ModelTree(Tree):
             row = self.worst_first[marks[self.worst_first] == CANDIDATE][0]
             without, joined = marks.copy(), marks.copy()
             without[row], joined[row] = OUT, KEPT
-            raised = model._sign * model.subset_bound(np.flatnonzero(joined == KEPT))
+            raised = model.sign * model.subset_bound(np.flatnonzero(joined == KEPT))
             stack += [(without, bound), (joined, raised if raised > bound else bound)]
         rows = np.array([marks for marks, _ in stack], np.int8).reshape(-1, self.n)
         remaining = Nodes(rows, np.array([bound for _, bound in stack]))

@@ -7,16 +7,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints
-from robustopt.kernels.losses.scatter import Covering, Gaussian
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.search.combinations import subset_values
 from robustopt.kernels.search.construct import INSIDE, Rule, construct
-from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Fit, Model
+from robustopt.models.capabilities import Compiled, Plain, capability
+from robustopt.models.steps import concentrate
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.fsa import FSA
 from robustopt.solvers.heuristic.stages import CONVERGE
-from robustopt.solvers.heuristic.starts import concentrate_fit, draw_starts
+from robustopt.solvers.heuristic.starts import draw_starts
 from robustopt.solvers.run import Run
 
 _STARTS = ("random", "selective", "mean", "median", "search", "cluster")
@@ -91,25 +91,25 @@ class Construct(Backend):
         several = isinstance(self.start, tuple | list) and len(self.start) > 0
         return tuple(self.start) if several else (self.start,)
 
-    def _work(self, model: Model) -> int:
-        """Rows times passes over them in one construction."""
-        period = 1 if self.evaluation == "update" else self.refresh or model.h
-        return model.n * math.ceil(model.h / period)
-
     def refusal(self, model: Model) -> str | None:
-        if reason := model._redefined():
-            return reason
-        if not (is_compiled(model) and model._kernels.loss in (Gaussian, Covering)):
+        if (known := capability(model)).redefined:
+            return known.redefined
+        if known.family != "scatter":
             return "it grows subsets by Mahalanobis distance, which suits only MCD and MVE"
-        if self._work(model) > _MOST_WORK:
+        if _work(self, known) > _MOST_WORK:
             return (
                 f"growing {model.h:,} of {model.n:,} rows so few at a time would take too long: "
                 "use evaluation='mahal' with a longer refresh period"
             )
         return None
 
-    def solve(self, model: Any, run: Run) -> Outcome:
-        if fit := model._obvious():
+    def solve(self, model: Model, run: Run) -> Outcome:
+        known = capability(model)
+        assert isinstance(known, Compiled)
+        return self._solve(known, run)
+
+    def _solve(self, model: Compiled, run: Run) -> Outcome:
+        if fit := model.obvious():
             return Outcome(fit, info={"starts": 0, "constructions": 0})
         search = _Search(self, model, run)
         if len(search.z) <= model.p:  # all the rows lie on a hyperplane
@@ -119,6 +119,12 @@ class Construct(Backend):
             if not (built and run.stopped()):
                 built += search.build(search.seeds(kind), CONVERGE if self.walk else 0)
         return Outcome(search.best_fit(built), info=search.info)
+
+
+def _work(options: Construct, model: Plain) -> int:
+    """Rows times passes over them in one construction."""
+    period = 1 if options.evaluation == "update" else options.refresh or model.h
+    return model.n * math.ceil(model.h / period)
 
 
 class _Built(NamedTuple):
@@ -149,10 +155,11 @@ def _least(built: list[_Built], count: int) -> list[_Built]:
 class _Search:
     """Constructions on the model's frame."""
 
-    def __init__(self, options: Construct, model: Any, run: Run) -> None:
+    def __init__(self, options: Construct, model: Compiled, run: Run) -> None:
         self.options, self.model, self.run = options, model, run
-        self.central = model._seed_subsets()[0]
-        self.z, self.unit, _ = model._frame(self.central)
+        self.central = model.seed_subsets()[0]
+        self.frame = model.frame(self.central)
+        self.z, self.unit = self.frame.z, self.frame.unit
         keep, period = options.required == "all", options.refresh or model.n
         self.shared = self.z, model.h, Rule(options.evaluation == "update", keep, int(period))
         self.info = {"starts": 0, "constructions": 0}
@@ -162,7 +169,7 @@ class _Search:
         """The sets of rows that start constructions."""
         model = self.model
         if kind in ("random", "selective"):
-            count = max(20, min(500, _STARTS_WORK // self.options._work(model)))
+            count = max(20, min(500, _STARTS_WORK // _work(self.options, model)))
             count = self.options.starts or count
             seeds = list(
                 draw_starts("elemental", model.n, model.h, model.p + 1, count, self.run.rng())
@@ -170,7 +177,7 @@ class _Search:
         elif kind == "cluster":
             seeds = self._clusters()
         elif kind == "search":
-            seeds = [FSA(starts=self.options.starts).solve(model, self.run).fit.subset]
+            seeds = [FSA(starts=self.options.starts).solve(model.source, self.run).fit.subset]
         else:
             seeds = [np.arange(model.n) if kind == "mean" else self.central]
         self.info["starts"] += len(seeds)
@@ -181,21 +188,20 @@ class _Search:
     def _clusters(self) -> list[Ints]:
         """Each cluster that is large enough to give a metric. All the rows count as one, too."""
         from robustopt.models.clustering import MINW
-        from robustopt.solvers.partition.moves import descend
 
         model, most = self.model, max(_CLUSTER_ROWS, 20 * self.model.p)
         rows = np.sort(self.run.rng(1).permutation(model.n)[:most])
         seeds = [rows]
         for g in _CLUSTERS:
             if len(rows) >= g * (model.p + 1) and not self.run.stopped():
-                clustering = MINW(model.X[rows], g)
-                found = descend(clustering, self.run, starts=_CLUSTER_STARTS, accept="first")
+                clustering = MINW(model.data[:, rows].T, g)
+                found = FSA(starts=_CLUSTER_STARTS, accept="first").solve(clustering, self.run)
                 seeds += [rows[found.fit.labels == c] for c in range(g)]
         return [seed for seed in seeds if len(seed) > model.p]
 
     def build(self, seeds: list[Ints], walks: int) -> list[_Built]:
         """The best distinct subsets that constructions from the seeds reach."""
-        size = max(1, _TASK_WORK // self.options._work(self.model))
+        size = max(1, _TASK_WORK // _work(self.options, self.model))
         tasks = [(seeds[i : i + size], walks) for i in range(0, len(seeds), size)]
         built: list[_Built] = []
         for first in range(0, len(tasks), width := 16 * self.run.n_jobs):
@@ -211,11 +217,11 @@ class _Search:
 
     def _objectives(self, built: list[_Built]) -> list[float]:
         """The model's criterion of each subset, or of as many as time allows."""
-        loss, work = self.model._kernels.loss(self.z), new_work(len(self.z), self.model.h)
+        loss, work = self.model.kernels.loss(self.frame), new_work(len(self.z), self.model.h)
         value, objectives = np.zeros(1), []
         for one in built:
             subset_values(loss, one.rows.copy(), value, work)
-            objectives.append(self.model._objective(value[0] * self.unit))
+            objectives.append(self.model.objective(value[0] * self.unit))
             if self.run.stopped():
                 break
         return objectives
@@ -226,5 +232,5 @@ class _Search:
         order = np.argsort(self._objectives(built), kind="stable")[:_REFITS]
         fits = [self.model.fit(built[i].rows) for i in order]
         if self.options.walk:
-            fits = [concentrate_fit(self.model, fit, self.run) for fit in fits]
+            fits = [concentrate(self.model, fit, self.run.stopped) for fit in fits]
         return min(fits, key=lambda fit: fit.objective)

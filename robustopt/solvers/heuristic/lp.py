@@ -1,13 +1,14 @@
 """The LP method of Zioutas et al., on HiGHS."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-from robustopt.formulations._highs import Session
-from robustopt.formulations._program import values
+from robustopt.formulations.base import rules_of
+from robustopt.formulations.interfaces.highs import Session
+from robustopt.formulations.program import values
 from robustopt.formulations.surrogates import LpLTAD, MilpLTAD
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
+from robustopt.models.location import LTAD
 from robustopt.solvers.heuristic.recentre import Recentring, Step, Surrogate
 from robustopt.solvers.run import Run
 
@@ -31,16 +32,16 @@ class LP(Recentring):
         super().__post_init__()
         if not isinstance(self.formulation, MilpLTAD):
             raise TypeError(f"formulation={self.formulation!r} must be LpLTAD() or MilpLTAD()")
-        if self.formulation._rules:
+        if rules_of(self.formulation):
             raise ValueError("lp cannot keep constraints: pass them to HiGHS(formulation=...)")
-        if self.formulation._centre is not None:
+        if self.formulation.centre is not None:
             raise ValueError("lp moves the formulation's centre: give the first as LP(start=...)")
 
     def refusal(self, model: Model) -> str | None:
         return self.formulation.refusal(model)
 
-    def _surrogate(self, model: Any, centre: Floats, scale: float, run: Run) -> Surrogate:
-        m = self.formulation._about(model, centre, scale)
+    def _surrogate(self, model: LTAD, centre: Floats, scale: float, run: Run) -> Surrogate:
+        m = self.formulation.about(model, centre, scale)
         session, columns = Session(m), range(model.p)
 
         def solve(x: Floats) -> Step | None:

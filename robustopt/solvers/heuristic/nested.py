@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Fit
+from robustopt.models.capabilities import Compiled
+from robustopt.models.steps import concentrate
 from robustopt.solvers.heuristic.stages import CONVERGE, Descent, Stage, descend
-from robustopt.solvers.heuristic.starts import concentrate_fit, draw_starts, random_subsets
+from robustopt.solvers.heuristic.starts import draw_starts, random_subsets
 from robustopt.solvers.run import Run
 
 #: Steps from every start, before the best few go on.
@@ -32,11 +33,11 @@ def default_starts(n: int, p: int) -> int:
 class NestedSearch:
     """The phases of a search. Each takes and returns parameters in one frame of the model."""
 
-    def __init__(self, model: CompiledModel, run: Run, finalists: int) -> None:
+    def __init__(self, model: Compiled, run: Run, finalists: int) -> None:
         self.model, self.run, self.finalists, self.rng = model, run, finalists, run.rng()
-        self.seeds = model._seed_subsets()
-        self.frame = model._frame(self.seeds[0])
-        self.whole = Stage(model._kernels.loss(self.frame.z), model.h)
+        self.seeds = model.seed_subsets()
+        self.frame = model.frame(self.seeds[0])
+        self.whole = Stage(model.kernels.loss(self.frame), model.h)
         self.groups, self.ladder = self._nest()
         self.guide = self._guided(self.ladder[0])
         self.stages = [*self.groups, *self.ladder, self.guide]
@@ -45,8 +46,10 @@ class NestedSearch:
         self.tolerance = 0.0 if model.n <= 20_000 else 1e-8
 
     def _guided(self, stage: Stage) -> Stage:
-        guide = self.model._kernels.guide
-        return stage if guide is None else Stage(guide(stage.loss.z), stage.h)
+        guide = self.model.kernels.guide
+        if guide is None:
+            return stage
+        return Stage(guide(self.frame._replace(z=stage.loss.z)), stage.h)
 
     def _nest(self) -> tuple[list[Stage], list[Stage]]:
         """Disjoint small samples, and then ever larger ones that end with all the rows."""
@@ -64,7 +67,7 @@ class NestedSearch:
         return groups, [*ladder, self.whole]
 
     def objective(self, value: float) -> float:
-        return self.model._objective(value * self.frame.unit)
+        return self.model.objective(value * self.frame.unit)
 
     def _descend(self, stage: Stage, thetas: Floats, steps: int, tolerance: float = 0.0) -> Descent:
         which = next(i for i, other in enumerate(self.stages) if other is stage)
@@ -122,7 +125,7 @@ class NestedSearch:
         # Local optima lie about h^(-1/3) apart, as do the fits of samples of h^(2/3) rows.
         usual = self.model.h ** (2 / 3)
         sizes, default = [0.7 * usual, 2 * usual], min(32, _FINAL_WORK // n)
-        if work := self.model._kernels.rugged:
+        if work := self.model.kernels.rugged:
             sizes = np.geomspace(least, usual, _ROUNDS).tolist()
             default = _ROUNDS * min(200, work // n)
         count = default if count is None else count
@@ -140,10 +143,10 @@ class NestedSearch:
 
     def adjust(self, found: Descent) -> Descent:
         """Give the best their exact best intercept and descend again, for as long as that gains."""
-        count = min(self.finalists, 10) if self.model.n <= 100 or self.model._kernels.rugged else 1
+        count = min(self.finalists, 10) if self.model.n <= 100 or self.model.kernels.rugged else 1
         count = max(1, min(count, _FINAL_WORK // self.model.n))
         while not self.run.stopped():
-            adjusted = [self.model._adjusted(self.frame, theta) for theta in found.best(count)]
+            adjusted = [self.model.adjusted(self.frame, theta) for theta in found.best(count)]
             if adjusted[0] is None:
                 break
             before = found.values[0]
@@ -154,8 +157,8 @@ class NestedSearch:
         return found
 
 
-def confirmed(model: CompiledModel, rows: Any, objective: float, run: Run) -> Fit:
+def confirmed(model: Compiled, rows: Any, objective: float, run: Run) -> Fit:
     """Refit a kernel's answer. If normal equations lost digits, go on with accurate refits."""
     fit = model.fit(rows)
-    agree = math.isclose(model._magnitude(fit.objective), model._magnitude(objective), rel_tol=1e-5)
-    return fit if agree else concentrate_fit(model, fit, run)
+    agree = math.isclose(model.magnitude(fit.objective), model.magnitude(objective), rel_tol=1e-5)
+    return fit if agree else concentrate(model, fit, run.stopped)

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustopt.formulations.base import concentrate
 from robustopt.formulations.surrogates import as_point, point_for, spread
 from robustopt.kernels.jit import Floats
-from robustopt.models.base import Fit, smallest
+from robustopt.models.base import Fit, Model, smallest
+from robustopt.models.capabilities import capability
+from robustopt.models.location import LTAD
+from robustopt.models.steps import concentrate
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.run import Run
 
@@ -51,18 +53,20 @@ class Recentring(Backend):
         check_count("max_iterations", self.max_iterations or 0)
 
     @abstractmethod
-    def _surrogate(self, model: Any, centre: Floats, scale: float, run: Run) -> Surrogate:
+    def _surrogate(self, model: LTAD, centre: Floats, scale: float, run: Run) -> Surrogate:
         """Prepare to solve the surrogate, first about this centre."""
 
-    def _first_centre(self, model: Any) -> Floats:
+    def _first_centre(self, model: LTAD) -> Floats:
         if not isinstance(self.start, str):
             return point_for("start", as_point("start", self.start), model)
         median = np.median(model.X, axis=0)
         if self.start == "median":
             return median
-        return np.asarray(concentrate(model, _at(model, median)).location)
+        first = model.fit(_at(model, median).subset)
+        return np.asarray(concentrate(capability(model), first).location)
 
-    def solve(self, model: Any, run: Run) -> Outcome:
+    def solve(self, model: Model, run: Run) -> Outcome:
+        assert isinstance(model, LTAD)
         origin, scale = self._first_centre(model), spread(model)
         x = np.ascontiguousarray(model.X.T - origin[:, None]) / scale
         surrogate = None if run.stopped() else self._surrogate(model, origin, scale, run)
@@ -89,7 +93,7 @@ class Recentring(Backend):
         return Outcome(fit if fit.objective > 0 else model.fit(fit.subset), info=info)
 
 
-def _at(model: Any, location: Floats) -> Fit:
+def _at(model: LTAD, location: Floats) -> Fit:
     """The LTAD objective at a point."""
     distances = model.distances(Fit(math.nan, np.arange(0), location=location))
     rows = smallest(distances, model.h)

@@ -9,12 +9,12 @@ import numpy as np
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.relaxed.descent import Plan, follow, follow_in_python
 from robustopt.kernels.relaxed.state import Point, new_point
-from robustopt.models._compiled import is_compiled
-from robustopt.models._weights import as_weights, indicator
-from robustopt.models.base import Fit, HasDistances, Model, smallest
+from robustopt.models.base import Fit, Model, smallest
+from robustopt.models.capabilities import Compiled, Plain, capability
+from robustopt.models.steps import concentrate
+from robustopt.models.weights import as_weights, indicator
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.stages import Stage
-from robustopt.solvers.heuristic.starts import concentrate_fit
 from robustopt.solvers.heuristic.targets import relaxation, relaxes
 from robustopt.solvers.run import Run
 
@@ -78,16 +78,20 @@ class Relax(Backend):
             raise ValueError(f"start= is the only start, so starts={self.starts} must be left out")
 
     def refusal(self, model: Model) -> str | None:
-        if not relaxes(model):
+        known = capability(model)
+        if not relaxes(known):
             need = "it needs a smooth function of case weights, `relaxed`"
-            return f"{need}, and {model._redefined() or 'this model has none'}"
-        if self.start_kind == "elemental" and not isinstance(model, HasDistances):
+            return f"{need}, and {known.redefined or 'this model has none'}"
+        if self.start_kind == "elemental" and not known.has_distances:
             return "elemental starts need a distance for each row: choose another start_kind"
         return None
 
     def solve(self, model: Model, run: Run) -> Outcome:
+        return self._solve(capability(model), run)
+
+    def _solve(self, model: Plain, run: Run) -> Outcome:
         relaxed = relaxation(model, run)
-        size = model.start_size if is_compiled(model) else 0
+        size = model.start_size if relaxed.stage else 0
         search = _Search(self, relaxed.target, model.h, relaxed.gravitational, relaxed.stage, size)
         starts = self._starts(model, search, run, relaxed.compiled)
         tally = _Tally()
@@ -97,7 +101,7 @@ class Relax(Backend):
             rounds = [tasks[i : i + 32 * run.n_jobs] for i in range(0, len(tasks), 32 * run.n_jobs)]
             batches = (run.map(_descend, search, part) for part in rounds)
         else:  # a user's function need be neither picklable nor safe in threads
-            batches = ([_descend(search, [start], run._halt)] for start in starts)
+            batches = ([_descend(search, [start], run.halt)] for start in starts)
         for batch in batches:
             tally.add([ends for task in batch for ends in task])
             run.report(relaxed.objective(tally.best.value))
@@ -111,10 +115,10 @@ class Relax(Backend):
         fit, winner = _refit(model, optima, run)
         info = {"starts": tally.starts, "optima": optima}
         if self.path:
-            info["path"] = search.replay(ends[winner], run._halt)
+            info["path"] = search.replay(ends[winner], run.halt)
         return Outcome(fit, info=info)
 
-    def _starts(self, model: Any, search: "_Search", run: Run, compiled: bool) -> list[Any]:
+    def _starts(self, model: Plain, search: "_Search", run: Run, compiled: bool) -> list[Any]:
         """Weights for each fixed start, and a kind and a seed for each random one."""
         n, h = model.n, model.h
         uniform = np.full(n, h / n)
@@ -123,7 +127,7 @@ class Relax(Backend):
         count = _default_starts(n) if compiled else _PYTHON_STARTS
         count = count if self.starts is None else self.starts
         kinds = list(_MIXED) if self.start_kind == "mixed" else [self.start_kind]
-        kinds = [kind for kind in kinds if kind != "elemental" or isinstance(model, HasDistances)]
+        kinds = [kind for kind in kinds if kind != "elemental" or model.has_distances]
         seeds = run.rng().integers(2**62, size=count).tolist()
         starts: list[Any] = [(kinds[i % len(kinds)], seed) for i, seed in enumerate(seeds)]
         if search.stage is None:  # the model's own fit stands in for the compiled one
@@ -139,10 +143,10 @@ class Relax(Backend):
         # Equal weights are a stationary point of a displacement: rounding would pick the way down.
         if not np.ptp(gradient) <= 1e-9 * np.ptp(search.gradient(fixed[0])):
             fixed = [uniform, indicator(smallest(np.nan_to_num(gradient), h), n)]
-        if is_compiled(model):
-            if (y := getattr(model, "y", None)) is not None:
+        if isinstance(model, Compiled):
+            if (y := getattr(model.source, "y", None)) is not None:
                 fixed.append(indicator(smallest(np.abs(y - np.median(y)), h), n))
-            if exact := model._obvious():
+            if exact := model.obvious():
                 fixed.append(indicator(exact.subset, n))
         return fixed + starts
 
@@ -162,7 +166,7 @@ def _feasible(start: Any, n: int, h: int) -> Floats:
     return weights
 
 
-def _nearest_rows(model: Any, seed: int) -> Floats:
+def _nearest_rows(model: Plain, seed: int) -> Floats:
     rows = np.random.default_rng(seed).choice(model.n, model.start_size, replace=False)
     return indicator(smallest(model.distances(model.fit(np.sort(rows))), model.h), model.n)
 
@@ -279,12 +283,12 @@ class _Tally:
         return min(self.ends.values(), key=lambda end: end.value)
 
 
-def _refit(model: Model, optima: list[LocalOptimum], run: Run) -> tuple[Fit, int]:
+def _refit(model: Plain, optima: list[LocalOptimum], run: Run) -> tuple[Fit, int]:
     """Refit the leading optima and put the best first. Returns its fit and its former place."""
     fits = [model.fit(optimum.subset) for optimum in optima[:_REFITS]]
-    if is_compiled(model):  # l_max-swaps again, in case the kernels lost digits
-        fits = [concentrate_fit(model, fit, run) for fit in fits]
-    order = sorted(range(len(fits)), key=lambda i: model._sign * fits[i].objective)
+    if isinstance(model, Compiled):  # l_max-swaps again, in case the kernels lost digits
+        fits = [concentrate(model, fit, run.stopped) for fit in fits]
+    order = sorted(range(len(fits)), key=lambda i: model.sign * fits[i].objective)
     optima[: len(fits)] = [
         optima[i]._replace(objective=fits[i].objective, subset=fits[i].subset) for i in order
     ]

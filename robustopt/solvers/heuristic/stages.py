@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints
+from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.search.concentrate import NEAREST, concentrate, fit_starts
 from robustopt.solvers.run import Run
@@ -18,22 +19,28 @@ _TASK_WORK = 100_000
 class Stage(NamedTuple):
     """A loss over some of the rows, and how many of them to keep."""
 
-    loss: Any
+    loss: Loss
     h: int
 
     @property
     def n(self) -> int:
         return int(self.loss.z.shape[1])
 
+    @property
+    def width(self) -> int:
+        """The length of a parameter."""
+        return getattr(self.loss, "width", len(self.loss.z) ** 2)
+
     def sample(self, rows: Ints, least: int) -> "Stage":
         """The same problem on `rows`, keeping the same share of them but at least `least`."""
         h = min(max(-(-len(rows) * self.h // self.n), least), len(rows))
-        return Stage(type(self.loss)(self.loss.z.take(rows, axis=1)), h)
+        loss: Any = self.loss
+        return Stage(loss._replace(z=loss.z.take(rows, axis=1)), h)
 
     def starts(self, draws: Ints, extra: Ints | None = None) -> Floats:
         """A parameter for each row of `draws`. Singular ones are extended from `extra`."""
         q = len(self.loss.z)
-        thetas = np.zeros((len(draws), q * q))
+        thetas = np.zeros((len(draws), self.width))
         extra = np.zeros(0, np.int64) if extra is None else extra
         work = new_work(q, min(self.n, draws.shape[1] + q))
         fit_starts(self.loss, np.array(draws, order="C"), extra, thetas, work)

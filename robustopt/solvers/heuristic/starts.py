@@ -1,17 +1,11 @@
-"""Starting subsets, and concentration steps through the model's own `fit`."""
+"""Starting subsets."""
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 
 from robustopt.kernels.jit import Ints
-from robustopt.models.base import Fit, smallest
-from robustopt.solvers.run import Run
-
-#: A step must gain this share of the objective to count as progress.
-PROGRESS = 1e-12
 
 
 def random_subsets(n: int, size: int, count: int, rng: np.random.Generator) -> Ints:
@@ -36,24 +30,3 @@ def draw_starts(kind: str, n: int, h: int, size: int, count: int, rng: np.random
     if math.comb(n, size) <= count:
         return np.array(list(itertools.combinations(range(n), size)), dtype=np.int64)
     return random_subsets(n, size, count, rng)
-
-
-def improves(model: Any, new: Fit, old: Fit) -> bool:
-    """Whether `new` is better than `old` by more than rounding."""
-    return bool(model.gap(old.objective, new.objective) > PROGRESS)
-
-
-def concentrate_fit(model: Any, fit: Fit, run: Run, steps: int = 200) -> Fit:
-    """Take concentration steps from a fit of any size. The result covers h rows."""
-    for _ in range(steps):
-        whole = len(fit.subset) == model.h
-        if whole and (fit.exact_fit is not None or run.stopped()):
-            break
-        rows = smallest(model.distances(fit), model.h)
-        if whole and np.array_equal(rows, fit.subset):
-            break
-        new = model.fit(rows)
-        if whole and not improves(model, new, fit):
-            break
-        fit = new
-    return fit

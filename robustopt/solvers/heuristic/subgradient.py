@@ -9,6 +9,7 @@ import numpy as np
 from robustopt.kernels.jit import Floats
 from robustopt.kernels.search import surrogate
 from robustopt.models.base import Model, smallest
+from robustopt.models.capabilities import capability
 from robustopt.models.location import LTAD
 from robustopt.solvers.base import check_count
 from robustopt.solvers.heuristic.recentre import Recentring, Step, Surrogate, check_share
@@ -57,10 +58,10 @@ class Subgradient(Recentring):
 
     def refusal(self, model: Model) -> str | None:
         if isinstance(model, LTAD):
-            return model._redefined()
+            return capability(model).redefined
         return "the method of Zioutas et al. is for LTAD only"
 
-    def _surrogate(self, model: Any, centre: Floats, scale: float, run: Run) -> Surrogate:
+    def _surrogate(self, model: LTAD, centre: Floats, scale: float, run: Run) -> Surrogate:
         return lambda x: self._solve_lp(x, model.h, run)
 
     def _solve_lp(self, x: Floats, h: int, run: Run) -> Step:

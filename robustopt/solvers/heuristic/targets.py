@@ -6,26 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.losses.location import Euclidean, Manhattan, SquaredDistance
-from robustopt.kernels.losses.regression import Squares
-from robustopt.kernels.losses.scatter import Gaussian
-from robustopt.kernels.relaxed.medians import AbsoluteSpread, EuclideanSpread
 from robustopt.kernels.relaxed.state import Point
-from robustopt.kernels.relaxed.targets import Determinant, ResidualSquares, Spread
-from robustopt.models._compiled import is_compiled
-from robustopt.models._weights import HasRelaxation
-from robustopt.models.base import Model
+from robustopt.models.capabilities import Compiled, Plain
 from robustopt.solvers.heuristic.stages import Stage
 from robustopt.solvers.run import Run
-
-#: The relaxation of each compiled loss that has one, over the same frame. All are concave.
-_RELAXED: dict[Any, Callable[[Floats], Any]] = {
-    Squares: ResidualSquares,
-    Gaussian: Determinant,
-    SquaredDistance: Spread,
-    Manhattan: lambda z: AbsoluteSpread(z, np.argsort(z, axis=1, kind="stable")),
-    Euclidean: lambda z: EuclideanSpread(z, 1e-3),
-}
 
 
 class Relaxation(NamedTuple):
@@ -44,7 +28,7 @@ class Relaxation(NamedTuple):
 class _Called:
     """The target of a model's own `relaxed`. Its data is the row numbers."""
 
-    def __init__(self, model: Any, run: Run) -> None:
+    def __init__(self, model: Plain, run: Run) -> None:
         self.model, self.run, self.z = model, run, np.arange(model.n, dtype=float)[None]
         self.weights, self.value, self.gradient = np.zeros(0), 0.0, np.zeros(0)
 
@@ -56,28 +40,21 @@ class _Called:
         if not np.array_equal(self.weights, point.weights):
             self.weights = point.weights.copy()
             self.value, self.gradient = self.model.relaxed(point.weights.copy())
-        return float(self.model._sign * self.value)
+        return float(self.model.sign * self.value)
 
     def case_slopes(self, block: Floats, m: int, point: Point) -> None:
-        point.slope[:m] = self.model._sign * np.asarray(self.gradient)[block[0, :m].astype(int)]
+        point.slope[:m] = self.model.sign * np.asarray(self.gradient)[block[0, :m].astype(int)]
 
 
-def _has_compiled_target(model: Model) -> bool:
-    return is_compiled(model) and model._kernels.loss in _RELAXED
+def relaxes(model: Plain) -> bool:
+    compiled = isinstance(model, Compiled) and model.kernels.relaxation is not None
+    return compiled or model.has_relaxation
 
 
-def relaxes(model: Model) -> bool:
-    own = isinstance(model, HasRelaxation) and not model._stale("relaxed")
-    return own or _has_compiled_target(model)
-
-
-def relaxation(model: Any, run: Run) -> Relaxation:
-    if _has_compiled_target(model):
-        frame, loss = model._frame(model._seed_subsets()[0]), model._kernels.loss
-        stage = Stage(loss(frame.z), model.h)
-        return Relaxation(
-            _RELAXED[loss](frame.z), lambda value: model._objective(value * frame.unit), True, stage
-        )
-    own = model._relaxation() if hasattr(model, "_relaxation") else None
-    target, factor = own or (_Called(model, run), model._sign)
-    return Relaxation(target, lambda value: factor * value, bool(model.gravitational))
+def relaxation(model: Plain, run: Run) -> Relaxation:
+    if isinstance(model, Compiled) and model.kernels.relaxation is not None:
+        frame = model.frame(model.seed_subsets()[0])
+        target, stage = model.kernels.relaxation(frame), Stage(model.kernels.loss(frame), model.h)
+        return Relaxation(target, lambda value: model.objective(value * frame.unit), True, stage)
+    own, factor = model.compiled_target() or (_Called(model, run), model.sign)
+    return Relaxation(own, lambda value: factor * value, model.gravitational)

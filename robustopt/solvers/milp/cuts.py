@@ -5,18 +5,16 @@ valid. The program's entries are all 1, so the solver's tolerances cannot decide
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from robustopt.formulations import Cuts
-from robustopt.formulations._program import Program
-from robustopt.formulations._transplant import transplant
+from robustopt.formulations.constraints.transplant import transplant
+from robustopt.formulations.program import Program
 from robustopt.kernels.jit import Ints
 from robustopt.kernels.search.frontier import Budget
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
-from robustopt.models._compiled import is_compiled
-from robustopt.models.base import HasDistances
+from robustopt.models.capabilities import Compiled
 from robustopt.solvers.exact.pool import Nodes
 from robustopt.solvers.exact.trees import SubsetTree, Task
 from robustopt.solvers.milp.state import State
@@ -31,7 +29,7 @@ _LOCAL = 20
 class CutSearch:
     def __init__(self, state: State) -> None:
         self.state, self.model, self.run = state, state.model, state.run
-        self.program = Program(Cuts().build(self.model, math.inf))
+        self.program = Program(Cuts().build(self.model.source, math.inf))
         if state.region is not None:
             transplant(self.program.pyomo, state.region.rules, state.point, self.run)
         self.session = state.session(self.program.pyomo)
@@ -66,8 +64,8 @@ class CutSearch:
     def _cutoff(self) -> float:
         """The objective that leaves half of the gap."""
         model, objective = self.model, self.state.best.objective
-        if is_compiled(model):
-            return model._objective(model._magnitude(objective) * (1 - self.run.gap / 2))
+        if isinstance(model, Compiled):
+            return model.objective(model.magnitude(objective) * (1 - self.run.gap / 2))
         step = self.run.gap / 2 * abs(objective)
         while math.isfinite(step) and model.gap(objective, objective - step) > self.run.gap:
             step /= 4  # a model with its own measure of the gap
@@ -90,7 +88,7 @@ class CutSearch:
             self.session.add([added])
 
     def _worst_first(self, rows: Ints) -> Ints:
-        if not isinstance(self.model, HasDistances):
+        if not self.model.has_distances:
             return self.rng.permutation(rows)
         return rows[np.argsort(-self.model.distances(self.state.best)[rows], kind="stable")]
 
@@ -113,25 +111,24 @@ class CutSearch:
         if self.run.stopped():
             return False
         if (
-            self._tree_closes(rows, cutoff)
-            if is_compiled(model)
+            self._tree_closes(model, rows, cutoff)
+            if isinstance(model, Compiled)
             else model.subset_bound(rows) >= cutoff
         ):
             return True
         return state.region is not None and state.region.bound(rows, state.point) >= cutoff
 
-    def _tree_closes(self, rows: Ints, cutoff: float) -> bool:
-        model: Any = self.model
-        if self.tree is None or self.tree.outgrown(model._magnitude(self.state.best.objective)):
+    def _tree_closes(self, model: Compiled, rows: Ints, cutoff: float) -> bool:
+        if self.tree is None or self.tree.outgrown(model.magnitude(self.state.best.objective)):
             self.tree = SubsetTree(model, self.state.best)
         marks = np.where(self.out, OUT, CANDIDATE).astype(np.int8)
         marks[rows] = KEPT
         nodes = _NODES * 2 ** min(len(self.cuts) / _CUTS_PER_DOUBLING, 10)
         work = int(nodes * (model.n + 20))
         task = Task(
-            Nodes(marks[None], np.zeros(1)), model._magnitude(cutoff), 1.0, Budget(work, work)
+            Nodes(marks[None], np.zeros(1)), model.magnitude(cutoff), 1.0, Budget(work, work)
         )
-        report = self.tree.explore(task, self.run._halt)
+        report = self.tree.explore(task, self.run.halt)
         if self.state.region is None:
             for subset in report.subsets:
                 self.state.refit(subset)

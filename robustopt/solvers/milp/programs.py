@@ -7,11 +7,11 @@ import numpy as np
 
 from robustopt.errors import UnsupportedError
 from robustopt.formulations import Formulation
-from robustopt.formulations._engine import Result, Watcher
-from robustopt.formulations._program import Program, continuous, environ
-from robustopt.formulations._scaling import badly_scaled, vet
-from robustopt.formulations._transplant import transplant
-from robustopt.formulations.base import Setting, level_of
+from robustopt.formulations.base import Setting, level_of, stated
+from robustopt.formulations.constraints.transplant import transplant
+from robustopt.formulations.interfaces.engine import Result, Watcher
+from robustopt.formulations.program import Program, continuous, environ
+from robustopt.formulations.scaling import badly_scaled, vet
 from robustopt.kernels.jit import Ints
 from robustopt.solvers.milp.state import SOLVER_SHARE, State
 
@@ -32,7 +32,7 @@ def follow_surrogate(state: State, formulation: Formulation) -> None:
     model, run, region = state.model, state.run, state.region
     if run.stopped():
         return
-    program = formulation._state(model, Setting(level_of(state.best), state.best, True, run))
+    program = stated(formulation, model, Setting(level_of(state.best), state.best, True, run))
     if region is not None:
         transplant(program.pyomo, region.rules, state.point, run)
     program.suggest(state.best.subset)
@@ -42,7 +42,7 @@ def follow_surrogate(state: State, formulation: Formulation) -> None:
             state.info["message"] = f"the solver gave no point ({result.detail or result.status})"
         return
     state.info |= {"surrogate": program.to_model(result.value), "weights": program.weights()}
-    state.best = program.estimate(model, program.rows(model.h))
+    state.best = program.estimate(model.source, program.rows(model.h))
     if region is not None:
         found = region.confirmed(state.best, {})
         found = found if found.fit is not None else region.descend(state.best, run)
@@ -96,18 +96,18 @@ class ProgramSearch:
         state, h = self.state, self.model.h
         if self.setting.incumbent is not state.best:
             self.setting = self._setting(self.setting.refitted)
-        program = self.formulation._state(self.model, self.setting)
-        m, stated = program.pyomo, abs(program.from_model(self.setting.level))
-        if stated < _LEAST_LEVEL:
-            raise badly_scaled(f"its objective is near {stated:.2g}")
+        program = stated(self.formulation, self.model, self.setting)
+        m, size = program.pyomo, abs(program.from_model(self.setting.level))
+        if size < _LEAST_LEVEL:
+            raise badly_scaled(f"its objective is near {size:.2g}")
         if self.setting.ranges is None:  # the program is the user's own
-            vet(m, _RANGE * stated, self.run)
+            vet(m, _RANGE * size, self.run)
         if state.region is not None:
             transplant(m, state.region.rules, state.point, self.run)
-        m._settled = environ().ConstraintList()
+        m.robustopt_settled = environ().ConstraintList()
         for rows in self.excluded:
-            m._settled.add(sum(m.keep[i] for i in rows.tolist()) <= h - 1)
-        return program.rescaled(_LEVEL / stated)
+            m.robustopt_settled.add(sum(m.keep[i] for i in rows.tolist()) <= h - 1)
+        return program.rescaled(_LEVEL / size)
 
     def _round(self) -> bool:
         """Solve one program. Returns whether another one could help."""

@@ -3,17 +3,17 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from robustopt.formulations._engine import Result, Watcher
-from robustopt.formulations._highs import Session
-from robustopt.formulations._other_solvers import solve_with
-from robustopt.formulations._refit import Refit
-from robustopt.formulations._region import Region
-from robustopt.formulations.base import start_rows
+from robustopt.formulations.base import rules_of
+from robustopt.formulations.constraints.refit import Refit
+from robustopt.formulations.constraints.region import Region
+from robustopt.formulations.interfaces.engine import Result, Watcher
+from robustopt.formulations.interfaces.highs import Session
+from robustopt.formulations.interfaces.others import solve_with
 from robustopt.kernels.jit import Ints
-from robustopt.models._compiled import is_compiled
 from robustopt.models.base import Fit
+from robustopt.models.capabilities import Plain
 from robustopt.solvers.base import Outcome
-from robustopt.solvers.heuristic.cstep import CStep
+from robustopt.solvers.exact.bnb import first_incumbent
 from robustopt.solvers.run import Run
 
 if TYPE_CHECKING:
@@ -26,17 +26,17 @@ SOLVER_SHARE = 0.1
 class State:
     """The best answer and the bound of one solve."""
 
-    def __init__(self, options: "HiGHS", model: Any, run: Run) -> None:
+    def __init__(self, options: "HiGHS", model: Plain, run: Run) -> None:
         self.options, self.model, self.run = options, model, run
         formulation = options.formulation
-        self.region = Region(model, formulation._rules) if formulation._rules else None
+        self.region = Region(model, rules) if (rules := rules_of(formulation)) else None
         first = self.first(options.start)
         assert first.fit is not None
         self.best: Fit = first.fit
         #: The values of all the constraints' variables at the incumbent.
         self.point = first.point
-        has_floor = formulation.kind != "surrogate" and is_compiled(model)
-        self.bound: float | None = model._objective(0.0) if has_floor else None
+        has_floor = formulation.kind != "surrogate" and model.floor == 0
+        self.bound: float | None = model.objective(0.0) if has_floor else None
         self.info: dict[str, Any] = {
             "formulation": type(formulation).__name__,
             "kind": formulation.kind,
@@ -46,11 +46,7 @@ class State:
         }
 
     def first(self, start: Any) -> Refit:
-        if start is None and CStep().refusal(self.model) is None:
-            fit = CStep().solve(self.model, self.run).fit
-        else:
-            rows = range(self.model.h) if start is None else start
-            fit = self.model.fit(start_rows(rows, self.model))
+        fit = first_incumbent(self.model, start, self.run)
         return _as_refit(fit) if self.region is None else self.region.descend(fit, self.run)
 
     def refit(self, rows: Ints) -> Refit:

@@ -1,11 +1,12 @@
 """Complete enumeration of partitions. It prunes nothing."""
 
 import math
-from typing import Any
 
 from robustopt.kernels.clusters.listing import complete, scan
 from robustopt.kernels.clusters.state import new_clusters
+from robustopt.models.capabilities import Partitioned
 from robustopt.solvers.base import Outcome
+from robustopt.solvers.exact.enumerate import Enumerate
 from robustopt.solvers.partition.plain import fit_each
 from robustopt.solvers.partition.problem import any_fit, framed, outcome
 from robustopt.solvers.run import Run
@@ -35,9 +36,9 @@ def count_partitions(n: int, h: int, g: int, h_min: int) -> int:
     return min(math.comb(n, h) * ways[-1], many)
 
 
-def enumeration_refusal(model: Any, max_subsets: int | None) -> str | None:
+def refusal(options: Enumerate, model: Partitioned) -> str | None:
     count = count_partitions(model.n, model.h, model.g, model.h_min)
-    limit = max_subsets or (_PYTHON_PARTITIONS if model._redefined() else _ROWS // model.n)
+    limit = options.max_subsets or (_PYTHON_PARTITIONS if model.redefined else _ROWS // model.n)
     if count <= limit:
         return None
     size = f"about 10^{math.log10(count):.1f}" if count < 10**30 else "over 10^30"
@@ -47,9 +48,9 @@ def enumeration_refusal(model: Any, max_subsets: int | None) -> str | None:
     )
 
 
-def enumerate_partitions(model: Any, run: Run) -> Outcome:
+def solve(options: Enumerate, model: Partitioned, run: Run) -> Outcome:
     """The kernel values every partition from below. The model refits each that might be best."""
-    if model._redefined():
+    if model.redefined:
         return fit_each(model, run)
     frame = framed(model)
     if frame is None:

@@ -9,6 +9,7 @@ import numpy as np
 from robustopt.kernels.clusters.state import Clusters, Problem, new_clusters, summarise
 from robustopt.kernels.clusters.walk import reassign
 from robustopt.kernels.jit import Flags, Ints
+from robustopt.models.capabilities import Partitioned
 from robustopt.solvers.base import Outcome
 from robustopt.solvers.partition.plain import descend_by_refits
 from robustopt.solvers.partition.problem import any_fit, framed, outcome
@@ -74,12 +75,12 @@ def _leaders(found: list[Found]) -> list[Found]:
     return ranked[:_REFITS] + [end for end in ranked[_REFITS:] if end.singular][:_REFITS]
 
 
-def multistart(model: Any, run: Run, starts: int | None, improve: Improve) -> Outcome:
+def multistart(model: Partitioned, run: Run, starts: int | None, improve: Improve) -> Outcome:
     """The best of the local optima that `improve` reaches."""
     frame = framed(model)
-    if model._redefined():  # the parent's optima are only starts
+    if model.redefined:  # the parent's optima are only starts
         draws = list(enumerate(run.rng().integers(2**62, size=_PARENT_STARTS).tolist()))
-        ends = [] if frame is None else _search((frame.problem, improve), draws, run._halt)
+        ends = [] if frame is None else _search((frame.problem, improve), draws, run.halt)
         return descend_by_refits(model, run, [end.labels for end in _leaders(ends)], starts)
     if frame is None:
         return outcome(model, any_fit(model), starts=0, steps=0)

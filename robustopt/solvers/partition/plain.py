@@ -3,20 +3,20 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from robustopt.kernels.jit import Ints
 from robustopt.models.base import Fit
+from robustopt.models.capabilities import Partitioned
+from robustopt.models.steps import improves
 from robustopt.solvers.base import Outcome
-from robustopt.solvers.heuristic.starts import improves
 from robustopt.solvers.run import Run
 
 _RANDOM_STARTS = 3
 
 
-def _fit(model: Any, labels: Ints) -> Fit:
+def _fit(model: Partitioned, labels: Ints) -> Fit:
     fit: Fit = model.fit_labels(labels)
     if math.isnan(fit.objective):
         raise RuntimeError(f"the fit of labels {labels.tolist()} has no objective (NaN)")
@@ -34,7 +34,7 @@ def _splits(rows: tuple[int, ...], g: int, h_min: int) -> Iterator[list[tuple[in
             yield from ([(rows[0], *others), *tail] for tail in _splits(rest, g - 1, h_min))
 
 
-def _partitions(model: Any) -> Iterator[Ints]:
+def _partitions(model: Partitioned) -> Iterator[Ints]:
     for rows in itertools.combinations(range(model.n), model.h):
         for clusters in _splits(rows, model.g, model.h_min):
             labels = np.full(model.n, -1)
@@ -43,9 +43,9 @@ def _partitions(model: Any) -> Iterator[Ints]:
             yield labels
 
 
-def fit_each(model: Any, run: Run) -> Outcome:
+def fit_each(model: Partitioned, run: Run) -> Outcome:
     """Fit every partition."""
-    sign, floor, visited, best = model._sign, math.inf, 0, None
+    sign, floor, visited, best = model.sign, math.inf, 0, None
     for labels in _partitions(model):
         if best is not None and run.stopped():
             return Outcome(best, None, {"partitions": visited})
@@ -58,7 +58,7 @@ def fit_each(model: Any, run: Run) -> Outcome:
     return Outcome(best, sign * floor, {"partitions": visited})
 
 
-def _neighbours(model: Any, labels: Ints, row: int) -> Iterator[Ints]:
+def _neighbours(model: Partitioned, labels: Ints, row: int) -> Iterator[Ints]:
     """The row moved to each other cluster, or exchanged where the sizes forbid a move."""
     own = labels[row]
     if own >= 0 and np.count_nonzero(labels == own) > model.h_min:
@@ -71,7 +71,7 @@ def _neighbours(model: Any, labels: Ints, row: int) -> Iterator[Ints]:
         yield swapped
 
 
-def _descend(model: Any, labels: Ints, run: Run) -> Fit:
+def _descend(model: Partitioned, labels: Ints, run: Run) -> Fit:
     fit, idle = _fit(model, labels), 0
     for row in itertools.cycle(range(model.n)):
         idle += 1
@@ -86,14 +86,16 @@ def _descend(model: Any, labels: Ints, run: Run) -> Fit:
     return fit
 
 
-def descend_by_refits(model: Any, run: Run, seeds: list[Ints], starts: int | None) -> Outcome:
+def descend_by_refits(
+    model: Partitioned, run: Run, seeds: list[Ints], starts: int | None
+) -> Outcome:
     """The best local optimum from the partitions `seeds`, and from random ones."""
     rows, rng = np.arange(model.n), run.rng(1)
     dealt = np.where(rows < model.h, rows % model.g, -1)
     fits: list[Fit] = []
     for labels in seeds + [rng.permutation(dealt) for _ in range(starts or _RANDOM_STARTS)]:
         fits.append(_descend(model, labels, run))
-        best = min(fits, key=lambda fit: model._sign * fit.objective)
+        best = min(fits, key=lambda fit: model.sign * fit.objective)
         run.report(best.objective)
         if run.stopped():
             break

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustopt.kernels.clusters.state import Problem
 from robustopt.models.base import Fit
+from robustopt.models.capabilities import Partitioned
 from robustopt.solvers.base import Outcome
 
 
@@ -26,24 +27,24 @@ class Framed(NamedTuple):
         return self.degree * (math.log(magnitude) + math.log(self.unit))
 
 
-def framed(model: Any) -> Framed | None:
+def framed(model: Partitioned) -> Framed | None:
     """None if all the rows lie on a hyperplane, so that every partition is an exact fit."""
-    frame = model._frame()
+    frame = model.frame()
     if len(frame.z) <= model.p:
         return None
-    problem = Problem(frame.z[1:], model.g, model.h, model.h_min, model._pooled)
-    return Framed(problem, frame.unit, model._degree)
+    problem = Problem(frame.z[1:], model.g, model.h, model.h_min, model.pooled)
+    return Framed(problem, frame.unit, model.degree)
 
 
-def any_fit(model: Any) -> Fit:
+def any_fit(model: Partitioned) -> Fit:
     """The first h rows, dealt out in turn."""
     rows = np.arange(model.n)
     return model.fit_labels(np.where(rows < model.h, rows % model.g, -1))
 
 
-def outcome(model: Any, fit: Fit, bound: float | None = None, **info: Any) -> Outcome:
+def outcome(model: Partitioned, fit: Fit, bound: float | None = None, **info: Any) -> Outcome:
     """The outcome, with an explanation if the fit is degenerate."""
-    if fit.exact_fit is not None and model._pooled:
+    if fit.exact_fit is not None and model.pooled:
         info["message"] = (
             "W is singular, so the objective is -inf: some combination of the columns is constant "
             "within every cluster (see exact_fit). Drop a column that is constant, collinear or "

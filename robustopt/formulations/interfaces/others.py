@@ -14,12 +14,12 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations import _scip
-from robustopt.formulations._dialects import Dialect, dialect_of, number
-from robustopt.formulations._engine import Clock, Result, Watcher
-from robustopt.formulations._program import environ
-from robustopt.formulations._signals import handler_errors
-from robustopt.formulations._survey import Survey
+from robustopt.formulations.interfaces import scip
+from robustopt.formulations.interfaces.dialects import Dialect, dialect_of, number
+from robustopt.formulations.interfaces.engine import Clock, Result, Watcher
+from robustopt.formulations.interfaces.signals import handler_errors
+from robustopt.formulations.interfaces.survey import Survey
+from robustopt.formulations.program import environ
 
 _SCIP = ("scip_direct", "scip_persistent")
 #: Seconds that a solver's process may run past its limit, before it is killed.
@@ -82,7 +82,7 @@ def solve_with(
     if clock.stopped():
         return Result("stopped")
     if name in _SCIP:
-        result = _scip.solve(
+        result = scip.solve(
             survey, clock, gap, options, threads=threads, seed=seed, watcher=watcher
         )
     else:

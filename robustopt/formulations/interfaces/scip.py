@@ -11,10 +11,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._engine import Clock, Result, Watcher
-from robustopt.formulations._program import environ
-from robustopt.formulations._signals import handler_errors
-from robustopt.formulations._survey import Row, Survey
+from robustopt.formulations.interfaces.engine import Clock, Result, Watcher
+from robustopt.formulations.interfaces.signals import handler_errors
+from robustopt.formulations.interfaces.survey import Row, Survey
+from robustopt.formulations.program import environ
 
 #: SCIP reads a number of this size as infinite.
 _INFINITE = 1e20

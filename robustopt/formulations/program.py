@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, smallest
+from robustopt.models.base import Fit, Model, smallest
 
 
 def environ() -> Any:
@@ -63,7 +63,7 @@ class Program(NamedTuple):
             if not variable.fixed:
                 variable.set_value(int(i in kept))
 
-    def estimate(self, model: Any, rows: Ints) -> Fit:
+    def estimate(self, model: Model, rows: Ints) -> Fit:
         """The estimate in the variables, at the model's own objective of these rows."""
         m = self.pyomo
         if hasattr(m, "location"):

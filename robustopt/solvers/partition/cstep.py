@@ -3,8 +3,9 @@
 from robustopt.kernels.clusters.state import Clusters, Problem
 from robustopt.kernels.clusters.walk import walk_down
 from robustopt.kernels.jit import Flags
-from robustopt.models.base import Model
+from robustopt.models.capabilities import Partitioned
 from robustopt.solvers.base import Outcome
+from robustopt.solvers.heuristic.cstep import CStep
 from robustopt.solvers.partition.multistart import multistart
 from robustopt.solvers.run import Run
 
@@ -14,6 +15,6 @@ def _improve(problem: Problem, halt: Flags, state: Clusters) -> int:
     return walk_down(problem, halt, state)
 
 
-def walk(model: Model, run: Run, *, starts: int | None) -> Outcome:
+def solve(options: CStep, model: Partitioned, run: Run) -> Outcome:
     """From each start, give every row its likeliest cluster and refit, until nothing improves."""
-    return multistart(model, run, starts, _improve)
+    return multistart(model, run, options.starts, _improve)

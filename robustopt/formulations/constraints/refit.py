@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustopt.formulations._coordinates import (
+from robustopt.formulations.constraints.polyhedra import (
+    Point,
+    Polyhedron,
+    Row,
+    Terms,
+    add_terms,
+    units,
+)
+from robustopt.formulations.constraints.rules import CONSTANT, Rules
+from robustopt.formulations.coordinates import (
     TYPICAL,
     Coordinates,
-    Criterion,
     around,
-    estimate_of,
-    exact_at,
-    fit_at,
 )
-from robustopt.formulations._engine import Engine, Unlimited
-from robustopt.formulations._polyhedra import Point, Polyhedron, Row, Terms, add_terms, units
-from robustopt.formulations._rules import CONSTANT, Rules
+from robustopt.formulations.interfaces.engine import Engine, Unlimited
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit
-from robustopt.models.location import LTAD
+from robustopt.models.capabilities import Linear
 
 #: The relative gap that a refit aims at, and the wider ones that it tries if that is not proven.
 REFIT_GAP = 3e-9
@@ -43,9 +46,9 @@ class Refit(NamedTuple):
     bound: float
 
 
-def natural_steps(model: Any, rows: Ints, residual: float) -> Floats:
+def natural_steps(model: Linear, rows: Ints, residual: float) -> Floats:
     """For each part of the estimate, the change that moves these rows' residuals by so much."""
-    if isinstance(model, LTAD):
+    if model.is_location:
         return np.full(model.p, residual)
     sizes = np.abs(model.X[rows]).max(axis=0)
     sizes = np.where(sizes > 0, sizes, np.abs(model.X).max(axis=0))
@@ -55,8 +58,9 @@ def natural_steps(model: Any, rows: Ints, residual: float) -> Floats:
 class Refitter:
     """Fits of one set of rows, with every integer variable relaxed."""
 
-    def __init__(self, model: Any, kind: Criterion, rules: Rules, rows: Ints) -> None:
-        self.model, self.kind, self.rules, self.rows = model, kind, rules, rows
+    def __init__(self, model: Linear, rules: Rules, rows: Ints) -> None:
+        self.model, self.rules, self.rows = model, rules, rows
+        self.frame = model.frame(rows)
         self.free: Fit = model.fit(rows)
         self.floor = self.free.objective if self.free.bound is None else self.free.bound
 
@@ -66,7 +70,7 @@ class Refitter:
         self.steps = units(region.rows, steps, len(start))
         self.weights = [s * (1 if j in estimate else _PREFERENCE) for j, s in enumerate(self.steps)]
         start = list(start)
-        start[estimate.start : estimate.stop] = map(Fraction, estimate_of(self.model, self.free))
+        start[estimate.start : estimate.stop] = map(Fraction, self.model.estimate(self.free))
         if (point := region.point(start, self.weights)) is None:
             return Refit(None, start, math.inf)
         best, bound = (point, self._fit(point)), self.floor
@@ -92,10 +96,10 @@ class Refitter:
 
     def _fit(self, point: Point) -> Fit:
         estimate = np.array([float(point[j]) for j in self.rules.estimate])
-        if np.array_equal(estimate, estimate_of(self.model, self.free)):
+        if np.array_equal(estimate, self.model.estimate(self.free)):
             return self.free
-        fit = fit_at(self.model, self.rows, estimate)
-        return (self.floor == 0 and exact_at(self.model, fit)) or fit
+        fit = self.model.fit_at(self.rows, estimate)
+        return (self.floor == 0 and self.model.exact_at(fit)) or fit
 
     def _descend(
         self, region: Polyhedron, point: Point, fit: Fit
@@ -104,8 +108,8 @@ class Refitter:
 
         There are no slopes if the new residuals are too small for that scale.
         """
-        scale = self.kind.typical(fit.objective, len(self.rows)) / TYPICAL
-        coordinates = around(self.model, fit, scale)
+        scale = self.model.typical(fit.objective, len(self.rows)) / TYPICAL
+        coordinates = around(self.model, fit, scale, self.frame)
         estimate = self.rules.estimate
         point = [Fraction(float(v)) if j in estimate else v for j, v in enumerate(point)]
         program = _Program(self, region, point, coordinates)
@@ -115,7 +119,7 @@ class Refitter:
         moved = [value + Fraction(move) for value, move in zip(point, moves.tolist(), strict=True)]
         repaired = region.point(moved, self.weights)
         assert repaired is not None
-        return repaired, None if slopes is None else slopes * scale**self.kind.squares
+        return repaired, None if slopes is None else slopes * scale**self.model.squares
 
     def _prove(
         self, region: Polyhedron, point: Point, fit: Fit, slopes: Floats
@@ -126,13 +130,13 @@ class Refitter:
         that function under a value, with residuals small enough to beat the fit, that is a bound.
         """
         residuals = self._exact_residuals()
-        under, root = _minorant(self.kind, residuals, slopes), 1 / self.kind.power
+        under, root = _minorant(self.model, residuals, slopes), 1 / self.model.power
         cap = Fraction(1.01 * fit.objective**root)
         rows = [_between(residuals[i], -cap, cap) for i in self._spanning()]
         doubt = None
         for gap in _GAPS:
             claim = fit.objective * (1 - gap)
-            most = Fraction(claim**root * (1 + 1e-15) if self.kind.largest else claim)
+            most = Fraction(claim**root * (1 + 1e-15) if self.model.largest else claim)
             trial = region._replace(rows=[_between(under, -math.inf, most), *region.rows, *rows])
             if (found := trial.point(point, self.weights)) is None:
                 return claim, doubt if gap == _GAPS[-1] else None
@@ -142,13 +146,15 @@ class Refitter:
     def _exact_residuals(self) -> list[Terms]:
         """In the order of `Coordinates.target`: by column, and then by row."""
         model, estimate = self.model, self.rules.estimate
-        if isinstance(model, LTAD):
+        if model.is_location:
             columns = zip(estimate, model.X[self.rows].T.tolist(), strict=True)
             return [{j: Fraction(-1), CONSTANT: Fraction(x)} for j, xs in columns for x in xs]
         return [
             {j: -Fraction(x) for j, x in zip(estimate, [*xs, 1.0], strict=False) if x}
             | {CONSTANT: Fraction(y)}
-            for xs, y in zip(model.X[self.rows].tolist(), model.y[self.rows].tolist(), strict=True)
+            for xs, y in zip(
+                model.X[self.rows].tolist(), model.data[-1, self.rows].tolist(), strict=True
+            )
         ]
 
     def _spanning(self) -> list[int]:
@@ -156,9 +162,9 @@ class Refitter:
         from scipy.linalg import qr
 
         model, m = self.model, len(self.rows)
-        if isinstance(model, LTAD):
+        if model.is_location:
             return list(range(0, m * model.p, m))
-        design = model._frame(self.rows).z[:-1, self.rows]
+        design = self.frame.z[:-1, self.rows]
         return qr(design, mode="r", pivoting=True)[1][: model.p].tolist()
 
 
@@ -167,12 +173,12 @@ def _between(form: Terms, low: Any, high: Any) -> Row:
     return Row({j: a for j, a in form.items() if j != CONSTANT}, low - constant, high - constant)
 
 
-def _minorant(kind: Criterion, residuals: list[Terms], slopes: Floats) -> Terms:
+def _minorant(model: Linear, residuals: list[Terms], slopes: Floats) -> Terms:
     """r^2 >= w r - w^2 / 4; |r| >= w r for |w| <= 1; max |r| >= w @ r for sum |w| <= 1."""
-    weights = list(map(Fraction, slopes.tolist() if kind.squares else slopes.clip(-1, 1).tolist()))
-    if kind.largest and (total := sum(map(abs, weights))) > 1:
+    weights = list(map(Fraction, slopes.tolist() if model.squares else slopes.clip(-1, 1).tolist()))
+    if model.largest and (total := sum(map(abs, weights))) > 1:
         weights = [w / total for w in weights]
-    form: Terms = {CONSTANT: Fraction(-sum(w * w for w in weights), 4)} if kind.squares else {}
+    form: Terms = {CONSTANT: Fraction(-sum(w * w for w in weights), 4)} if model.squares else {}
     for weight, residual in zip(weights, residuals, strict=True):
         add_terms(form, weight, residual)
     return form
@@ -186,7 +192,7 @@ class _Program:
     ) -> None:
         from scipy import sparse
 
-        self.kind, estimate, rows = refitter.kind, refitter.rules.estimate, refitter.rows
+        self.model, estimate, rows = refitter.model, refitter.rules.estimate, refitter.rows
         used = {j for row in region.rows for j in row.terms}
         others, p = sorted(used - set(estimate)), len(estimate)
         #: The change of each of the region's variables with the LP's leading ones.
@@ -196,7 +202,7 @@ class _Program:
             self.moves[j, p + k] = refitter.steps[j] * coordinates.scale
         target = coordinates.target[:, rows].ravel()
         self.first, self.cells, self.size = self.moves.shape[1], len(target), np.linalg.norm(target)
-        losses = 1 if self.kind.largest else self.cells
+        losses = 1 if self.model.largest else self.cells
         sizes = [self.first, self.cells, losses]
         low, high = (
             np.repeat([-_REACH, -np.inf, 0], sizes),
@@ -235,10 +241,10 @@ class _Program:
         """Put each loss above its tangent at these residuals."""
         from scipy import sparse
 
-        m, squares = self.cells, self.kind.squares
+        m, squares = self.cells, self.model.squares
         cells = np.arange(m)
         entries = np.column_stack([-2 * points if squares else -np.sign(points), np.ones(m)])
-        columns = self.first + np.column_stack([cells, m + cells * (not self.kind.largest)])
+        columns = self.first + np.column_stack([cells, m + cells * (not self.model.largest)])
         matrix = sparse.csr_array((entries.ravel(), columns.ravel(), 2 * np.arange(m + 1)))
         self.engine.add_rows(matrix, -squares * points**2, np.full(m, np.inf))
 
@@ -250,7 +256,7 @@ class _Program:
                 return None
             x = self.engine.point
             residuals = x[self.first :][: self.cells]
-            value = residuals @ residuals if self.kind.squares else result.bound
+            value = residuals @ residuals if self.model.squares else result.bound
             if value * (1 - REFIT_GAP / 10) <= result.bound + 1e-9 * self.cells:
                 break
             self._underestimate(np.where(np.abs(residuals) < 1e-7, 0.0, residuals))

@@ -8,12 +8,20 @@ from typing import Any
 import numpy as np
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._coordinates import criterion, name_estimate
-from robustopt.formulations._highs import linear_part
-from robustopt.formulations._polyhedra import SLACK, Point, Polyhedron, Row, Side, Terms, add_terms
-from robustopt.formulations._program import environ, interval, new_program
-from robustopt.models._linear import ROUNDING
-from robustopt.models.location import LTAD
+from robustopt.formulations.constraints.polyhedra import (
+    SLACK,
+    Point,
+    Polyhedron,
+    Row,
+    Side,
+    Terms,
+    add_terms,
+)
+from robustopt.formulations.coordinates import name_estimate
+from robustopt.formulations.interfaces.highs import linear_part
+from robustopt.formulations.program import environ, interval, new_program
+from robustopt.models.capabilities import Linear, Plain
+from robustopt.models.linear import ROUNDING
 
 Rule = Callable[[Any], Any]
 
@@ -38,7 +46,7 @@ def exact_form(expression: Any, column: Callable[[Any], int]) -> Terms | None:
         return None
     numbers = [part.get(CONSTANT, 0) if part.keys() <= {CONSTANT} else None for part in parts]
     if expression.is_named_expression_type() or isinstance(expression, expr.SumExpression):
-        weighted = [(1, part) for part in parts]
+        weighted: list[tuple[Any, Terms]] = [(1, part) for part in parts]
     elif isinstance(expression, expr.NegationExpression):
         weighted = [(-1, parts[0])]
     elif isinstance(expression, expr.ProductExpression) and numbers != [None, None]:
@@ -99,11 +107,11 @@ class Rules:
     A model that is not linear in its estimate offers `keep` alone.
     """
 
-    def __init__(self, model: Any, rules: Sequence[Rule]) -> None:
+    def __init__(self, model: Plain, rules: Sequence[Rule]) -> None:
         pyo, n = environ(), model.n
         m = _with_rules(model, rules)
         variables = list(m.component_data_objects(pyo.Var))
-        self.estimate = range(n, n + (model.p if criterion(model) else 0))
+        self.estimate = range(n, n + (model.p if isinstance(model, Linear) else 0))
         self.own = range(self.estimate.stop, len(variables))
         self.names = [variable.name for variable in variables]
         self.integer = [j < n or v.is_integer() for j, v in enumerate(variables)]
@@ -180,17 +188,21 @@ class Rules:
         return None
 
 
-def _with_rules(model: Any, rules: Sequence[Rule]) -> Any:
+def _with_rules(model: Plain, rules: Sequence[Rule]) -> Any:
     """A program of nothing but the rules, over an estimate in the data's units."""
     pyo, m = environ(), new_program("constraints", model.n, model.h)
-    if linear := criterion(model) is not None:
+    if isinstance(model, Linear):
         m.theta = pyo.Var(range(model.p))
-        location = isinstance(model, LTAD)
-        name_estimate(m, list(m.theta.values()), location, not location and model.intercept)
+        name_estimate(m, list(m.theta.values()), model.is_location, model.intercept)
     try:
         _add_rules(m, rules)
     except AttributeError as error:
-        if linear or error.name not in ("location", "coef", "intercept", "scatter"):
+        if isinstance(model, Linear) or error.name not in (
+            "location",
+            "coef",
+            "intercept",
+            "scatter",
+        ):
             raise
         raise UnsupportedError(
             f"a constraint on {model!r} can use only keep[i]: the estimate can be constrained in "

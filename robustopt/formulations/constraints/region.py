@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._coordinates import criterion, estimate_of
-from robustopt.formulations._engine import Clock, Engine, Unlimited
-from robustopt.formulations._polyhedra import SLACK, Point, Polyhedron, units
-from robustopt.formulations._refit import REFIT_GAP, Refit, Refitter, natural_steps
-from robustopt.formulations._rules import Rule, Rules
-from robustopt.formulations._transplant import scaled_rows
+from robustopt.formulations.constraints.polyhedra import SLACK, Point, Polyhedron, units
+from robustopt.formulations.constraints.refit import REFIT_GAP, Refit, Refitter, natural_steps
+from robustopt.formulations.constraints.rules import Rule, Rules
+from robustopt.formulations.constraints.transplant import scaled_rows
+from robustopt.formulations.interfaces.engine import Clock, Engine, Unlimited
 from robustopt.kernels.jit import Ints
-from robustopt.models.base import Fit, HasDistances, smallest
+from robustopt.models.base import Fit, smallest
+from robustopt.models.capabilities import Linear, Plain
 
 _STEPS = 10
 #: The most nodes in one search over the user's integers, and in a search for any point at all.
@@ -35,9 +35,11 @@ class InfeasibleError(ValueError):
 class Region:
     """The subsets and estimates of a model that obey some rules."""
 
-    def __init__(self, model: Any, rules: Sequence[Rule]) -> None:
-        self.model, self.kind, self.rules = model, criterion(model), Rules(model, rules)
-        self.whole = self.rules.polyhedron
+    def __init__(self, model: Plain, rules: Sequence[Rule]) -> None:
+        self.model, self.rules = model, Rules(model, rules)
+        #: The model, if the rules may use its estimate.
+        self.linear = model if isinstance(model, Linear) else None
+        self.whole = self.rules.polyhedron.within(dict.fromkeys(model.forced.tolist(), _ONE))
 
     def descend(self, guess: Fit, clock: Clock) -> Refit:
         """A good feasible point, by concentration steps. The first is taken whatever the time."""
@@ -48,7 +50,7 @@ class Region:
                 "the constraints can be met, but by no point that floating-point numbers hold to "
                 "their last digits: loosen an equality, or rescale it"
             )
-        for _ in range(_STEPS if isinstance(self.model, HasDistances) else 0):
+        for _ in range(_STEPS if self.model.has_distances else 0):
             assert best.fit is not None
             if best.fit.exact_fit is not None or clock.stopped():
                 break
@@ -64,7 +66,7 @@ class Region:
     def refit(self, rows: Ints, hint: Point, clock: Clock) -> Refit:
         """The best confirmed estimate for these rows. The bound is infinite if there is none."""
         region = self._keeping(rows, only=True)
-        if self.kind is not None:
+        if self.linear is not None:
             return self._branch(region, hint, self._relaxed_fits(rows), clock)
         fit = self.model.fit(rows)
         bound = fit.objective if fit.bound is None else fit.bound
@@ -73,7 +75,7 @@ class Region:
     def bound(self, rows: Ints, hint: Point) -> float:
         """A bound on every feasible subset that holds these rows, with the integers relaxed."""
         region = self._keeping(rows, only=False)
-        if self.kind is None:
+        if self.linear is None:
             return self._any_point(None, -math.inf)(region, hint).bound
         return self._relaxed_fits(rows)(region, hint).bound
 
@@ -99,7 +101,7 @@ class Region:
 
     def _as_point(self, fit: Fit, variables: Mapping[str, float]) -> Point:
         keep = np.bincount(fit.subset, minlength=self.model.n).tolist()
-        estimate = estimate_of(self.model, fit).tolist() if self.kind else []
+        estimate = self.linear.estimate(fit).tolist() if self.linear else []
         own = [variables.get(self.rules.names[j], 0.0) for j in self.rules.own]
         return list(map(Fraction, keep + estimate + own))
 
@@ -114,12 +116,12 @@ class Region:
         return self.whole.within({j: (v, v) for j, v in enumerate(point) if j >= self.model.n})
 
     def _relaxed_fits(self, rows: Ints) -> Callable[[Polyhedron, Point], Refit]:
-        assert self.kind is not None
-        return Refitter(self.model, self.kind, self.rules, rows).within
+        assert self.linear is not None
+        return Refitter(self.linear, self.rules, rows).within
 
     def _any_point(self, fit: Fit | None, bound: float) -> Callable[[Polyhedron, Point], Refit]:
         """A relaxation in which every point is as good as any other."""
-        steps = natural_steps(self.model, np.arange(self.model.n), 1.0) if self.kind else []
+        steps: Any = natural_steps(self.linear, np.arange(self.model.n), 1.0) if self.linear else []
         known = dict(zip(self.rules.estimate, map(float, steps), strict=True))
         weights = units(self.whole.rows, known, len(self.whole.low))
         # Whole numbers are left as they are for as long as anything else can move.
@@ -206,7 +208,8 @@ class Region:
         from scipy import sparse
 
         n, integer = self.model.n, self.rules.integer
-        if isinstance(self.model, HasDistances):
+        cost: Any
+        if self.model.has_distances:
             cost = np.argsort(np.argsort(self.model.distances(fit), kind="stable")) / n
         else:
             cost = 1.0 - np.bincount(fit.subset, minlength=n)
@@ -215,8 +218,10 @@ class Region:
         if any(a > b for a, b in zip(region.low, region.high, strict=True)):
             return None
         rows = list(scaled_rows(region, integer))
-        ends = (np.where(integer, np.array(side, float), 0) for side in (region.low, region.high))
-        engine = Engine(*ends, np.pad(cost, (0, len(integer) - n)), np.array(integer))
+        low, high = (
+            np.where(integer, np.array(end, float), 0) for end in (region.low, region.high)
+        )
+        engine = Engine(low, high, np.pad(cost, (0, len(integer) - n)), np.array(integer))
         matrix = sparse.lil_array((len(rows), len(integer)))
         for i, (terms, _) in enumerate(rows):
             matrix[[i], list(terms)] = list(terms.values())

@@ -10,8 +10,10 @@ from robustopt.kernels.clusters.listing import partition_floor
 from robustopt.kernels.clusters.state import Problem, new_clusters
 from robustopt.kernels.clusters.tree import FINISHED, FOUND, new_stack, search
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models.capabilities import Partitioned
 from robustopt.solvers.base import Outcome
-from robustopt.solvers.partition.moves import descend
+from robustopt.solvers.exact.bnb import BnB, parameter_refusal
+from robustopt.solvers.heuristic.fsa import FSA
 from robustopt.solvers.partition.problem import Framed, any_fit, framed, outcome
 from robustopt.solvers.run import Run
 
@@ -25,21 +27,23 @@ _NODE_RATE = 3e6
 _MARGIN = 1e-9
 
 
-def tree_refusal(model: Any) -> str | None:
-    if not model._pooled:
+def refusal(options: BnB, model: Partitioned) -> str | None:
+    if options.tree == "parameter" or model.redefined:
+        return parameter_refusal(model)
+    if not model.pooled:
         return "a further row can lower this criterion, so part of a partition gives no bound"
     if model.n > _MOST_ROWS:
         return f"the tree of partitions takes at most {_MOST_ROWS:,} rows, not {model.n:,}"
     return None
 
 
-def within_reach(model: Any, seconds: float) -> bool:
+def within_reach(model: Partitioned, seconds: float) -> bool:
     """Whether a proof is likely in this time.
 
     The formula is fitted to runs on Gaussian clusters whose centres are two standard deviations
     apart, for p up to 8, g up to 6 and up to 8 trimmed rows. Clearer clusters go further.
     """
-    if tree_refusal(model) is not None or seconds <= 0:
+    if refusal(BnB(), model) is not None or seconds <= 0:
         return False
     effort = model.p**1.4 * (model.g / 2) ** 0.6 * (1 + (model.n - model.h) / 4)
     rows = 12 + 150 / effort  # that take a million nodes
@@ -47,12 +51,13 @@ def within_reach(model: Any, seconds: float) -> bool:
     return (model.g == 1 and model.h == model.n) or digits <= math.log10(_NODE_RATE * seconds)
 
 
-def branch_and_bound(model: Any, run: Run, *, start: Any) -> Outcome:
-    """Prove the best partition. `start` is None or an incumbent's labels."""
+def solve(options: BnB, model: Partitioned, run: Run) -> Outcome:
+    """Prove the best partition. A start is an incumbent's labels."""
     frame = framed(model)
     if frame is None:
         return outcome(model, any_fit(model), nodes=0)
-    first = descend(model, run, starts=30, accept="first").fit if start is None else None
+    start, moves = options.start, FSA(starts=30, accept="first")
+    first = moves.solve(model.source, run).fit if start is None else None
     tree = _Tree(model, run, frame, first or model.fit_labels(start))
     if tree.best.exact_fit is None and tree.solve_tails():
         tree.solve_whole()
@@ -75,7 +80,7 @@ def _farthest_first(x: Floats) -> Ints:
 class _Tree:
     """Values are det(W)^(1/p) on the frame. `floor` is a proven bound on the optimum throughout."""
 
-    def __init__(self, model: Any, run: Run, frame: Framed, incumbent: Any) -> None:
+    def __init__(self, model: Partitioned, run: Run, frame: Framed, incumbent: Any) -> None:
         self.model, self.run, self.frame, self.best = model, run, frame, incumbent
         self.order = _farthest_first(frame.problem.x)
         self.x = frame.problem.x[:, self.order]

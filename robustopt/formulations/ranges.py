@@ -1,13 +1,15 @@
 """Where the estimate and each residual lie, at every point that a big-M program must hold."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._coordinates import TYPICAL, Coordinates, around, criterion
-from robustopt.models._compiled import Frame
-from robustopt.models._enclosure import Enclosure, enclose_fits, enclose_points
+from robustopt.formulations.coordinates import TYPICAL, Coordinates, around
+from robustopt.formulations.enclosure import Enclosure, enclose_fits, enclose_points
+from robustopt.kernels.jit import Floats
+from robustopt.models.capabilities import Linear
+from robustopt.models.frames import Frame
 
 if TYPE_CHECKING:
     from robustopt.formulations.base import Setting
@@ -25,17 +27,18 @@ class NoBigM(UnsupportedError):
         return f"{self.args[0]}. The formulation Cuts() and the backend 'bnb' need no big-M"
 
 
-def ranges(model: Any, setting: "Setting") -> tuple[Coordinates, Enclosure]:
+def ranges(model: Linear, setting: "Setting") -> tuple[Coordinates, Enclosure]:
     """Coordinates about the incumbent, and the ranges in them."""
     if setting.ranges is not None:
         return setting.ranges
-    kind, level = criterion(model), setting.level
-    assert kind is not None
+    level, incumbent = setting.level, setting.incumbent
     if not level > 0:
         raise UnsupportedError(
             f"{model!r} has an exact fit, which leaves no program to state: solve returns it"
         )
-    coordinates = around(model, setting.incumbent, kind.typical(level, model.h))
+    coordinates = around(
+        model, incumbent, model.typical(level, model.h), model.frame(incumbent.subset)
+    )
     find = _of_location if coordinates.design is None else _of_regression
     box = find(model, coordinates, setting)
     nearest = not setting.every  # under constraints, the kept rows need not be the nearest
@@ -52,7 +55,7 @@ def ranges(model: Any, setting: "Setting") -> tuple[Coordinates, Enclosure]:
     return setting.ranges
 
 
-def _of_location(model: Any, coordinates: Coordinates, setting: "Setting") -> Enclosure:
+def _of_location(model: Linear, coordinates: Coordinates, setting: "Setting") -> Enclosure:
     z, n, h = np.ascontiguousarray(coordinates.target), model.n, model.h
     ordered = np.sort(z, axis=1)
     # At least h - k kept values are at or above order statistic k, so if the location is below
@@ -67,10 +70,10 @@ def _of_location(model: Any, coordinates: Coordinates, setting: "Setting") -> En
     return enclose_points(model, frame, setting.level, box, setting.clock.stopped)
 
 
-def _of_regression(model: Any, coordinates: Coordinates, setting: "Setting") -> Enclosure:
+def _of_regression(model: Linear, coordinates: Coordinates, setting: "Setting") -> Enclosure:
     assert coordinates.design is not None
     z = np.vstack([coordinates.design, coordinates.target])
-    frame, level = Frame(z, coordinates.scale**model._power), setting.level
+    frame, level = Frame(z, coordinates.scale**model.power), setting.level
     box = None if setting.every else _of_cells(model, z)
     if box is None or model.p <= _TREE_CELLS:
         stopped = setting.clock.stopped
@@ -84,7 +87,7 @@ def _of_regression(model: Any, coordinates: Coordinates, setting: "Setting") -> 
     return box
 
 
-def _of_cells(model: Any, z: Any) -> Enclosure | None:
+def _of_cells(model: Linear, z: Floats) -> Enclosure | None:
     """Ranges for a design of p distinct rows, such as that of one factor.
 
     Each cell then has a fitted value of its own, which at some optimum lies among its responses.

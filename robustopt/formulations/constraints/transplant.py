@@ -9,11 +9,19 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
-from robustopt.formulations._engine import Clock
-from robustopt.formulations._polyhedra import Point, Polyhedron, Row, Side, Terms, add_terms, units
-from robustopt.formulations._program import environ, estimate_parts, interval
-from robustopt.formulations._rules import CONSTANT, Rules, exact_form, exact_side
-from robustopt.formulations._scaling import bound_variables
+from robustopt.formulations.constraints.polyhedra import (
+    Point,
+    Polyhedron,
+    Row,
+    Side,
+    Terms,
+    add_terms,
+    units,
+)
+from robustopt.formulations.constraints.rules import CONSTANT, Rules, exact_form, exact_side
+from robustopt.formulations.interfaces.engine import Clock
+from robustopt.formulations.program import environ, estimate_parts, interval
+from robustopt.formulations.scaling import bound_variables
 
 #: The most that the entries of one row may differ by, and the furthest bound or side.
 _SPREAD = 10**6
@@ -85,7 +93,7 @@ def transplant(m: Any, rules: Rules, centre: Point, clock: Clock) -> None:
     region = Polyhedron([_substituted(row, forms) for row in rows], low, high)
     region = _propagated(region, integer, {*range(n), *rules.own}).reduced()
     steps = units(region.rows, dict.fromkeys(range(count, len(low)), 1.0), len(low))
-    m._own = pyo.Var(rules.own)
+    m.robustopt_own = pyo.Var(rules.own)
     shifts = {}
     for j in rules.own:  # centred on the known point, and scaled to match the estimate
         step = Fraction(1 if integer[j] else steps[j])
@@ -93,17 +101,17 @@ def transplant(m: Any, rules: Rules, centre: Point, clock: Clock) -> None:
         least, most = (region.low[j] - centre[j]) / step, (region.high[j] - centre[j]) / step
         region.low[j] = least if least > -_FAR else -math.inf
         region.high[j] = most if most < _FAR else math.inf
-        m._own[j].domain = pyo.Integers if integer[j] else pyo.Reals
-        m._own[j].bounds = float(region.low[j]), float(region.high[j])
+        m.robustopt_own[j].domain = pyo.Integers if integer[j] else pyo.Reals
+        m.robustopt_own[j].bounds = float(region.low[j]), float(region.high[j])
     region = region._replace(rows=[_substituted(row, shifts) for row in region.rows])
-    named = {**m.keep, **m._own, **dict(enumerate(variables, count))}
-    m._rules = pyo.ConstraintList()
+    named = {**m.keep, **m.robustopt_own, **dict(enumerate(variables, count))}
+    m.robustopt_rules = pyo.ConstraintList()
     for i in range(n):
         if region.low[i] == region.high[i]:
-            m._rules.add(m.keep[i] == int(region.low[i]))
+            m.robustopt_rules.add(m.keep[i] == int(region.low[i]))
     for terms, most in scaled_rows(region, integer):
         if terms:
-            m._rules.add(sum(a * named[j] for j, a in terms.items()) <= most)
+            m.robustopt_rules.add(sum(a * named[j] for j, a in terms.items()) <= most)
 
 
 def _estimate_forms(m: Any, rules: Rules, clock: Clock) -> tuple[dict[int, Terms], list[Any]]:

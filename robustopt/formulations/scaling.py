@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._engine import NEGLIGIBLE, Clock
-from robustopt.formulations._highs import Session, linear_part
-from robustopt.formulations._program import environ, interval
+from robustopt.formulations.interfaces.engine import NEGLIGIBLE, Clock
+from robustopt.formulations.interfaces.highs import Session, linear_part
+from robustopt.formulations.program import environ, interval
 
 
 def badly_scaled(cause: str) -> UnsupportedError:

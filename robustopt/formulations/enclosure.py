@@ -15,8 +15,9 @@ from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, NODE_COST, explore_boxes, new_stack
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.search.frontier import Budget, new_leftover
-from robustopt.models._compiled import CompiledModel, Frame
 from robustopt.models.base import smallest
+from robustopt.models.capabilities import Linear
+from robustopt.models.frames import Frame
 
 #: Boxes are split until each coordinate is known to these shares of a typical residual, in turn.
 _WIDTHS = (16.0, 4.0, 1.0, 1 / 4, 1 / 16, 1 / 64)
@@ -89,10 +90,11 @@ class _Sieve:
     """Splits boxes of a model's frame, and discards those that hold nothing under the level."""
 
     def __init__(
-        self, model: CompiledModel, frame: Frame, level: float, stopped: Callable[[], bool]
+        self, model: Linear, frame: Frame, level: float, stopped: Callable[[], bool]
     ) -> None:
         self.model, self.z, self.level, self.stopped = model, frame.z, level, stopped
-        self.bounds = model._kernels.box_bounds(frame.z)
+        assert model.kernels.boxes is not None
+        self.bounds = model.kernels.boxes(frame)
         self.cutoff = level / frame.unit * (1 + 1e-8) + 1e-12
         self.work = 0.0
 
@@ -155,7 +157,7 @@ class _FitSieve(_Sieve):
 
     def __init__(
         self,
-        model: CompiledModel,
+        model: Linear,
         frame: Frame,
         level: float,
         stopped: Callable[[], bool],
@@ -194,7 +196,7 @@ class _FitSieve(_Sieve):
         vertical = np.flatnonzero(self.vertical(boxes))
         lower, upper = _sizes(*_products(boxes[vertical], self.z))
         # No kept row's loss exceeds the level, and without constraints the h nearest are kept.
-        reach = boxes[vertical, -1:] * self.cutoff ** (1 / self.model._power)  # type: ignore[attr-defined]
+        reach = boxes[vertical, -1:] * self.cutoff ** (1 / self.model.power)
         if not self.every:
             reach = np.minimum(reach, np.sort(upper, axis=1)[:, self.model.h - 1, None])
         possible = lower <= reach
@@ -212,7 +214,7 @@ class _FitSieve(_Sieve):
 
     def _is_idle(self, possible: Mask) -> bool:
         model, rows = self.model, self.scope[possible]
-        design = np.vstack([model._data[:-1, rows], *[np.ones(len(rows))] * model.intercept])  # type: ignore[attr-defined]
+        design = np.vstack([model.data[:-1, rows], *[np.ones(len(rows))] * model.intercept])
         singular = _is_singular(design)
         if singular and not self.every:
             return True
@@ -220,7 +222,7 @@ class _FitSieve(_Sieve):
             return False
         # In coordinates of their own, these rows may show that they have no fit under the level.
         anchor = smallest(model.distances(model.fit(rows))[rows], model.h)
-        frame = model._frame(anchor, rows)
+        frame = model.frame(anchor, rows)
         if len(frame.z) > 1:
             inner = _FitSieve(model, frame, self.level, self.stopped, True, rows)
             inner.work = self.work
@@ -253,7 +255,7 @@ def _found(boxes: Floats, level: float) -> Floats:
 
 
 def enclose_fits(
-    model: CompiledModel,
+    model: Linear,
     frame: Frame,
     level: float,
     *,
@@ -278,7 +280,7 @@ def enclose_fits(
 
 
 def enclose_points(
-    model: CompiledModel, frame: Frame, level: float, box: Floats, stopped: Callable[[], bool]
+    model: Linear, frame: Frame, level: float, box: Floats, stopped: Callable[[], bool]
 ) -> Enclosure:
     """Bound the locations in a box whose objective is at most `level`."""
     boxes, z = box[None], frame.z

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from robustopt.errors import UnsupportedError
-from robustopt.formulations._engine import Clock, Engine, Result, Watcher
-from robustopt.formulations._program import environ
+from robustopt.formulations.interfaces.engine import Clock, Engine, Result, Watcher
+from robustopt.formulations.program import environ
 from robustopt.kernels.jit import Floats
 
 #: On a larger LP-LTAD, HiGHS's interior point method beats its simplex method.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from robustopt.formulations._program import environ
+from robustopt.formulations.program import environ
 
 #: Solvers may read a coefficient of this size or less as zero.
 _FAINT = 1e-9

@@ -1,0 +1,1 @@
+"""A user's constraints: read exactly, put into programs, refitted under, and confirmed."""

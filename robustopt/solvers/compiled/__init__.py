@@ -1,0 +1,1 @@
+"""The backends' methods for a model that has kernels."""

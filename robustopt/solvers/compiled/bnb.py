@@ -1,0 +1,30 @@
+"""Branch-and-bound in the kernels, over rows or over the parameter."""
+
+from robustopt.models.capabilities import Compiled
+from robustopt.models.steps import start_fit
+from robustopt.solvers.base import Outcome, explained
+from robustopt.solvers.exact import reach
+from robustopt.solvers.exact.bnb import BnB, first_incumbent, parameter_refusal, sorted_outcome
+from robustopt.solvers.exact.search import Search
+from robustopt.solvers.exact.trees import MARGIN, BoxTree, SubsetTree
+from robustopt.solvers.run import Run
+
+
+def refusal(options: BnB, model: Compiled) -> str | None:
+    if options.tree == "parameter" and not reach.has_parameter_tree(model):
+        return parameter_refusal(model)
+    return model.doubt()
+
+
+def solve(options: BnB, model: Compiled, run: Run) -> Outcome:
+    start = None if options.start is None else start_fit(model, options.start)
+    if options.tree == "auto" and (fit := model.direct()) is not None:
+        bound = model.objective(
+            model.magnitude(fit.objective if fit.bound is None else fit.bound) * (1 - MARGIN)
+        )
+        return sorted_outcome(model, fit, bound, run)
+    name = reach.best_tree(model) if options.tree == "auto" else options.tree
+    plant = BoxTree if name == "parameter" else SubsetTree
+    outcome = Search(model, run, start or first_incumbent(model, None, run), plant).solve()
+    outcome.info["tree"] = name
+    return explained(outcome, model, run)

@@ -1,0 +1,1 @@
+"""The backends' methods for any other model, through its own Python methods."""
