@@ -3,13 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from robustopt import datasets, solvers
+from robustopt import datasets, losses, penalties, solvers
 from robustopt._solution import Solution, Status
 from robustopt._solve import solve
 from robustopt.errors import CoverageWarning, DataError, UnsupportedError
 from robustopt.models.base import Fit, Model
 from robustopt.models.location import LTAD, LTED
-from robustopt.models.regression import LMS, LTA, LTS
+from robustopt.models.regression import LMS, LTA, LTS, TrimmedRegression
 from robustopt.models.scatter import MCD, MVE
 from robustopt.solvers.registry import backends, register_backend
 
@@ -47,12 +47,15 @@ __all__ = [
     "Solution",
     "Status",
     "TraceDispersion",
+    "TrimmedRegression",
     "UnsupportedError",
     "WeightFunction",
     "backends",
     "compare",
     "datasets",
     "formulations",
+    "losses",
+    "penalties",
     "plots",
     "project_capped_simplex",
     "register_backend",

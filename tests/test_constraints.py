@@ -79,6 +79,51 @@ def test_decimal_equalities_are_consistent():
     )
 
 
+def test_decimals_beside_integers_mean_what_they_say():
+    X, y = oracle.awkward("random", 8, 2, 0)
+    y += 9 * X[:, 0]
+
+    def tenths(m):
+        m.k, m.z, m.rest = (
+            pyo.Var(domain=pyo.Integers),
+            pyo.Var(range(2), domain=pyo.Binary),
+            pyo.Var(bounds=(0, None)),
+        )
+        links = [side * m.coef[j] <= 100 * m.z[j] for j in range(2) for side in (1, -1)]
+        return [
+            m.coef[0] == 0.1 * m.k,
+            0.1 * m.k == 3,
+            0.1 * m.z[0] + 0.2 * m.z[1] + m.rest == 0.3,
+            *links,
+        ]
+
+    assert_proven(run(ro.LTA(X, y, 6), tenths), oracle.optimum("LTA", X[:, 1:], y - 3 * X[:, 0], 6))
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-9])
+def test_a_big_m_on_a_real_variable_gets_no_allowance(unit):
+    X, y = line(8)
+
+    def both_kept(m):
+        m.both = pyo.Var(bounds=(0, 1))
+        return [m.both >= m.keep[5] + m.keep[6] - 1, m.coef[0] <= 1e9 * (1 - m.both)]
+
+    model, kept = ro.LTA(X, unit * y), lambda m: m.keep[5] + m.keep[6] == 2
+    solution = run(model, both_kept, kept)
+    assert_proven(solution, run(model, kept, lambda m: m.coef[0] <= 0).objective)
+    assert solution.coef[0] <= 0
+
+
+def test_absent_sides_and_ranged_rows(tmp_path):
+    model = ro.LTA(*line(8))
+    rules = [lambda m: [m.coef[0] <= 1.7e308, m.coef[0] <= np.inf], lambda m: (-2, m.coef[0], -1)]
+    formulation = BigM().subject_to(*rules, lambda m: pyo.Constraint.Skip)
+    formulation.write(model, tmp_path / "ranged.lp")
+    solution = ro.solve(model, HiGHS(formulation=formulation))
+    assert_proven(solution, oracle.optimum("LTA", model.X[:, :0], model.y + model.X[:, 0], model.h))
+    assert solution.coef[0] == -1
+
+
 def test_an_exact_fit_with_a_free_coefficient_meets_its_constraint():
     X, y = oracle.awkward("random", 10, 2, 0)
     X[:, 1] = np.arange(10) < 2
@@ -143,8 +188,8 @@ def test_what_a_rule_adds_is_used_or_refused():
         m.one = pyo.SOSConstraint(var=m.pair, sos=1)
 
     def choices(m):
-        m.values = pyo.Set(initialize=[1, 3, 7])
-        m.pick = pyo.Var(domain=m.values)
+        m.choices = pyo.Set(initialize=[1, 3, 7])
+        m.pick = pyo.Var(domain=m.choices)
 
     stray = pyo.ConcreteModel()
     stray.z = pyo.Var()

@@ -99,7 +99,9 @@ def test_the_gap_asked_for_is_met(gap):
 def test_a_refusal_gives_the_reason_and_the_alternatives():
     model = instances.model("MCD", 200, 3, 0)
     assert "enumerate" not in ro.backends(model)
-    with pytest.raises(ro.UnsupportedError, match=r"10\^58.* subsets.*Backends that do: auto, highs"):
+    with pytest.raises(
+        ro.UnsupportedError, match=r"10\^58.* subsets.*Backends that do: auto, highs"
+    ):
         ro.solve(model, "enumerate")
     with pytest.raises(ro.UnsupportedError, match="tree='subset'"):
         ro.solve(model, ro.solvers.BnB(tree="parameter"))

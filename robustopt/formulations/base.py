@@ -2,7 +2,6 @@
 
 import copy
 import math
-import numbers
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -114,8 +113,8 @@ class Formulation(ABC):
         m.write(os.fspath(path), io_options={"symbolic_solver_labels": True})
         lines = [
             f"{model!r}: at this program's value v, its objective is unit * v ** power",
-            f"unit = {float(m.unit)!r}",
-            f"power = {m.power:g}",
+            f"unit = {float(environ().value(m.unit))!r}",
+            f"power = {environ().value(m.power):g}",
         ]
         header = "".join(f"{_COMMENTS[file.suffix]} {line}\n" for line in lines)
         file.write_text(header + file.read_text(encoding="utf-8"), encoding="utf-8")
@@ -129,11 +128,12 @@ class Formulation(ABC):
             raise ValueError(
                 f"{self!r} must build a program with keep[i] for i in range({model.n})"
             )
-        for name in ("unit", "power"):
-            value: Any = getattr(m, name, 1)
-            if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
-                raise ValueError(f"{self!r} sets {name}={value!r}, which must be a positive number")
-        return Program(m, float(getattr(m, "unit", 1.0)), getattr(m, "power", 1))
+        unit, power = (float(environ().value(getattr(m, name, 1))) for name in ("unit", "power"))
+        if not (0 < unit < math.inf and 0 < power < math.inf):
+            raise ValueError(
+                f"{self!r} sets unit={unit:g} and power={power:g}: both must be positive"
+            )
+        return Program(m, unit, int(power) if power.is_integer() else power)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()" + ".subject_to(...)" * bool(self._rules)

@@ -43,7 +43,9 @@ class Program(NamedTuple):
 
     def described(self) -> Any:
         """The Pyomo model, with `unit` and `power` as its attributes."""
-        self.pyomo.unit, self.pyomo.power = self.unit, self.power
+        for name in ("unit", "power"):
+            if self.pyomo.component(name) is None:
+                setattr(self.pyomo, name, getattr(self, name))
         return self.pyomo
 
     def weights(self) -> Floats:

@@ -146,6 +146,9 @@ class Compiled(Plain):
         #: The dimension of the parameter tree, or infinity if there is none.
         self.box_dimension = self._core._box_dimension()
 
+    def rounding_advice(self) -> str | None:
+        return self._core._rounding_advice()
+
     @property
     def has_distances(self) -> bool:
         return True
@@ -217,7 +220,7 @@ class Linear(Compiled):
         else:
             intercept = float(estimate[-1]) if self.intercept else 0.0
             fit = Fit(math.nan, rows, estimate[: self.p - self.intercept], intercept)
-        return self.source.evaluate(fit, keep_subset=True)
+        return self._core.evaluate(fit, keep_subset=True)
 
     def exact_at(self, fit: Fit) -> Fit | None:
         """The fit as an exact one, if its rows lie on it up to rounding."""

@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import sys
+import traceback
 import warnings
 from typing import Any, NamedTuple
 
@@ -158,8 +160,15 @@ def choose_h(
         message = (
             f"{given} keeps at most half of {n} rows: the optimum may be a cluster of outliers"
         )
-        warnings.warn(message, CoverageWarning, stacklevel=3)
+        warnings.warn(message, CoverageWarning, stacklevel=_outside())
     return count
+
+
+def _outside() -> int:
+    """The `stacklevel` at which our caller's warning points outside this package."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return next((k for k, name in enumerate(names, 1) if not name.startswith("robustopt.")), 1)
 
 
 def as_rows(rows: Any, n: int) -> Ints:

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustopt.kernels.jit import EPS, Floats, Ints, Mask
 from robustopt.kernels.numeric.accurate import affine
+from robustopt.models.base import Hyperplane
 
 #: Values that agree to this share of their size are equal. It covers 15 printed digits.
 ROUNDING = 32 * EPS
@@ -46,6 +47,13 @@ class Plane(NamedTuple):
 
     def residuals(self, data: Floats) -> Floats:
         return affine(data, np.append(-self.coef, 1.0)[None], np.array([-self.intercept]))[0]
+
+    def hyperplane(self, data: Floats, reference: Floats) -> Hyperplane:
+        """The plane with the cases of `data` that lie on it, given those that it was fitted to."""
+        normal = np.append(-self.coef, 1.0) + 0.0
+        length = float(np.linalg.norm(normal))
+        rows = np.flatnonzero(on_plane(data, self, reference))
+        return Hyperplane(normal / length, self.intercept / length, rows)
 
 
 def middle(x: Floats) -> Floats:

@@ -1,11 +1,15 @@
-"""LTS, LTA and LMS."""
+"""LTS, LTA, LMS, and trimmed regression with any convex loss."""
 
+import copy
+import math
+import warnings
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from robustopt.errors import DataError
+from robustopt import losses
+from robustopt.errors import CoverageWarning, DataError
 from robustopt.kernels.boxes.squares import SquaresBoxes
 from robustopt.kernels.boxes.vertices import AbsoluteBoxes, MinimaxBoxes
 from robustopt.kernels.fits.chebyshev import chebyshev_fit
@@ -16,12 +20,15 @@ from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.relaxed.targets import ResidualSquares
 from robustopt.kernels.search.swaps import SquaresSwaps
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
+from robustopt.losses import Loss, ResidualLoss
 from robustopt.models import _rank, _windows, linear
-from robustopt.models._compiled import TrimmedLoss
-from robustopt.models.base import Fit, Hyperplane
-from robustopt.models.data import as_rows, choose_h, column_name, read
+from robustopt.models._compiled import CompiledModel, TrimmedLoss
+from robustopt.models.base import Fit
+from robustopt.models.data import Table, as_rows, choose_h, column_name, read
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
 from robustopt.models.linear import Plane, Whitening
+from robustopt.models.trimmed.options import Options, checked
+from robustopt.penalties import Penalty
 
 
 def check_design(x: Floats, columns: tuple[Any, ...] | None, intercept: bool) -> None:
@@ -69,18 +76,30 @@ class Regression(TrimmedLoss):
         coverage: float | None = None,
         intercept: bool = True,
     ) -> None:
+        self._declare(self._read(X, y), h, coverage, intercept, None)
+
+    def _read(self, X: Any, y: Any) -> Table:
         if y is None:
             raise DataError(f"{type(self).__name__} is a regression: it needs a response y")
-        table = read(X, y)
+        return read(X, y)
+
+    def _declare(
+        self, table: Table, h: Any, coverage: Any, intercept: bool, options: Options | None
+    ) -> None:
         self._hold(table)
-        self.response = table.response
-        self.intercept = bool(intercept)
+        self.response, self.intercept = table.response, bool(intercept)
         self.p = p = len(self._data) - 1 + self.intercept
         if p == 0:
             raise DataError("X has no columns and intercept=False: there is nothing to fit")
-        default, what = (self.n + p + 1) // 2, f"{p} coefficients"
-        self.h = choose_h(self.n, h, coverage, default=default, least=p + 1, what=what)
-        check_design(self._data[:-1], self.columns, self.intercept)
+        penalised = options is not None and bool(options.penalty)
+        default, least, what = (self.n + p + 1) // 2, p + 1, f"{p} coefficients"
+        if penalised:
+            default, least, what = default if p < self.n else math.ceil(0.75 * self.n), 1, "a fit"
+        self.h = choose_h(self.n, h, coverage, default=default, least=least, what=what)
+        if options is not None and len(options.forced) > self.h:
+            raise DataError(f"keep lists {len(options.forced)} rows, more than h={self.h}: raise h")
+        if not penalised:
+            check_design(self._data[:-1], self.columns, self.intercept)
 
     @property
     def X(self) -> Floats:
@@ -97,6 +116,9 @@ class Regression(TrimmedLoss):
         return self.p
 
     def fit(self, rows: Ints) -> Fit:
+        return self._plain_fit(rows)
+
+    def _plain_fit(self, rows: Ints) -> Fit:
         rows = as_rows(rows, self.n)
         block = self._data.take(rows, axis=1)
         whitening = linear.whiten(block[:-1], centred=self.intercept)
@@ -106,7 +128,11 @@ class Regression(TrimmedLoss):
                 return Fit(0.0, rows, exact.coef, exact.intercept)
             exact, block = self._widest(exact, block)
             return Fit(
-                0.0, rows, exact.coef, exact.intercept, exact_fit=self._hyperplane(exact, block)
+                0.0,
+                rows,
+                exact.coef,
+                exact.intercept,
+                exact_fit=exact.hyperplane(self._data, block),
             )
         plane, bound = self._own_fit(plane, basis, block)
         if not _rank.spans(block[:-1], whitening, self._data[:-1], self.intercept):
@@ -169,7 +195,7 @@ class Regression(TrimmedLoss):
         block, plane = self._data[:, fit.subset], Plane(np.asarray(fit.coef), fit.intercept or 0.0)
         if not linear.on_plane(block, plane, block).all():
             return None
-        flat = self._hyperplane(plane, block) if len(fit.subset) >= self.h else None
+        flat = plane.hyperplane(self._data, block) if len(fit.subset) >= self.h else None
         return Fit(0.0, fit.subset, plane.coef, plane.intercept, exact_fit=flat)
 
     def _widest(self, plane: Plane, block: Floats) -> tuple[Plane, Floats]:
@@ -200,12 +226,6 @@ class Regression(TrimmedLoss):
                 break
             plane, block = turned, wider
         return plane, block
-
-    def _hyperplane(self, plane: Plane, block: Floats) -> Hyperplane:
-        normal = np.append(-plane.coef, 1.0) + 0.0
-        length = float(np.linalg.norm(normal))
-        rows = np.flatnonzero(linear.on_plane(self._data, plane, block))
-        return Hyperplane(normal / length, plane.intercept / length, rows)
 
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
@@ -238,12 +258,72 @@ class Regression(TrimmedLoss):
         return float(window.mean())
 
 
-class LTS(Regression):
+class _WithOptions(Regression):
+    """A sum of losses. Unless it is plain LTS or LTA, another model computes its criterion."""
+
+    _loss: Loss | ResidualLoss
+    _arguments = frozenset({"_other", "_loss"})
+    _other: CompiledModel | None = None
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        h: int | None = None,
+        *,
+        coverage: float | None = None,
+        intercept: bool = True,
+        penalty: Penalty | None = None,
+        bounds: Any = None,
+        weights: Any = None,
+        keep: Any = (),
+    ) -> None:
+        table = self._read(X, y)
+        options = checked(table, penalty, bounds, weights, keep)
+        self._declare(table, h, coverage, intercept, options)
+        if (other := self._criterion(table, options)) is not None:
+            self._other = other
+
+    def _criterion(self, table: Table, options: Options) -> CompiledModel | None:
+        return self._convex(table, options) if options else None
+
+    def _convex(self, table: Table, options: Options) -> CompiledModel:
+        from robustopt.models.trimmed.criterion import ConvexCriterion
+
+        return ConvexCriterion(table, self.h, self.intercept, self._loss, options)
+
+    @property
+    def _core(self) -> CompiledModel:
+        return self._other or self
+
+    @property
+    def _forced(self) -> Ints:
+        return super()._forced if self._other is None else self._other._forced
+
+    @property
+    def start_size(self) -> int:
+        return self.p if self._other is None else self._other.start_size
+
+    def fit(self, rows: Ints) -> Fit:
+        return self._plain_fit(rows) if self._other is None else self._other.fit(rows)
+
+    def distances(self, fit: Fit) -> Floats:
+        return super().distances(fit) if self._other is None else self._other.distances(fit)
+
+    def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
+        if self._other is None or self._redefined():
+            return super().evaluate(fit, keep_subset=keep_subset)
+        return self._other.evaluate(fit, keep_subset=keep_subset)
+
+
+class LTS(_WithOptions):
     """Least trimmed squares: minimise the sum of the h smallest squared residuals.
 
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    `penalty`, `bounds`, `weights` and `keep` are those of `TrimmedRegression`.
     """
 
+    _loss = losses.Squared()
     _power = 2
     _windows = _windows.squares
     _kernels = Kernels(
@@ -256,12 +336,14 @@ class LTS(Regression):
     )
 
 
-class LTA(Regression):
+class LTA(_WithOptions):
     """Least trimmed absolute deviations: minimise the sum of the h smallest absolute residuals.
 
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    `penalty`, `bounds`, `weights` and `keep` are those of `TrimmedRegression`.
     """
 
+    _loss = losses.Absolute()
     _power = 1
     _refit = l1_fit
     _windows = _windows.deviations
@@ -301,3 +383,50 @@ class LMS(Regression):
 
     def _centre(self, window: Floats) -> float:
         return float(window[0] + window[-1]) / 2
+
+
+class TrimmedRegression(_WithOptions):
+    """Minimise the sum of the h smallest weighted case losses, plus a penalty on the slopes.
+
+    Args:
+        loss: One of `robustopt.losses`, or your own.
+        h: The rows to keep: (n + p + 1) // 2 by default, or three quarters of them if p >= n.
+            `coverage` gives it as a fraction of n.
+        penalty: From `robustopt.penalties`. With one, p may exceed n and columns may be collinear.
+        bounds: (lower, upper) for the slopes, each a number or one for each slope.
+        weights: One for each row, none negative. It multiplies the row's loss.
+        keep: The positions of rows that must be among the h.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        loss: Loss | ResidualLoss,
+        h: int | None = None,
+        *,
+        coverage: float | None = None,
+        intercept: bool = True,
+        penalty: Penalty | None = None,
+        bounds: Any = None,
+        weights: Any = None,
+        keep: Any = (),
+    ) -> None:
+        if not isinstance(loss, Loss | ResidualLoss):
+            raise TypeError(
+                f"loss={loss!r} must be an object such as losses.Huber(1.5), or of your own "
+                "subclass of losses.ResidualLoss or losses.Loss"
+            )
+        self.loss = self._loss = copy.copy(loss)
+        options = {"penalty": penalty, "bounds": bounds, "weights": weights, "keep": keep}
+        super().__init__(X, y, h, coverage=coverage, intercept=intercept, **options)
+
+    def _criterion(self, table: Table, options: Options) -> CompiledModel:
+        for plain in () if options else (LTS, LTA):
+            if type(self._loss) is type(plain._loss):
+                with warnings.catch_warnings(action="ignore", category=CoverageWarning):
+                    return plain(self.X, self.y, self.h, intercept=self.intercept)
+        return self._convex(table, options)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, loss={self.loss!r})"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from robustopt.kernels.jit import EPS
 
-#: A side is widened by this share, so that 0.1 + 0.2 can equal 0.3.
+#: The rounding of a side that was computed in floats, as a share of it.
 SLACK = Fraction(4 * EPS)
 #: Pivots, for each row, that follow the weights. Bland's rule then takes over, and cannot cycle.
 _GUIDED = 4
@@ -52,15 +52,37 @@ class Polyhedron(NamedTuple):
         return Polyhedron(self.rows, low, high)
 
     def reduced(self) -> "Polyhedron":
-        """Put in the fixed variables, which cancels their big-Ms, and then widen the sides."""
+        """Put in the fixed variables, which cancels their big-Ms."""
         rows = []
         for row in self.rows:
             free = {j: a for j, a in row.terms.items() if self.low[j] != self.high[j]}
             constant = sum(a * self.low[j] for j, a in row.terms.items() if j not in free)
             low, high = row.low - constant, row.high - constant
             if free or not low <= 0 <= high:
-                rows.append(Row(free, low - SLACK * abs(low), high + SLACK * abs(high), row.name))
+                rows.append(Row(free, low, high, row.name))
         return self._replace(rows=rows)
+
+    def reachable(
+        self, start: Point, weights: Sequence[float], estimate: range
+    ) -> "tuple[Polyhedron, Point] | None":
+        """The reduced polyhedron and a point in it, if there is one.
+
+        If it is empty, the rows on the estimate alone are widened by rounding, so that a + b can
+        equal their sum in floats. No other is, since a big-M would multiply the allowance.
+        """
+        region = self.reduced()
+        if (point := region.point(start, weights)) is None:
+            rows = [
+                row._replace(
+                    low=row.low - SLACK * abs(row.low), high=row.high + SLACK * abs(row.high)
+                )
+                if all(j in estimate for j in row.terms)
+                else row
+                for row in region.rows
+            ]
+            region = region._replace(rows=rows)
+            point = region.point(start, weights)
+        return None if point is None else (region, point)
 
     def point(self, start: Point, weights: Sequence[float]) -> Point | None:
         """A point inside, or None if there is none. Variables of most weight leave `start` first.

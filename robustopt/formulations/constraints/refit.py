@@ -65,14 +65,15 @@ class Refitter:
         self.floor = self.free.objective if self.free.bound is None else self.free.bound
 
     def within(self, region: Polyhedron, start: Point) -> Refit:
-        region, estimate = region.reduced(), self.rules.estimate
+        estimate = self.rules.estimate
         steps = dict(zip(estimate, natural_steps(self.model, self.rows, 1.0).tolist(), strict=True))
-        self.steps = units(region.rows, steps, len(start))
+        self.steps = units(region.reduced().rows, steps, len(start))
         self.weights = [s * (1 if j in estimate else _PREFERENCE) for j, s in enumerate(self.steps)]
         start = list(start)
         start[estimate.start : estimate.stop] = map(Fraction, self.model.estimate(self.free))
-        if (point := region.point(start, self.weights)) is None:
+        if (found := region.reachable(start, self.weights, estimate)) is None:
             return Refit(None, start, math.inf)
+        region, point = found
         best, bound = (point, self._fit(point)), self.floor
         for _ in range(_ZOOMS):
             fit = self._fit(point)
@@ -91,7 +92,7 @@ class Refitter:
             bound = max(bound, proven)
             if doubt is None:
                 break
-            point = doubt
+            point = self._as_good_as_free(region, start) or doubt
         return Refit(best[1], best[0], min(bound, best[1].objective))
 
     def _fit(self, point: Point) -> Fit:
@@ -142,6 +143,13 @@ class Refitter:
                 return claim, doubt if gap == _GAPS[-1] else None
             doubt = found
         return 0.0, doubt
+
+    def _as_good_as_free(self, region: Polyhedron, free: Point) -> Point | None:
+        """A point with the free fit's residuals. It may lie far along what the rows leave open."""
+        residuals = self._exact_residuals()
+        rows = [_between(residuals[i], 0, 0) for i in self._spanning()]
+        pinned = [Row(row.terms, row.at(free), row.at(free)) for row in rows]
+        return region._replace(rows=pinned + region.rows).point(free, self.weights)
 
     def _exact_residuals(self) -> list[Terms]:
         """In the order of `Coordinates.target`: by column, and then by row."""

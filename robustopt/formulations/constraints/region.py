@@ -128,8 +128,8 @@ class Region:
         weights = [w * 1e-30 if self.rules.integer[j] else w for j, w in enumerate(weights)]
 
         def relax(region: Polyhedron, start: Point) -> Refit:
-            point = region.reduced().point(start, weights)
-            return Refit(None, start, math.inf) if point is None else Refit(fit, point, bound)
+            found = region.reachable(start, weights, self.rules.estimate)
+            return Refit(None, start, math.inf) if found is None else Refit(fit, found[1], bound)
 
         return relax
 
@@ -165,20 +165,15 @@ class Region:
         return bound >= best.bound or self.model.gap(best.fit.objective, bound) <= 2 * REFIT_GAP
 
     def _children(self, region: Polyhedron, point: Point) -> list[Polyhedron]:
-        """Parts of the region that shut out a point which does not count, the likeliest last."""
-        integer = self.rules.integer
-        if loose := [j for j, value in enumerate(point) if integer[j] and value.denominator > 1]:
-            j = max(loose, key=lambda k: abs(point[k] - round(point[k])))
-            below = Fraction(math.floor(point[j]))
-            sides = [(-math.inf, below), (below + 1, math.inf)]
-            sides = sides[::-1] if round(point[j]) == below else sides
-            return [region.within({j: side}) for side in sides]
-        # Until its integers are fixed, a row is widened by the rounding of its big-M.
-        for row, _ in self.rules.broken(point):
-            for j in (j for j in row.terms if integer[j] and region.low[j] < region.high[j]):
-                sides = [(-math.inf, point[j] - 1), (point[j] + 1, math.inf), (point[j], point[j])]
-                return [region.within({j: side}) for side in sides]
-        return []
+        """The two sides of the most fractional integer, the nearer one last."""
+        loose = [j for j, v in enumerate(point) if self.rules.integer[j] and v.denominator > 1]
+        if not loose:
+            return []
+        j = max(loose, key=lambda k: abs(point[k] - round(point[k])))
+        below = Fraction(math.floor(point[j]))
+        sides = [(-math.inf, below), (below + 1, math.inf)]
+        sides = sides[::-1] if round(point[j]) == below else sides
+        return [region.within({j: side}) for side in sides]
 
     def _first_point(self, guess: Fit) -> Point:
         rows = self._nearest(guess, self.whole, Unlimited())
@@ -195,8 +190,8 @@ class Region:
             return found.point
         if rows is not None and found.bound < math.inf:
             raise UnsupportedError(
-                f"no point that meets the constraints was found in {_FIRST_NODES:,} nodes, though "
-                "there may be one: give a feasible subset as start=, or bound the integers"
+                f"no point that meets the constraints was found in {_FIRST_NODES:,} nodes, and "
+                "none was ruled out: bound the integers, or give a feasible subset as start="
             )
         raise InfeasibleError(
             f"the constraints are infeasible: no estimate with h={self.model.h} of the "

@@ -1,7 +1,9 @@
 """The user's constraints, read exactly as they were written, and the test of a point."""
 
 import math
-from collections.abc import Callable, Sequence
+import numbers
+import re
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -19,7 +21,7 @@ from robustopt.formulations.constraints.polyhedra import (
 )
 from robustopt.formulations.coordinates import name_estimate
 from robustopt.formulations.interfaces.highs import linear_part
-from robustopt.formulations.program import environ, interval, new_program
+from robustopt.formulations.program import environ, estimate_parts, interval, new_program
 from robustopt.models.capabilities import Linear, Plain
 from robustopt.models.linear import ROUNDING
 
@@ -27,6 +29,9 @@ Rule = Callable[[Any], Any]
 
 #: The key of a form's constant term.
 CONSTANT = -1
+#: The largest denominator of a simple fraction, and the size from which a side counts as absent.
+_SIMPLE = 10_000
+_ENDLESS = 1e300
 
 
 def exact_form(expression: Any, column: Callable[[Any], int]) -> Terms | None:
@@ -38,7 +43,7 @@ def exact_form(expression: Any, column: Callable[[Any], int]) -> Terms | None:
 
     variable = getattr(expression, "is_potentially_variable", bool)()
     if not variable or (expression.is_variable_type() and expression.fixed):
-        return {CONSTANT: Fraction(float(environ().value(expression)))}
+        return {CONSTANT: rational(environ().value(expression))}
     if expression.is_variable_type():
         return {column(expression): Fraction(1)}
     parts: list[Any] = [exact_form(argument, column) for argument in expression.args]
@@ -56,7 +61,7 @@ def exact_form(expression: Any, column: Callable[[Any], int]) -> Terms | None:
     elif isinstance(expression, expr.PowExpression) and numbers[1] == 1:
         weighted = [(1, parts[0])]
     elif None not in numbers:
-        return {CONSTANT: Fraction(float(environ().value(expression)))}
+        return {CONSTANT: rational(environ().value(expression))}
     else:
         return None
     total: Terms = {}
@@ -65,22 +70,34 @@ def exact_form(expression: Any, column: Callable[[Any], int]) -> Terms | None:
     return total
 
 
+def rational(value: Any) -> Fraction:
+    """The number that a float was most likely written for: a simple fraction, or its decimals."""
+    number = float(value)
+    simple = Fraction(number).limit_denominator(_SIMPLE)
+    return simple if float(simple) == number and abs(number) < 2**53 else Fraction(repr(number))
+
+
 def exact_side(value: float) -> Side:
-    return value if math.isinf(value) else Fraction(float(value))
+    return math.copysign(math.inf, value) if abs(value) >= _ENDLESS else rational(value)
+
+
+def _relations(stated: Any) -> Any:
+    """What a rule returned, as a list. A tuple with a number or None in it is one ranged row."""
+    if isinstance(stated, tuple) and any(isinstance(x, numbers.Real | None) for x in stated):
+        return [stated]
+    single = hasattr(stated, "is_expression_type") or not isinstance(stated, Iterable)
+    return [] if stated is None else [stated] if single else stated
 
 
 def _add_rules(m: Any, rules: Sequence[Rule]) -> None:
     m.added = environ().ConstraintList()
-    for rule in rules:
-        stated = rule(m)
-        single = hasattr(stated, "is_expression_type") or isinstance(stated, bool | np.bool_)
-        for relation in [] if stated is None else [stated] if single else stated:
-            if isinstance(relation, bool | np.bool_):
-                raise ValueError(
-                    f"a constraint gave {relation}, not a relation between the program's "
-                    "variables: write, say, lambda m: m.keep[3] == 1"
-                )
-            m.added.add(relation)
+    for relation in (relation for rule in rules for relation in _relations(rule(m))):
+        if isinstance(relation, bool | np.bool_):
+            raise ValueError(
+                f"a constraint gave {relation}, not a relation between the program's "
+                "variables: write, say, lambda m: m.keep[3] == 1"
+            )
+        m.added.add(relation)
 
 
 def export_rules(m: Any, rules: Sequence[Rule]) -> None:
@@ -95,7 +112,9 @@ def export_rules(m: Any, rules: Sequence[Rule]) -> None:
         form = linear_part(body)
         terms = list(zip(form.linear_coefs, form.linear_vars, strict=True))
         entries = [a for a, variable in terms if variable.is_continuous()] or form.linear_coefs
-        if size := max(map(abs, entries), default=0):
+        if low is None and high is None:
+            constraint.deactivate()
+        elif size := max(map(abs, entries), default=0):
             body = sum(entry / size * variable for entry, variable in terms)
             low, high = (None if s is None else (s - form.constant) / size for s in (low, high))
             constraint.set_value(body == low if low == high else (low, body, high))
@@ -114,6 +133,7 @@ class Rules:
         self.estimate = range(n, n + (model.p if isinstance(model, Linear) else 0))
         self.own = range(self.estimate.stop, len(variables))
         self.names = [variable.name for variable in variables]
+        self.names[n : self.own.start] = [part.name for part in estimate_parts(m)]
         self.integer = [j < n or v.is_integer() for j, v in enumerate(variables)]
         self._columns = {id(variable): j for j, variable in enumerate(variables)}
         ends = [self._ends(variable, j) for j, variable in enumerate(variables)]
@@ -132,7 +152,7 @@ class Rules:
         if variable.fixed:
             low, high = max(low, variable.value), min(high, variable.value)
         if self.integer[j]:
-            low, high = np.ceil(low), np.floor(high)
+            low, high = np.ceil(low - 1e-9), np.floor(high + 1e-9)
         return exact_side(low), exact_side(high)
 
     def _column(self, variable: Any) -> int:
@@ -145,7 +165,11 @@ class Rules:
 
     def _row(self, constraint: Any) -> Row:
         low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
-        name = str(constraint.expr)
+        name = re.sub(
+            r"theta\[(\d+)\]",
+            lambda at: self.names[self.estimate[int(at[1])]],
+            str(constraint.expr),
+        )
         name = name if len(name) <= 80 else constraint.name
         try:
             terms = exact_form(body, self._column)
@@ -161,30 +185,29 @@ class Rules:
             )
         constant, slack = terms.pop(CONSTANT, 0), Fraction(0)
         if all(self.integer[j] for j in terms) and any(a.denominator > 1 for a in terms.values()):
-            slack = SLACK * sum(abs(a) for a in terms.values() if a.denominator > 1)
+            sides = [side - constant for side in (low, high) if abs(side) < math.inf]
+            slack = SLACK * sum(abs(a) for a in [*terms.values(), *sides] if a.denominator > 1)
         return Row(terms, low - constant - slack, high - constant + slack, name)
 
-    def rounded(self, x: Point) -> Point:
-        """The point as the user gets it: whole numbers, and floats."""
-        return [Fraction(round(v) if self.integer[j] else float(v)) for j, v in enumerate(x)]
+    def violation(self, x: Point) -> str | None:
+        """What a point breaks with its integers rounded and its estimate in floats, or None.
 
-    def broken(self, x: Point) -> list[tuple[Row, Fraction]]:
-        """The rows that the rounded point misses by more than the rounding of their real terms."""
-        x, found = self.rounded(x), []
-        for row in self.polyhedron.rows:
-            size = sum(abs(a * x[j]) for j, a in row.terms.items() if not self.integer[j])
+        Only the estimate's terms get an allowance for rounding, so that no big-M enlarges it.
+        """
+        x = [
+            Fraction(round(v) if self.integer[j] else float(v) if j in self.estimate else v)
+            for j, v in enumerate(x)
+        ]
+        rows, low, high = self.polyhedron
+        bounds = [
+            Row({j: Fraction(1)}, low[j], high[j], f"on {name}'s range")
+            for j, name in enumerate(self.names)
+        ]
+        for row in rows + bounds:
+            size = sum(abs(a * x[j]) for j, a in row.terms.items() if j in self.estimate)
             value = row.at(x)
             if (excess := max(row.low - value, value - row.high)) > Fraction(ROUNDING) * size:
-                found.append((row, excess))
-        return found
-
-    def violation(self, x: Point) -> str | None:
-        """What keeps the rounded point from meeting every constraint, or None."""
-        for j, value in enumerate(self.rounded(x)):
-            if not self.polyhedron.low[j] <= value <= self.polyhedron.high[j]:
-                return f"{self.names[j]} = {float(value):g} is out of its bounds"
-        for row, excess in self.broken(x):
-            return f"the constraint {row.name} is broken by {float(excess):.3g}"
+                return f"the constraint {row.name} is broken by {float(excess):.3g}"
         return None
 
 
@@ -210,7 +233,7 @@ def _with_rules(model: Plain, rules: Sequence[Rule]) -> Any:
         ) from None
     inert = pyo.Var, pyo.Constraint, pyo.Expression, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Block
     for component in m.component_objects(active=True):
-        if component.ctype not in inert:
+        if component.ctype not in (*inert, pyo.Suffix):
             raise UnsupportedError(
                 f"a rule added the {component.ctype.__name__} {component.name}, but only variables "
                 "and linear constraints are taken: state it with binaries"

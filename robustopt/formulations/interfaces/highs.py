@@ -22,6 +22,11 @@ def _needs_scip(cause: str) -> UnsupportedError:
     )
 
 
+def refuse_sets(m: Any) -> None:
+    if any(True for _ in m.component_data_objects(environ().SOSConstraint, active=True)):
+        raise _needs_scip("the program has SOS constraints")
+
+
 def linear_part(expression: Any) -> Any:
     """Pyomo's standard form, with all that is not linear in `nonlinear_expr`."""
     from pyomo.repn import generate_standard_repn
@@ -37,8 +42,8 @@ class Session(Engine):
 
     def __init__(self, m: Any, *, relaxed: bool = False) -> None:
         pyo, self._relaxed = environ(), relaxed
-        if not relaxed and any(True for _ in m.component_data_objects(pyo.SOSConstraint, True)):
-            raise _needs_scip("the program has SOS constraints")
+        if not relaxed:
+            refuse_sets(m)
         self._variables = [v for v in m.component_data_objects(pyo.Var) if not v.fixed]
         self._column = {id(v): k for k, v in enumerate(self._variables)}
         self._row: dict[int, int] = {}

@@ -71,7 +71,10 @@ def _visit(model: Compiled, run: Run, tally: Tally) -> None:
     )
     anchor = math.inf
     for spans in _rounds(math.comb(n, h), max(1, _TASK_ROWS // h), 8 * run.n_jobs):
-        if best.exact_fit is not None or run.stopped():
+        if model.magnitude(best.objective) == 0:  # nothing is lower
+            tally.floor, tally.visited = best.objective, math.comb(n, h)
+            return
+        if run.stopped():
             return
         if model.magnitude(best.objective) < anchor / 2:  # values are most accurate near a frame
             anchor, frame = model.magnitude(best.objective), model.frame(best.subset, tame=True)

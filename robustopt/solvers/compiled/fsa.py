@@ -121,7 +121,7 @@ class _Search:
             sum(end.steps for end in self.ends),
             sum(end.searches for end in self.ends),
         )
-        affordable = int(_REFIT_BUDGET // (h * h * (n - h) + 1))
+        affordable = int(_REFIT_BUDGET // (self.model.kernels.cost * h * h * (n - h) + 1))
         if options.swaps is None and not every_pair and affordable and not self.run.stopped():
             leaders = _distinct(self.ends)[: max(1, affordable // 10)]
             finished = self._improve(np.array([end.rows for end in leaders]), True)

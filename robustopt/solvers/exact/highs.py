@@ -69,7 +69,7 @@ class HiGHS(Backend):
         if formulation.kind == "surrogate":
             follow_surrogate(state, formulation)
         elif isinstance(formulation, Cuts):
-            CutSearch(state).prove()
+            CutSearch(state, formulation).prove()
         elif type(formulation) is Auto:
             _best_that_applies(state)
         else:
@@ -91,7 +91,7 @@ def _best_that_applies(state: State) -> None:
                 return
     state.info |= {"formulation": "Cuts", "root_bound": None}
     state.info.pop("message", None)
-    CutSearch(state).prove()
+    CutSearch(state, Cuts()).prove()
 
 
 def _suits_big_m(model: Plain) -> bool:

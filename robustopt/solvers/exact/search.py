@@ -71,9 +71,9 @@ class Search:
     def solve(self) -> Outcome:
         run, workers = self.run, self.run.workers
         self._record()
-        if self.best.exact_fit is None and not run.stopped():
+        if not self._lowest() and not run.stopped():
             self.branches = [_Branch(self.plant(self.model, self.best), None)]
-        while self.branches and self.best.exact_fit is None and not run.stopped():
+        while self.branches and not self._lowest() and not run.stopped():
             if not self._dispatch() and not workers.pending:
                 break
             self._collect()
@@ -87,6 +87,14 @@ class Search:
         self._record()
         info = {"nodes": self.visited, "subproblems": self.subproblems, "most_open": self.most_open}
         return Outcome(self.best, self.history[-1]["bound"], {**info, "history": self.history})
+
+    def _lowest(self) -> bool:
+        """Whether nothing can be under the incumbent."""
+        best = self.best
+        return (
+            best.exact_fit is not None
+            or self.model.magnitude(best.objective) == self.model.floor == 0
+        )
 
     def _cutoff(self) -> float:
         magnitude = self.model.magnitude(self.best.objective)
@@ -168,7 +176,7 @@ class Search:
 
     def _rebuild(self, branch: _Branch, fit: Fit) -> None:
         """Start the branch again around a much better subset of its rows."""
-        if self.best.exact_fit is not None or branch not in self.branches:
+        if self._lowest() or branch not in self.branches:
             return
         if not branch.tree.outgrown(self.model.magnitude(fit.objective)):
             return
@@ -193,7 +201,7 @@ class Search:
         for _ in range(3):
             anchor = model.fit(scope[smallest(model.distances(anchor)[scope], model.h)])
         self._offer(anchor)
-        if self.best.exact_fit is not None:
+        if self._lowest():
             return
         spare = len(scope) - model.h
         few = spare < 40 and math.comb(len(scope), spare) <= _FEW_SUBSETS

@@ -123,9 +123,10 @@ class SubsetTree(CompiledTree):
 
     def __init__(self, model: Compiled, anchor: Fit, scope: Ints | None = None) -> None:
         super().__init__(model, anchor, scope, model.kernels.subsets)
+        self.forced = np.isin(self._rows(np.arange(self.n)), model.forced)
 
     def roots(self) -> Nodes:
-        return Nodes(np.full((1, self.n), CANDIDATE, np.int8), np.zeros(1))
+        return Nodes(np.where(self.forced, KEPT, CANDIDATE).astype(np.int8)[None], np.zeros(1))
 
     def explore(self, task: Task, halt: Flags) -> Report:
         began, (roots, floors) = time.perf_counter(), task.nodes

@@ -25,9 +25,10 @@ _FINAL_WORK = 40_000
 _ROUNDS = 6
 
 
-def default_starts(n: int, p: int) -> int:
-    """At least 500. More for large n or p, and for small n, where they cost next to nothing."""
-    return max(500, 50 * p, 2 * math.isqrt(n), min(3000, 100_000 // n))
+def default_starts(model: Compiled) -> int:
+    """At least 500. More for large n or elemental sets, and where they cost next to nothing."""
+    n, p, cheap = model.n, min(model.p, model.start_size), 100_000 / model.kernels.cost
+    return max(500, 50 * p, 2 * math.isqrt(n), min(3000, int(cheap // n)))
 
 
 class NestedSearch:
@@ -94,7 +95,7 @@ class NestedSearch:
         self, count: int | None = None, kind: str = "elemental", deterministic: bool = True
     ) -> Descent:
         """A few steps from many starts: within the groups if there are any, and then merged."""
-        count, merged = count or default_starts(self.model.n, self.model.p), self.ladder[0]
+        count, merged = count or default_starts(self.model), self.ladder[0]
         parts = [self.seed_starts()] if deterministic else []
         if self.groups:
             share = -(-count // len(self.groups))

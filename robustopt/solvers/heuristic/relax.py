@@ -44,7 +44,9 @@ class LocalOptimum(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Relax(Backend):
-    """Accepts LTS, MCD, LTAD, LTED and any model with `relaxed(weights)`. Proves nothing.
+    """Accepts LTS, TrimmedRegression, MCD, LTAD, LTED and any model with `relaxed(weights)`.
+
+    Proves nothing.
 
     `info["optima"]` lists the distinct vertices reached, best first.
 
@@ -124,7 +126,8 @@ class Relax(Backend):
         uniform = np.full(n, h / n)
         if self.start is not None:
             return [uniform if isinstance(self.start, str) else _feasible(self.start, n, h)]
-        count = _default_starts(n) if compiled else _PYTHON_STARTS
+        cost = model.kernels.cost if isinstance(model, Compiled) else 1
+        count = max(int(_default_starts(n) / cost**1.5), 20) if compiled else _PYTHON_STARTS
         count = count if self.starts is None else self.starts
         kinds = list(_MIXED) if self.start_kind == "mixed" else [self.start_kind]
         kinds = [kind for kind in kinds if kind != "elemental" or model.has_distances]

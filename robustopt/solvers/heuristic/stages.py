@@ -35,6 +35,8 @@ class Stage(NamedTuple):
         """The same problem on `rows`, keeping the same share of them but at least `least`."""
         h = min(max(-(-len(rows) * self.h // self.n), least), len(rows))
         loss: Any = self.loss
+        if hasattr(loss, "sampled"):
+            return Stage(loss.sampled(rows), h)
         return Stage(loss._replace(z=loss.z.take(rows, axis=1)), h)
 
     def starts(self, draws: Ints, extra: Ints | None = None) -> Floats:

@@ -27,9 +27,11 @@ _LOCAL = 20
 
 
 class CutSearch:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, formulation: Cuts) -> None:
         self.state, self.model, self.run = state, state.model, state.run
-        self.program = Program(Cuts().build(self.model.source, math.inf))
+        self.program = Program(formulation.build(self.model.source, math.inf))
+        for row in self.model.forced.tolist():
+            self.program.pyomo.cuts.add(self.program.pyomo.keep[row] == 1)
         if state.region is not None:
             transplant(self.program.pyomo, state.region.rules, state.point, self.run)
         self.session = state.session(self.program.pyomo)
@@ -122,7 +124,7 @@ class CutSearch:
         if self.tree is None or self.tree.outgrown(model.magnitude(self.state.best.objective)):
             self.tree = SubsetTree(model, self.state.best)
         marks = np.where(self.out, OUT, CANDIDATE).astype(np.int8)
-        marks[rows] = KEPT
+        marks[rows] = marks[model.forced] = KEPT
         nodes = _NODES * 2 ** min(len(self.cuts) / _CUTS_PER_DOUBLING, 10)
         work = int(nodes * (model.n + 20))
         task = Task(
@@ -136,7 +138,7 @@ class CutSearch:
 
     def _neighbour(self, rows: Ints) -> Ints | None:
         """A subset that no cut forbids, by swaps from this one, if they soon find one."""
-        if self.state.region is not None or self.model.h == self.model.n:
+        if self.state.region is not None or len(self.model.forced) or self.model.h == self.model.n:
             return None
         keep, sizes = np.bincount(rows, minlength=self.model.n), self.cuts.sum(axis=1)
         for _ in range(4 * self.model.n):

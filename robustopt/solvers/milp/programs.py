@@ -10,6 +10,7 @@ from robustopt.formulations import Formulation
 from robustopt.formulations.base import Setting, level_of, stated
 from robustopt.formulations.constraints.transplant import transplant
 from robustopt.formulations.interfaces.engine import Result, Watcher
+from robustopt.formulations.interfaces.highs import refuse_sets
 from robustopt.formulations.program import Program, continuous, environ
 from robustopt.formulations.scaling import badly_scaled, vet
 from robustopt.kernels.jit import Ints
@@ -145,6 +146,8 @@ class ProgramSearch:
         return True
 
     def _root_bound(self, program: Program) -> float | None:
+        if self.state.options.solver is None:
+            refuse_sets(program.pyomo)
         with continuous(program.pyomo):
             result = self.state.call_solver(program.pyomo)
         if result.status != "solved":

@@ -1,0 +1,219 @@
+"""The model behind a regression whose loss or options the closed-form kernels do not cover."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from robustopt.errors import DataError
+from robustopt.kernels.fits.curve import evaluate
+from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.losses.convex import FIRST, fit_all
+from robustopt.kernels.relaxed.convex import WeightedLosses
+from robustopt.kernels.subsets.convex import ConvexSubsets
+from robustopt.losses import Loss, ResidualLoss
+from robustopt.models import _rank, linear
+from robustopt.models._compiled import TrimmedLoss
+from robustopt.models.base import Fit, smallest
+from robustopt.models.data import Table, as_rows
+from robustopt.models.frames import Frame, Kernels, Pace
+from robustopt.models.linear import Plane
+from robustopt.models.trimmed.charts import Problem, boxes_over
+from robustopt.models.trimmed.options import Options
+from robustopt.models.trimmed.separation import is_separated
+from robustopt.models.trimmed.shape import examine
+
+#: A fit is repeated in new coordinates until its relative gap is this small.
+_GAP = 1e-9
+_PASSES = 8
+#: Under a penalty, a start needs no more rows than this (Alfons, Croux and Gelper, 2013).
+_PENALISED_START = 3
+
+
+class ConvexCriterion(TrimmedLoss):
+    """The sum of the h smallest weighted losses, the forced rows among them, plus the penalty."""
+
+    _family = "regression"
+
+    def __init__(
+        self, table: Table, h: int, intercept: bool, loss: Loss | ResidualLoss, options: Options
+    ) -> None:
+        problem = Problem(table.values, intercept, examine(loss, table.values[-1]), options)
+        self._hold(table)
+        self.problem, self.h, self.p = problem, h, len(self._data) - 1 + problem.intercept
+        self._check_classes()
+
+    @property
+    def _kernels(self) -> Kernels:  # type: ignore[override]
+        smooth = self.problem.shape.loss.smooth
+        return Kernels(
+            loss=lambda frame: frame.transform.loss,
+            subsets=lambda frame: ConvexSubsets(frame.z, frame.transform.loss),
+            boxes=boxes_over,
+            relaxation=lambda frame: WeightedLosses(
+                frame.z, frame.transform.loss.terms, np.arange(frame.z.shape[1])
+            ),
+            pace=Pace(1e-5 if smooth else 4e-5, 0.7, 0.2, 1e-7, 9.0),
+            cost=(4.0 if smooth else 12.0) * (1 + self.p / 50),
+        )
+
+    @property
+    def _forced(self) -> Ints:
+        return self.problem.options.forced
+
+    @property
+    def start_size(self) -> int:
+        size = self.p * (2 if self.problem.shape.escape.any() else 1)
+        if self.problem.options.penalty and self.p > min(10, self.h // 2):
+            size = _PENALISED_START
+        return min(size, self.h)
+
+    def fit(self, rows: Ints) -> Fit:
+        rows = as_rows(rows, self.n)
+        if exact := self._on_a_plane(rows):
+            return self._with_forced(exact)
+        estimate, objective, bound = self._minimise(rows)
+        fit = self._with_forced(
+            Fit(objective, rows, estimate[:-1], float(estimate[-1]), bound=bound)
+        )
+        escapes = len(rows) == self.h and bound == 0 < fit.objective < math.inf
+        if escapes and is_separated(self.problem, rows, wholly=True):
+            raise self._no_optimum(
+                f"h={self.h} of the rows are separated, and their loss tends to 0"
+            )
+        return fit
+
+    def _with_forced(self, fit: Fit) -> Fit:
+        if len(fit.subset) < self.h or np.isin(self._forced, fit.subset).all():
+            return fit
+        return dataclasses.replace(fit, objective=math.inf, bound=None, exact_fit=None)
+
+    def _minimise(self, rows: Ints) -> tuple[Floats, float, float]:
+        """The estimate, its objective and a bound. Each pass starts in the scale of the last."""
+        problem, bound = self.problem, 0.0
+        used = rows[problem.weights(rows) > 0]
+        best = problem.first_estimate(used if len(used) else rows)
+        least, inside = problem.objective(best, rows), np.arange(len(used))
+        for _ in range(_PASSES if len(used) else 0):
+            if least == 0 or self._vanishes(best, used):
+                return best, 0.0, 0.0
+            frame = problem.frame(best, inside, used)
+            chart, theta = frame.transform, np.zeros(len(frame.z))
+            value, lower = fit_all(frame.z, chart.loss.terms, inside, theta)
+            estimate = chart.estimate(theta, problem.options)
+            objective, before = problem.objective(estimate, rows), least
+            if objective < least:
+                best, least = estimate, objective
+            # A bound from a scale far above the optimum's holds that scale's rounding.
+            bound = max(bound, (lower - 1e-14 * len(used)) * frame.unit)
+            if least - bound <= _GAP * least or not least < before * (1 - _GAP):
+                break
+            if value < 1e-12 and problem.shape.escape[used].all():
+                break
+        return best, least, min(bound if len(used) else least, least)
+
+    def _on_a_plane(self, rows: Ints) -> Fit | None:
+        """The exact fit of a loss of residuals, if these rows have one that costs nothing."""
+        problem, options = self.problem, self.problem.options
+        if not problem.shape.of_residual or options.penalty:
+            return None
+        block, intercept = self._data.take(rows, axis=1), problem.intercept
+        plane = linear.exact_plane(block, *linear.least_squares(block, intercept), intercept)
+        if plane is None:
+            return None
+        coef = np.clip(plane.coef, options.low, options.high)
+        return self._exact_at(Fit(0.0, rows, coef, plane.intercept))
+
+    def _exact_at(self, fit: Fit) -> Fit | None:
+        problem, plane = self.problem, Plane(np.asarray(fit.coef), fit.intercept or 0.0)
+        block, zero = self._data[:, fit.subset], evaluate(problem.shape.curve, 0.0, 0.0)[0] == 0
+        if not (problem.shape.of_residual and zero) or problem.options.penalty.value(plane.coef):
+            return None
+        if not linear.on_plane(block, plane, block).all():
+            return None
+        flat = plane.hyperplane(self._data, block) if len(fit.subset) >= self.h else None
+        return Fit(0.0, fit.subset, plane.coef, plane.intercept, exact_fit=flat)
+
+    def _vanishes(self, estimate: Floats, rows: Ints) -> bool:
+        """Whether the objective is 0 but for the rounding of eta."""
+        problem = self.problem
+        if problem.options.penalty.value(estimate[:-1]) or problem.shape.escape[rows].any():
+            return False
+        y, eta = problem.arguments(estimate, rows)
+        terms = np.abs(estimate[:-1]) @ np.abs(self._data[:-1, rows]) + abs(estimate[-1])
+        guess = np.abs(problem.shape.guess[rows])
+        blur = linear.ROUNDING * np.minimum(terms + terms.mean(), 1e3 * (guess + np.median(guess)))
+        values, slopes = evaluate(problem.shape.curve, y, eta + [[-1], [1]] * blur)
+        turns = (slopes[0] <= 0) & (slopes[1] >= 0)
+        return bool((turns & (values[0] <= 2 * blur * (slopes[1] - slopes[0]))).all())
+
+    def _estimate(self, fit: Fit) -> Floats:
+        fit = self.fit(fit.subset) if fit.coef is None else fit
+        return np.append(np.asarray(fit.coef, float), fit.intercept or 0.0)
+
+    def distances(self, fit: Fit) -> Floats:
+        losses = self.problem.losses(self._estimate(fit))
+        losses[self._forced] = FIRST
+        return losses
+
+    def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
+        problem, options, rows = self.problem, self.problem.options, as_rows(fit.subset, self.n)
+        estimate = self._estimate(fit)
+        if not ((options.low <= estimate[:-1]) & (estimate[:-1] <= options.high)).all():
+            fit = self.fit(rows)  # a backend's estimate counts only within the bounds
+            estimate = self._estimate(fit)
+        whole = np.isin(self._forced, rows).all()
+        if whole and fit.objective == 0 and (exact := self.fit(rows)).objective == 0:
+            return (keep_subset and exact.exact_fit and self._exact_at(fit)) or exact
+        nearest, objective = (
+            smallest(self.distances(fit), self.h),
+            problem.objective(estimate, rows),
+        )
+        least = problem.objective(estimate, nearest)
+        if not whole or (not keep_subset and least < objective * (1 - 1e-14)):
+            rows, objective = nearest, least
+        if is_separated(problem, rows, wholly=False):
+            raise self._no_optimum("on the best rows found, the loss falls as a coefficient grows")
+        return Fit(objective, rows, estimate[:-1], float(estimate[-1]), bound=fit.bound)
+
+    def _check_classes(self) -> None:
+        """Refuse at once where the intercept alone takes h rows' loss to 0."""
+        problem = self.problem
+        escape, free = problem.shape.escape, problem.weights(slice(None)) == 0
+        if np.count_nonzero(free) >= self.h:
+            raise DataError(
+                f"{free.sum()} rows have the weight 0, enough to fill h={self.h}: drop them"
+            )
+        for way in (1, -1) if problem.intercept else ():
+            rows = (escape == way) | free
+            if rows.sum() >= self.h and rows[self._forced].all():
+                value = self._data[-1, np.argmax(escape == way)]
+                raise self._no_optimum(
+                    f"h={self.h} of the {rows.sum()} rows with y = {value:g} can be kept alone, "
+                    "and their loss tends to 0 as the intercept grows"
+                )
+
+    def _no_optimum(self, cause: str) -> DataError:
+        return DataError(
+            f"{self.problem.shape.loss!r} has no finite optimum here: {cause}. Raise h or "
+            "coverage, add a penalty or bounds on the slopes, or list rows of each kind in keep"
+        )
+
+    def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
+        problem, scope = self.problem, np.arange(self.n) if scope is None else scope
+        estimate, _, bound = self._minimise(scope[anchor])
+        if bound == 0 and problem.shape.escape.any():  # that fit may lie at infinity
+            estimate = problem.first_estimate(scope[anchor])
+        return problem.frame(estimate, anchor, scope)
+
+    def _seed_subsets(self) -> list[Ints]:
+        return [np.union1d(rows, self._forced) for rows in super()._seed_subsets()]
+
+    def _direct(self) -> Fit | None:
+        return None
+
+    def _rounding_advice(self) -> str | None:
+        return (
+            "rounding keeps the gap open: on some subset the design is too ill-conditioned, or the "
+            f"losses are too small beside the values. {_rank.MEND}"
+        )
