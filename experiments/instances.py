@@ -24,6 +24,32 @@ def regression(n: int, p: int, seed: int, outliers: float = 0.2) -> tuple[Any, A
     return X, y
 
 
+def responses(loss: str, n: int, p: int, seed: int) -> tuple[Any, Any]:
+    """The regression instance's predictors, with counts for "Poisson" or 0/1 for "Logistic".
+
+    The log mean is 1 + their sum / 20, and the log odds their sum / 10. Bad leverage points are a
+    fifth of the rows for counts and, since few rows can be trimmed, a twentieth for 0/1.
+    """
+    rng, counts = np.random.default_rng([seed, 1]), loss == "Poisson"
+    eta = regression(n, p, seed, 0)[0].sum(axis=1) / 10
+    y = rng.poisson(np.exp(1 + eta / 2)) if counts else rng.random(n) < 1 / (1 + np.exp(-eta))
+    return regression(n, p, seed, 0.2 if counts else 0.05)[0], y.astype(float)
+
+
+def sparse(n: int, k: int, seed: int) -> tuple[Any, Any, Any]:
+    """k predictors N(0, 1), five slopes of 2 to 3, and noise of 0.5. Returns X, y and the slopes.
+
+    The leading tenth of the rows are bad leverage points: N(10, 1) throughout, and y = -50.
+    """
+    rng = np.random.default_rng(seed)
+    X, coef = rng.normal(size=(n, k)), np.zeros(k)
+    coef[rng.choice(k, 5, replace=False)] = rng.uniform(2, 3, 5)
+    y = X @ coef + 0.5 * rng.normal(size=n)
+    X[: n // 10] += 10
+    y[: n // 10] = rng.normal(-50, 1, n // 10)
+    return X, y, coef
+
+
 def cloud(n: int, p: int, seed: int, outliers: float = 0.2) -> Any:
     """N(0, I), with the leading share `outliers` of the rows from N(3.3, 0.3^2 I)."""
     rng = np.random.default_rng(seed)

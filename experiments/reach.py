@@ -42,6 +42,69 @@ FARTHER = {
 #: Small ones, on which the general solvers stand a chance.
 SMALL = {"LTS": [(20, 3), (40, 3), (100, 2)], "LTAD": [(30, 2), (50, 2)]}
 
+#: Name: (p, the loss's class and arguments, and options), on 500 rows.
+DECLARED: dict[str, tuple[int, tuple[Any, ...], dict[str, Any]]] = {
+    "Squared": (3, ("Squared",), {}),
+    "Absolute": (3, ("Absolute",), {}),
+    "Huber": (3, ("Huber", 0.5), {}),
+    "Quantile": (3, ("Quantile", 0.3), {}),
+    "Logistic": (3, ("Logistic",), {"coverage": 0.9}),
+    "Poisson": (3, ("Poisson",), {}),
+    "ridge": (4, ("Squared",), {"penalty": ro.penalties.Ridge(500)}),
+    "lasso": (4, ("Squared",), {"penalty": ro.penalties.Lasso(200)}),
+    "non-negative": (4, ("Squared",), {"bounds": (0, None)}),
+    "weighted": (4, ("Squared",), {"weights": 0.5 + np.arange(500) % 4 / 2}),
+}
+
+
+def _in_cvxpy(model: Any, loss: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    import cvxpy as cp
+    from scipy.special import xlogy
+
+    coef, intercept, y = cp.Variable(model.p - 1), cp.Variable(), model.y
+    eta, (name, *arguments) = model.X @ coef + intercept, loss
+    losses = {
+        "Squared": lambda: cp.square(y - eta),
+        "Absolute": lambda: cp.abs(y - eta),
+        "Huber": lambda delta: cp.huber(y - eta, delta),
+        "Quantile": lambda tau: tau * cp.pos(y - eta) + (1 - tau) * cp.neg(y - eta),
+        "Logistic": lambda: cp.logistic(cp.multiply(1 - 2 * y, eta)),
+        "Poisson": lambda: cp.pos(xlogy(y, y) - y - cp.multiply(y, eta) + cp.exp(eta)),
+    }[name](*arguments)
+    penalty = options.get("penalty", ro.penalties.Ridge(0))
+    return ro.ConvexModel(
+        [coef, intercept],
+        cp.multiply(options["weights"], losses) if "weights" in options else losses,
+        model.h,
+        penalty=penalty.ridge * cp.sum_squares(coef) + penalty.lasso * cp.norm1(coef),
+        constraints=[coef >= 0] if "bounds" in options else [],
+    )
+
+
+def declared(name: str, seeds: int, limit: float) -> dict[str, Any]:
+    """A loss or an option, compiled and as a ConvexModel. One slope is negative under bounds."""
+    p, loss, options = DECLARED[name]
+    models = []
+    for seed in range(seeds):
+        other = name in ("Logistic", "Poisson")
+        X, y = (
+            instances.responses(name, 500, p, seed) if other else instances.regression(500, p, seed)
+        )
+        X[:, -1] *= -1 if "bounds" in options else 1
+        models.append(ro.TrimmedRegression(X, y, getattr(ro.losses, loss[0])(*loss[1:]), **options))
+    solve(models[0], "bnb", time_limit=0.3)  # loads the kernels
+    runs = [solve(model, "bnb", time_limit=LIMIT) for model in models]
+    rival = solve(
+        _in_cvxpy(models[0], loss, options), ro.solvers.BnB(start=runs[0].subset), time_limit=limit
+    )
+    return {
+        "p": p,
+        "proven": f"{sum(run.status == 'optimal' for run in runs)}/{seeds}",
+        "seconds": statistics.median(map(seconds, runs)),
+        "slowest": max(map(seconds, runs)),
+        "ConvexModel": _outcome(rival.status == "optimal", seconds(rival), rival.gap),
+    }
+
 
 def _series(name: str, size: list[int], seeds: int) -> dict[str, Any]:
     n, p, *h = size
@@ -185,6 +248,11 @@ def run(study: Study) -> None:
         cases += [{"name": "LTAD", "size": [50, 2], "seed": seed} for seed in range(1, 5)]
     caption = f"The time to a proof, or the gap after {RIVAL_LIMIT} s (the ratio is then a floor)."
     study.table("rivals", study.cells("rivals", rivals, cases, timed=True), caption)
+    names, seeds, limit = (["Huber"], 1, 0.2) if study.quick else (DECLARED, 5, 10)
+    cases = [{"name": name, "seeds": seeds, "limit": limit} for name in names]
+    found = study.cells("declared", declared, cases, timed=True).drop(columns=["seeds", "limit"])
+    caption = f"Losses and options on 500 rows. ConvexModel gets {limit} s, from the optimum."
+    study.table("declared", found, caption)
     hard = [("hbk", "MCD", LIMIT), ("forbes", "LTAD", LIMIT), ("boston", "LTS", 3)]
     folder = None if study.data is None else str(study.data)
     cases = [

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from robustopt.formulations import tangents
 from robustopt.formulations.base import Formulation, Setting, quick_fit, size_refusal
 from robustopt.formulations.coordinates import TYPICAL, Coordinates
 from robustopt.formulations.enclosure import Enclosure
@@ -11,7 +12,7 @@ from robustopt.formulations.program import Program, environ, new_program
 from robustopt.formulations.ranges import NoBigM, ranges
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
-from robustopt.models.capabilities import Linear, Plain, capability
+from robustopt.models.capabilities import Convex, Linear, Plain, capability
 
 #: The largest big-M, in typical residuals, at which a floating-point solver is trusted.
 _WIDEST = 1e6
@@ -20,19 +21,21 @@ _TANGENTS = np.concatenate([np.arange(0.125, 2, 0.25), 2.2 * 1.25 ** np.arange(6
 
 
 class BigM(Formulation):
-    """The exact MILP of LTAD, LTA or LMS, or of LTS with tangents in place of its squares.
+    """The exact MILP of LTAD, LTA or LMS, or of any other regression by tangents to its loss.
 
     A binary `keep[i]` switches a row's residuals on. Each big-M is the proven range of a residual
-    over all estimates that are no worse than a known one. Tangents lie under the squares, so one
-    LTS program gives a bound; `highs` adds tangents until it meets the optimum.
+    over all estimates that are no worse than a known one. Tangents lie under the loss, so one
+    program gives a bound; `highs` adds tangents until it meets the optimum.
     """
 
     kind: ClassVar[Literal["exact", "relaxation", "surrogate"]] = "exact"
 
     def refusal(self, model: Model) -> str | None:
         known = capability(model)
+        if isinstance(known, Convex):
+            return known.doubt() or size_refusal(model.n * (tangents.GRID + 4), "bnb")
         if not isinstance(known, Linear):
-            return known.redefined or "only LTAD, LTA, LMS and LTS have a big-M program"
+            return known.redefined or "only LTAD and the regressions have a big-M program"
         each = 3 * model.p if known.is_location else 3 + known.squares * (len(_TANGENTS) + 1)
         return known.doubt() or size_refusal(model.n * each, "bnb")
 
@@ -46,6 +49,8 @@ class BigM(Formulation):
         return self._at_level(model, setting)
 
     def _at_level(self, model: Plain, setting: Setting) -> Program:
+        if isinstance(model, Convex):
+            return tangents.tangent_program(model, setting, integer=self.kind == "exact")
         assert isinstance(model, Linear)
         level = setting.level
         coordinates, box = ranges(model, setting)

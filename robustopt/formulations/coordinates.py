@@ -42,15 +42,15 @@ class Coordinates(NamedTuple):
         """Add `theta`, and the estimate in the data's units: `location`, or `coef`, `intercept`."""
         pyo, p = environ(), len(self.origin)
         m.theta = pyo.Var(range(p), initialize=0.0)
-        parts = [float(self.origin[k]) + _combination(self.axes[k], m.theta) for k in range(p)]
+        parts = [float(self.origin[k]) + combination(self.axes[k], m.theta) for k in range(p)]
         name_estimate(m, parts, self.design is None, self.intercept)
 
     def residual(self, m: Any, i: int, j: int) -> Any:
-        fitted = m.theta[j] if self.design is None else _combination(self.design[:, i], m.theta)
+        fitted = m.theta[j] if self.design is None else combination(self.design[:, i], m.theta)
         return float(self.target[j, i]) - fitted
 
 
-def _combination(weights: Floats, variables: Any) -> Any:
+def combination(weights: Floats, variables: Any) -> Any:
     return sum(float(weights[k]) * variables[k] for k in np.flatnonzero(weights).tolist())
 
 

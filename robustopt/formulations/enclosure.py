@@ -13,10 +13,12 @@ import numpy as np
 from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, NODE_COST, explore_boxes, new_stack
+from robustopt.kernels.fits.convex import BASE, FORCED, RESPONSE, WEIGHT
+from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.search.frontier import Budget, new_leftover
 from robustopt.models.base import smallest
-from robustopt.models.capabilities import Linear
+from robustopt.models.capabilities import Compiled, Convex, Linear
 from robustopt.models.frames import Frame
 
 #: Boxes are split until each coordinate is known to these shares of a typical residual, in turn.
@@ -90,11 +92,12 @@ class _Sieve:
     """Splits boxes of a model's frame, and discards those that hold nothing under the level."""
 
     def __init__(
-        self, model: Linear, frame: Frame, level: float, stopped: Callable[[], bool]
+        self, model: Compiled, frame: Frame, level: float, stopped: Callable[[], bool]
     ) -> None:
-        self.model, self.z, self.level, self.stopped = model, frame.z, level, stopped
+        self.model, self.level, self.stopped = model, level, stopped
         assert model.kernels.boxes is not None
         self.bounds = model.kernels.boxes(frame)
+        self.z = self.bounds.z
         self.cutoff = level / frame.unit * (1 + 1e-8) + 1e-12
         self.work = 0.0
 
@@ -108,15 +111,15 @@ class _Sieve:
 
     def split(self, boxes: Floats, thin: float) -> tuple[Floats, Mask]:
         """What is left of the boxes after a short dive into each, and which cannot be split."""
-        q, n = self.z.shape
-        scratch, halt = new_scratch(self.z, q, self.cutoff, 0.0, thin), np.zeros(1, np.int8)
+        (q, n), d = self.z.shape, boxes.shape[1] // 2
+        scratch, halt = new_scratch(self.z, d, self.cutoff, 0.0, thin), np.zeros(1, np.int8)
         out = new_leftover((_DIVE + 4) * 4 * len(boxes) + 4 * DEPTH, boxes)
         budget = Budget(_DIVE * NODE_COST + n * _DIVE // 4, 2**62)
         begun, left, visited = explore_boxes(
             self.bounds, self.model.h, boxes, np.zeros(len(boxes)), budget, 0.0, halt,
-            new_stack(q, q), scratch, out,
+            new_stack(q, d), scratch, out,
         )  # fmt: skip
-        self.work += visited * (n + NODE_COST) * 2 ** (q - 2)
+        self.work += visited * (n + NODE_COST) * 2 ** (d - 2)
         stuck = np.append(out.special[:left] != 0, np.zeros(len(boxes) - begun, bool))
         return np.concatenate([out.nodes[:left], boxes[begun:]]), stuck
 
@@ -148,30 +151,14 @@ class _Sieve:
         return boxes
 
 
-class _FitSieve(_Sieve):
-    """Boxes of regression fits, which start out unbounded.
+class _DirectionSieve(_Sieve):
+    """Boxes of regression fits, which start out unbounded."""
 
-    Unless `every` fit must be held, subsets with a singular design are left out. Some optimum has
-    none: turn the fit about the kept rows until it passes through a trimmed one, and swap that in.
-    """
-
-    def __init__(
-        self,
-        model: Linear,
-        frame: Frame,
-        level: float,
-        stopped: Callable[[], bool],
-        every: bool,
-        scope: Ints,
-    ) -> None:
-        super().__init__(model, frame, level, stopped)
-        self.every, self.scope = every, scope
-        #: Sets of rows that hold no subset which matters.
-        self.idle: list[Mask] = []
-        self.last = False
+    #: Whether the vertical boxes are as thin as they will get.
+    last = False
 
     def vertical(self, boxes: Floats) -> Mask:
-        return boxes[:, len(self.z) - 1] == 0
+        return boxes[:, boxes.shape[1] // 2 - 1] == 0
 
     def coarse(self, boxes: Floats, width: float) -> Mask:
         low, high = np.hsplit(boxes, 2)
@@ -190,6 +177,29 @@ class _FitSieve(_Sieve):
             if not whole:
                 break
         raise _Unbounded
+
+
+class _FitSieve(_DirectionSieve):
+    """The same for a criterion of residuals alone, whose design may be singular on h rows.
+
+    Unless `every` fit must be held, subsets with a singular design are left out. Some optimum has
+    none: turn the fit about the kept rows until it passes through a trimmed one, and swap that in.
+    """
+
+    def __init__(
+        self,
+        model: Linear,
+        frame: Frame,
+        level: float,
+        stopped: Callable[[], bool],
+        every: bool,
+        scope: Ints,
+    ) -> None:
+        super().__init__(model, frame, level, stopped)
+        self.model: Linear = model
+        self.every, self.scope = every, scope
+        #: Sets of rows that hold no subset which matters.
+        self.idle: list[Mask] = []
 
     def settle(self, boxes: Floats) -> Floats:
         """Drop the vertical boxes whose possible rows hold no subset that matters."""
@@ -233,16 +243,19 @@ class _FitSieve(_Sieve):
 
 
 def _summary(
-    ends: tuple[Floats, Floats], spans: Iterator[tuple[Floats, Floats]], h: int
+    ends: tuple[Floats, Floats],
+    spans: Iterator[tuple[Floats, Floats]],
+    h: int,
+    sizes: Callable[[Floats, Floats], tuple[Floats, Floats]] = _sizes,
 ) -> Enclosure:
     """Gather theta's ends [box, k] and the residuals' ends [box, j, i] over the boxes."""
     parts = []
     for low, high in spans:
-        lower, upper = (size.sum(axis=1) for size in _sizes(low, high))
+        lower, upper = (size.sum(axis=1) for size in sizes(low, high))
         inside = np.sort(np.pad(lower, ((0, 0), (0, 1)), constant_values=np.inf), axis=1)[:, h]
         outside = np.sort(upper, axis=1)[:, h - 1]
-        kept = (upper * (1 + 1e-9) < inside[:, None]).all(axis=0)
-        trimmed = (lower > outside[:, None] * (1 + 1e-9)).all(axis=0)
+        kept = (upper + 1e-9 * np.abs(upper) < inside[:, None]).all(axis=0)
+        trimmed = (lower > (outside + 1e-9 * np.abs(outside))[:, None]).all(axis=0)
         parts.append((low.min(axis=0), -high.max(axis=0), lower.min(axis=0), kept, trimmed))
     low, high, least, kept, trimmed = (np.min(part, axis=0) for part in zip(*parts, strict=True))
     return Enclosure(ends[0].min(axis=0), ends[1].max(axis=0), low, -high, least, kept, trimmed)
@@ -277,6 +290,36 @@ def enclose_fits(
     ranges = (_ratio(*_products(part, z), part) for part in _chunks(boxes, model.n))
     spans = ((low[:, None], high[:, None]) for low, high in ranges)
     return _summary(_ratio(-boxes[:, q:-1], -boxes[:, : q - 1], boxes), spans, model.h)
+
+
+def enclose_predictors(
+    model: Convex, frame: Frame, level: float, stopped: Callable[[], bool]
+) -> Enclosure | None:
+    """Bound the fits of any convex loss under `level`, in the coordinates of its boxes.
+
+    In place of residuals it has eta less its base, and `least` is a row's least loss.
+    """
+    if model.p > MAX_DIMENSION:
+        return None
+    sieve = _DirectionSieve(model, frame, level, stopped)
+    try:
+        boxes = _found(sieve.survivors(sieve.roots()), level)
+    except _Unbounded:
+        return None
+    z, p = sieve.z, boxes.shape[1] // 2 - 1
+
+    def losses(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        values, slopes = evaluate(
+            model.problem.shape.curve, z[RESPONSE], z[BASE] + np.stack([low, high])
+        )
+        values = z[WEIGHT] * np.nan_to_num(values, nan=1e280, posinf=1e280)
+        lower = np.where(slopes[0] > 0, values[0], np.where(slopes[1] < 0, values[1], 0.0))
+        return np.where(z[FORCED], -1.0, lower), np.where(z[FORCED], -1.0, values.max(axis=0))
+
+    design = np.vstack([z[:p], np.zeros(model.n)])
+    ranges = (_ratio(*_products(part, design), part) for part in _chunks(boxes, model.n))
+    spans = ((low[:, None], high[:, None]) for low, high in ranges)
+    return _summary(_ratio(boxes[:, :p], boxes[:, p + 1 : -1], boxes), spans, model.h, losses)
 
 
 def enclose_points(

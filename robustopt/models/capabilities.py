@@ -3,6 +3,7 @@
     Plain          any model: its own methods, and which of them a backend may rely on
     Compiled       kernels over frames of the data
     Linear         also a criterion of residuals that are linear in the estimate
+    Convex         also a regression with any convex loss, and options
     Partitioned    a clustering
 
 `capability(model)` gives the most specific one. The hooks behind them are private to `models/`, so
@@ -11,7 +12,7 @@ that they take no name from a user's subclass.
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
@@ -22,6 +23,10 @@ from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Family, Fit, HasDistances, HasSubsetBound, Model
 from robustopt.models.frames import Frame, Kernels
 from robustopt.models.weights import HasRelaxation
+
+if TYPE_CHECKING:
+    from robustopt.models.trimmed.charts import Problem
+    from robustopt.models.trimmed.criterion import ConvexCriterion
 
 
 class Plain:
@@ -227,6 +232,19 @@ class Linear(Compiled):
         return self._core._exact_at(fit)
 
 
+class Convex(Compiled):
+    """A regression whose loss or options the closed-form kernels do not cover."""
+
+    def __init__(self, source: CompiledModel) -> None:
+        super().__init__(source)
+        self._criterion = cast("ConvexCriterion", self._core)
+        self.problem: Problem = self._criterion.problem
+
+    def fit_rows(self, rows: Ints) -> Fit:
+        """The criterion's fit of any rows, forced or not. If they are separated, its bound is 0."""
+        return self._criterion.fit_rows(rows)
+
+
 class Partitioned(Plain):
     """A model that assigns h rows to g clusters of at least h_min."""
 
@@ -255,4 +273,6 @@ def capability(model: Model) -> Plain:
         return Partitioned(model)
     if not isinstance(model, CompiledModel) or _lineage.overridden(model):
         return Plain(model)
-    return Linear(model) if model._core._linear else Compiled(model)
+    if model._core._linear:
+        return Linear(model)
+    return Convex(model) if model._core._family == "regression" else Compiled(model)

@@ -229,7 +229,7 @@ def _with_rules(model: Plain, rules: Sequence[Rule]) -> Any:
             raise
         raise UnsupportedError(
             f"a constraint on {model!r} can use only keep[i]: the estimate can be constrained in "
-            "LTAD, LTA, LMS and LTS"
+            "LTAD, LMS, and LTA or LTS without options. Other regressions take bounds="
         ) from None
     inert = pyo.Var, pyo.Constraint, pyo.Expression, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Block
     for component in m.component_objects(active=True):

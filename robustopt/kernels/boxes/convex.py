@@ -305,7 +305,13 @@ class ConvexBoxes(NamedTuple):
         return max(bound, fitted)
 
     def split(self, m: int, s: Scratch) -> int:
-        j = split_fits(m, s)
-        if j == HAND_BACK and not self.grows and s.half[widest(s)] > _THINNEST:
-            return widest(s)
+        """A vertical box is handed back once narrowing a[-1] would shake off no further row."""
+        j, p = split_fits(m, s), len(self.axes)
+        if j != HAND_BACK:
+            return j
+        if not self.grows:
+            return widest(s) if s.half[widest(s)] > _THINNEST else j
+        for i in range(m if s.half[p] > _THINNEST**2 else 0):
+            if abs(s.lines[CENTRE, i]) > 3.0 * s.lines[SPREAD, i] and s.points[WEIGHT, i] > 0.0:
+                return p
         return j

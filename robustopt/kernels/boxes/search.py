@@ -127,10 +127,11 @@ def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
 
 
 @kernel
-def row_spans(bounds: BoxBounds, box: Floats, s: Scratch) -> None:
-    """The LOWER and UPPER ends of every row's loss over the box."""
+def row_spans(bounds: BoxBounds, box: Floats, s: Scratch) -> float:
+    """Fill the LOWER and UPPER ends of every row's loss over the box. Returns the `reach`."""
     measure(box, s)
     bounds.spans(s.points.shape[1], s)
+    return bounds.reach(s)
 
 
 @kernel

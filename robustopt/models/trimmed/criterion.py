@@ -68,25 +68,23 @@ class ConvexCriterion(TrimmedLoss):
             size = _PENALISED_START
         return min(size, self.h)
 
-    def fit(self, rows: Ints) -> Fit:
+    def fit_rows(self, rows: Ints) -> Fit:
         rows = as_rows(rows, self.n)
         if exact := self._on_a_plane(rows):
-            return self._with_forced(exact)
+            return exact
         estimate, objective, bound = self._minimise(rows)
-        fit = self._with_forced(
-            Fit(objective, rows, estimate[:-1], float(estimate[-1]), bound=bound)
-        )
-        escapes = len(rows) == self.h and bound == 0 < fit.objective < math.inf
-        if escapes and is_separated(self.problem, rows, wholly=True):
+        return Fit(objective, rows, estimate[:-1], float(estimate[-1]), bound=bound)
+
+    def fit(self, rows: Ints) -> Fit:
+        fit = self.fit_rows(rows)
+        if len(rows) >= self.h and not np.isin(self._forced, rows).all():
+            return dataclasses.replace(fit, objective=math.inf, bound=None, exact_fit=None)
+        escapes = len(rows) == self.h and fit.bound == 0 < fit.objective
+        if escapes and is_separated(self.problem, fit.subset, wholly=True):
             raise self._no_optimum(
                 f"h={self.h} of the rows are separated, and their loss tends to 0"
             )
         return fit
-
-    def _with_forced(self, fit: Fit) -> Fit:
-        if len(fit.subset) < self.h or np.isin(self._forced, fit.subset).all():
-            return fit
-        return dataclasses.replace(fit, objective=math.inf, bound=None, exact_fit=None)
 
     def _minimise(self, rows: Ints) -> tuple[Floats, float, float]:
         """The estimate, its objective and a bound. Each pass starts in the scale of the last."""

@@ -98,7 +98,7 @@ def _check(loss: CaseLoss, curve: Curve, y: float, centre: float, spread: float)
 
     near = np.abs(eta - centre) <= 10 * min(spread, 1.0)
     fault(
-        near & ~np.isfinite(values + slopes),
+        near & ~(np.isfinite(values) & np.isfinite(slopes)),
         "or its slope is not finite: define both for every value",
     )
     size = np.abs(values[near]).max()

@@ -54,7 +54,7 @@ def _values(shared: tuple[Loss, int], span: range, halt: Flags) -> tuple[range, 
     q, n = loss.z.shape
     values = np.empty(len(span))
     subset_values(loss, _unrank(n, h, span.start), values, new_work(q, h))
-    return span, np.nan_to_num(values, nan=0.0)
+    return span, np.nan_to_num(values, nan=0.0, posinf=np.inf)
 
 
 def _rounds(total: int, size: int, tasks: int) -> Iterator[list[range]]:

@@ -167,8 +167,12 @@ class BoxTree(CompiledTree):
         remaining, stuck = self._sort(task, out, begun, left)
         floor, best, theta = scratch.scalars[CUTOFF], scratch.scalars[BEST], scratch.theta
         del scratch
-        hints = [self._rows(self.stage.nearest(theta, 200, halt))] if best < np.inf else []
-        scopes = [self._rows(rows) for rows in self._possible_rows(stuck)]
+        hints = (
+            [self._rows(self.stage.nearest(theta[: self.stage.width], 200, halt))]
+            if best < np.inf
+            else []
+        )
+        scopes = [self._rows(rows) for rows in self._possible_rows(stuck, floor)]
         seconds = time.perf_counter() - began
         return Report(
             remaining,
@@ -181,15 +185,18 @@ class BoxTree(CompiledTree):
             seconds,
         )
 
-    def _possible_rows(self, boxes: Floats) -> list[Ints]:
-        """For each box, the rows that can be among the h nearest somewhere in it."""
+    def _possible_rows(self, boxes: Floats, cutoff: float) -> list[Ints]:
+        """For each box, the rows that can be among the h nearest, and under the cutoff, in it."""
         found = {}
         for box in boxes:
-            scratch = new_scratch(self.bounds.z, len(box) // 2, 0.0, 0.0, 0.0)
-            row_spans(self.bounds, box, scratch)
+            scratch = new_scratch(self.bounds.z, len(box) // 2, cutoff, 0.0, 0.0)
+            reach = row_spans(self.bounds, box, scratch)
             lower, upper = scratch.lines[[LOWER, UPPER], : self.n]
-            rows = np.flatnonzero(~(lower > np.partition(upper, self.h - 1)[self.h - 1]))
-            found[rows.tobytes()] = rows
+            rows = np.flatnonzero(
+                ~(lower > min(np.partition(upper, self.h - 1)[self.h - 1], reach))
+            )
+            if len(rows) >= self.h:
+                found[rows.tobytes()] = rows
         return list(found.values())
 
 
