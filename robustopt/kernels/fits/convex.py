@@ -139,7 +139,10 @@ def _choose_free(limits: Floats, theta: Floats, f: _Fit) -> tuple[int, int]:
             down = _one_sided(limits, j, theta, -1.0, pull) if theta[j] > limits[LOW, j] else 0.0
             gains[j] = max(up, 0.0) if up >= down else -max(down, 0.0)
     inside = count
-    while count < min(p, inside + 2 + inside // 4):
+    most = inside + 2 + inside // 4
+    if p > 0 and limits[RIDGE, p - 1] == 0.0:  # more coordinates than rows would only push others out
+        most = min(most, inside + max((m - inside) // 3, 1))
+    while count < min(p, most):
         best = 0
         for j in range(p):
             best = j if abs(gains[j]) > abs(gains[best]) else best
@@ -375,11 +378,12 @@ def _descend(
     """Minimise at one width. Returns a bound, and how many of the Newton steps are left."""
     limits, bound = terms.limits, -np.inf
     fill(f.lines[_STEP], f.lines.shape[1], 0.0)
-    smoothed, idle = _smooth(terms.curve, width, 0.0, f), 0
+    smoothed, idle, blocked = _smooth(terms.curve, width, 0.0, f), 0, False
     while steps > 0 and idle < 3:
         steps -= 1
+        # After a step that a kink or bound cut short, the rest settle before any other is freed.
         inside, count = _choose_free(limits, theta, f)
-        count = _newton(terms, inside, count, f)
+        count = _newton(terms, inside, inside if blocked else count, f)
         value = smoothed + penalty(limits, theta)
         gain = -dot(f.small[_GRADIENT], f.small[_MOVE], count)
         if not gain > 1e-3 * abs(value):
@@ -387,12 +391,16 @@ def _descend(
             close = value - bound <= 0.1 * effort.tolerance * abs(value)
             if bound >= effort.target or (close and gain <= effort.tolerance * abs(value)):
                 break
+        if blocked and not gain > 1e-15 * abs(value):
+            blocked = False
+            continue
         if not gain > 0.0 or (terms.smooth and value < _TINY):
             break
         longest = _longest(limits, theta, count, f)
         along, smoothed = _line_search(terms, width, smoothed, longest, count, f)
         _advance(limits, theta, count, along, f)
-        idle = idle + 1 if along < longest and along * gain <= 1e-15 * abs(value) else 0
+        blocked = along == longest
+        idle = idle + 1 if not blocked and along * gain <= 1e-15 * abs(value) else 0
     return bound, steps
 
 
