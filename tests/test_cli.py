@@ -98,6 +98,7 @@ def test_every_model_reports_plots_and_writes(run, model):
     options = {
         "minw": f"--clusters 2 {QUICK}",
         "mind": f"--clusters 2 --h-min 8 --h 45 {QUICK}",
+        "trimmed": f"--response log.light --loss quantile:0.8 --ridge 0.1 {QUICK}",
         "displacement": "--response log.light --h 45 --backend enumerate",
     }.get(model, "--response log.light " * (model in ("lts", "lta", "lms")) + QUICK)
     out = run(f"fit {model} starsCYG {options} --plot p.png --output rows.csv").out
@@ -164,6 +165,19 @@ def test_a_file_comes_before_the_bundled_table(run):
         ("fit mcd hbk --level 95", "level"),
         ("fit mcd hbk --clusters 2", "is for MINW"),
         ("fit minw hbk", "--clusters"),
+        ("fit trimmed hbk --response Y", "pass --loss and one of squared, absolute, huber:DELTA"),
+        ("fit trimmed hbk --response Y --loss huber", "write huber:DELTA"),
+        ("fit trimmed hbk --response Y --loss huber:wide", "needs numbers"),
+        ("fit trimmed hbk --response Y --loss poisson:2", "too many"),
+        ("fit trimmed hbk --response Y --loss quantile:90", "between 0 and 1"),
+        ("fit trimmed hbk --response Y --loss hinge", "not a loss"),
+        ("fit trimmed hbk --response Y --loss logistic", "from 0 to 1"),
+        ("fit lms hbk --response Y --loss absolute", "is for TrimmedRegression"),
+        ("fit lms hbk --response Y --ridge 0", "is for LTS, LTA, TrimmedRegression"),
+        ("fit lts hbk --response Y --lasso -1", "--lasso: '-1' must be"),
+        ("fit lts hbk --response Y --weights Y", "also the response"),
+        ("fit lts hbk --response Y --weights W", "--weights 'W' is not a column"),
+        ("fit lts hbk --response X1 --weights Y", "on line 12, a negative weight"),
         ("fit lts hbk --response Y --columns X1,Y", "twice"),
         ("fit lts gaps.csv --response y", "--drop-missing"),
         ("fit mcd gaps.csv --output gaps.csv", "overwrite the data"),
@@ -175,6 +189,27 @@ def test_a_file_comes_before_the_bundled_table(run):
 def test_bad_input_gets_one_line(run, line, words):
     out, err = run(line, 2)
     assert out == "" and err.count("\n") == 1 and words in err
+
+
+@pytest.mark.parametrize(
+    ("words", "loss"),
+    [
+        ("lts", ro.losses.Squared()),
+        ("lta", ro.losses.Absolute()),
+        ("trimmed --loss quantile:0.9", ro.losses.Quantile(0.9)),
+        ("lts --loss Huber:1.5", ro.losses.Huber(1.5)),
+    ],
+)
+def test_loss_penalty_and_weights_reach_the_objective(run, words, loss):
+    options = f"--response stack.loss --weights acid.conc --ridge 2 --lasso 3 {QUICK} --json"
+    found = strict(run(f"fit {words} stackloss {options}").out)
+    table, coef = ro.datasets.load("stackloss").to_numpy(float), np.array(found["coef"])
+    residuals = table[:, 3] - table[:, :2] @ coef - found["intercept"]
+    losses = np.sort(table[:, 2] * [loss.value(r) for r in residuals])[: found["h"]]
+    assert found["objective"] == pytest.approx(losses.sum() + 2 * coef @ coef + 3 * abs(coef).sum())
+    assert (found["ridge"], found["lasso"], found["weights"]) == (2, 3, "Acid.Conc.")
+    assert found["reweighted"]["stderr"] == [None, None]
+    assert bool(found["notes"]) == ("lts --loss" in words)
 
 
 def test_a_warning_is_one_line(run):

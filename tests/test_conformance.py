@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import robustopt as ro
+from robustopt.models.registry import LOSSES, MODELS
 from robustopt.solvers import Backend, Outcome, registry
 from robustopt.testing import _checks, check_backend
 
@@ -30,6 +31,13 @@ def test_our_backends_conform(name):
     for estimator in EXPECTED.get(name, ESTIMATORS):
         assert sum(case.startswith(f"{estimator} with") for case in report.passed) == 8, report
     assert all(reason in str(report) for reason in report.refused.values())
+
+
+def test_every_registered_model_and_loss_has_a_case():
+    cases = _checks.standard_models().values()
+    assert {type(model).__name__ for model in cases} >= {entry.title for entry in MODELS.values()}
+    losses = {type(model.loss) for model in cases if isinstance(model, ro.TrimmedRegression)}
+    assert losses == set(LOSSES.values()) and len(losses) >= 6
 
 
 class FirstRows(Backend):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn import covariance
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -48,6 +49,40 @@ def test_in_a_pipeline_under_a_grid_search():
     x[::5] += 20
     search = GridSearchCV(pipeline, grid, cv=3, scoring="neg_median_absolute_error").fit(x, y)
     assert search.best_params_ == {"ltsregressor__support_fraction": 0.7}
+
+
+def test_poisson_regressor_predicts_the_mean_without_the_outliers():
+    rng = np.random.default_rng(4)
+    x = rng.normal(size=(100, 2))
+    y = rng.poisson(np.exp(1 + x @ [0.5, -0.3])) + 60 * (np.arange(100) < 10)
+    fitted = rs.TrimmedRegressor("poisson", support_fraction=0.8).fit(x, y)
+    rows = fitted.solution_.reweighted.subset
+    theirs = PoissonRegressor(alpha=0, tol=1e-10).fit(x[rows], y[rows])
+    assert fitted.outliers_[:10].all() and len(rows) > 85
+    assert fitted.predict(x) == pytest.approx(theirs.predict(x), rel=1e-4)
+    with pytest.raises(ValueError, match="reweight=False.*whole numbers"):
+        fitted.fit(x, y + 0.5)
+    assert fitted.set_params(reweight=False).fit(x, y + 0.5).outliers_ is None
+
+
+def test_classifier_is_logistic_regression_without_the_wrong_labels():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=(200, 2))
+    y = np.where(3 * x[:, 0] + rng.logistic(size=200) > 0, "yes", "no")
+    x[:10, 0], y[:10] = 8, "no"
+    fitted = rs.TrimmedLogisticClassifier().fit(x, y)
+    rows = fitted.solution_.reweighted.subset
+    theirs = LogisticRegression(tol=1e-10).fit(x[rows], y[rows])
+    assert fitted.outliers_[:10].all() and len(rows) > 180
+    assert fitted.predict_proba(x) == pytest.approx(theirs.predict_proba(x), abs=1e-4)
+
+
+@pytest.mark.parametrize("positives", [1, 5, 50, 99])
+def test_classifier_on_separable_and_unbalanced_classes(positives):
+    y = np.arange(100) < positives
+    x = np.random.default_rng(6).normal(size=(100, 2)) + 10 * y[:, None]
+    fitted = rs.TrimmedLogisticClassifier(backend=ro.solvers.CStep(starts=10)).fit(x, y)
+    assert (fitted.predict(x) == y).all()
 
 
 def test_covariance_stands_in_for_scikit_learns():

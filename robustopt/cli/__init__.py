@@ -19,6 +19,8 @@ _OPTIONS = {
     "time_limit=": "--time-limit ",
     "n_jobs=": "--jobs ",
     "use coverage=": "use --coverage",
+    "Raise h or coverage": "Raise --h or --coverage",
+    "add a penalty or bounds on the slopes, or list rows of each kind in keep": "or add --ridge A",
 }
 
 

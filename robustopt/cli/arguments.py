@@ -5,25 +5,14 @@ from typing import NoReturn
 
 import robustopt
 from robustopt.inference import LEVEL
+from robustopt.losses import Loss, ResidualLoss
+from robustopt.models.registry import LOSSES, MODELS, Entry, parse_loss, spelling
 
-#: Name on the command line: (class, what it is for).
-MODELS = {
-    "lts": ("LTS", "regression: least trimmed squares"),
-    "lta": ("LTA", "regression: least trimmed absolute deviations"),
-    "lms": ("LMS", "regression: least median of squares"),
-    "mcd": ("MCD", "location and scatter: minimum covariance determinant"),
-    "mve": ("MVE", "location and scatter: minimum volume ellipsoid"),
-    "ltad": ("LTAD", "location: least trimmed L1 distances"),
-    "lted": ("LTED", "location: least trimmed Euclidean distances"),
-    "trace": ("TraceDispersion", "diagnostic: the rows that add most to the total variance"),
-    "displacement": ("LikelihoodDisplacement", "diagnostic: the rows that move a fit most"),
-    "minw": ("MINW", "clusters that share a covariance"),
-    "mind": ("MIND", "clusters with their own covariances"),
-}
-_MODELS_HELP = "models:\n" + "".join(f"  {name:14}{use}\n" for name, (_, use) in MODELS.items())
+_MODELS_HELP = "models:\n" + "".join(f"  {name:14}{m.purpose}\n" for name, m in MODELS.items())
 _EXAMPLES = """examples:
   robustopt fit lts stackloss --response stack.loss
   robustopt fit mcd sites.xlsx --id site --columns ph,zinc --output flags.csv --plot flags.png
+  robustopt fit trimmed claims.csv --response count --loss poisson --coverage 0.9
   robustopt compare lts hbk --response Y --backends bnb,cstep,fsa
 
 Rows are numbered from 0, starting under the header. The exit status is 0 for an answer, proven or
@@ -39,11 +28,25 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 
-def _model(word: str) -> str:
-    for name, (cls, _) in MODELS.items():
-        if word.lower().replace("-", "").replace("_", "") in (name, cls.lower()):
-            return cls
+def _model(word: str) -> Entry:
+    for name, entry in MODELS.items():
+        if word.lower().replace("-", "").replace("_", "") in (name, entry.title.lower()):
+            return entry
     raise argparse.ArgumentTypeError(f"{word!r} is not a model: choose from {', '.join(MODELS)}")
+
+
+def _loss(word: str) -> Loss | ResidualLoss:
+    try:
+        return parse_loss(word)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _strength(word: str) -> float:
+    try:
+        return robustopt.penalties.Ridge(float(word)).alpha
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} must be a finite number, at least 0") from None
 
 
 def _delimiter(word: str) -> str:
@@ -64,11 +67,15 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--response", metavar="COL", help="the column that a regression explains")
     add("--columns", metavar="A,B", nargs="+", action="extend", help="default: all numeric ones")
     add("--id", metavar="COL", help="the column that names the rows")
+    add("--weights", metavar="COL", help="the column that multiplies each row's loss")
     add("--drop-missing", action="store_true", help="leave out rows with a missing value")
     add = parser.add_argument_group("model").add_argument
     add("--h", metavar="N", type=int, help="how many rows to keep (default: about half)")
     add("--coverage", metavar="F", type=float, help="the same as a fraction, such as 0.75")
     add("--no-intercept", action="store_true", help="regress through the origin")
+    add("--loss", metavar="NAME", type=_loss, help=", ".join(map(spelling, LOSSES)))
+    add("--ridge", metavar="A", type=_strength, help="add A times the sum of squared slopes")
+    add("--lasso", metavar="A", type=_strength, help="add A times the sum of absolute slopes")
     add("--clusters", "--g", metavar="G", type=int, help="how many, for minw and mind")
     add("--h-min", metavar="N", type=int, help="the fewest rows in a cluster")
     add("--family", choices=["exponential", "normal", "regression"], help="for displacement")

@@ -43,6 +43,7 @@ class Table:
     response: Column | None
     labels: Column | None
     rows: Ints
+    weights: Column | None = None
 
     @property
     def lines(self) -> Sequence[int]:
@@ -158,14 +159,16 @@ def read_table(
     response: str | None = None,
     names: Sequence[str] | None = None,
     labels: str | None = None,
+    weights: str | None = None,
     drop_missing: bool = False,
 ) -> Table:
     """Read a file. Without `names`, the predictors are the numeric columns that have no role."""
     columns, unnamed, delimiter = _read_columns(file, reading)
     y = None if response is None else _find(columns, response, "--response")
     ids = None if labels is None else _find(columns, labels, "--id")
+    w = None if weights is None else _find(columns, weights, "--weights")
     if names is None:
-        others = [column for column in columns if column not in (y, ids)]
+        others = [column for column in columns if column not in (y, ids, w)]
         predictors = _numeric_columns(others, unnamed, reading.notes)
     else:
         predictors = _named_columns(columns, names)
@@ -173,6 +176,10 @@ def read_table(
     if not used:
         found = ", ".join(repr(column.name) for column in columns[:20])
         raise DataError(f"none of the columns {found} is numeric: check the --delimiter")
+    if w in used:
+        role = "the response" if w is y else "in --columns"
+        raise DataError(f"--weights {weights!r} is also {role}: a column can have only one role")
+    used = used if w is None else [*used, w]
     seen = set()
     for column in used:
         if column.name in seen:
@@ -183,7 +190,13 @@ def read_table(
     values = {column: column.numbers(marks, delimiter, reading) for column in used}
     rows = _complete_rows(values, drop_missing, reading.notes)
     table = Table(
-        columns=columns, values=values, predictors=predictors, response=y, labels=ids, rows=rows
+        columns=columns,
+        values=values,
+        predictors=predictors,
+        response=y,
+        labels=ids,
+        rows=rows,
+        weights=w,
     )
     _warn_of_strays(table, names is None, reading.notes)
     return table

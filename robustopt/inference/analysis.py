@@ -1,6 +1,7 @@
 """What the analyses of all models share: the reweighting loop, and flags from its result."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
@@ -23,6 +24,7 @@ _REFITS = 12
 #: The degrees of freedom of a scale that is taken as known.
 KNOWN = 1e8
 _ESTIMATORS = "a built-in model of regression, location or scatter"
+_REGRESSIONS = "LTS, LTA, LMS or TrimmedRegression"
 
 
 def new_rows(X: Any, width: int, columns: tuple[Any, ...] | None) -> Floats:
@@ -45,7 +47,8 @@ def new_rows(X: Any, width: int, columns: tuple[Any, ...] | None) -> Floats:
 class Reweighted:
     """The classical fit to `subset`, the rows that are not outliers, corrected for their loss.
 
-    `stderr` holds the standard errors of `coef`, or of `location`.
+    `stderr` holds the standard errors of `coef`, or of `location`. Where one has no meaning it is
+    NaN, and `note` says why.
     """
 
     subset: Ints
@@ -56,7 +59,9 @@ class Reweighted:
     scatter: Floats | None = None
     stderr: Floats
     intercept_stderr: float | None = None
+    note: str | None = None
     _columns: tuple[Any, ...] | None = None
+    _mean_response: Callable[[Floats], Floats] | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -71,14 +76,15 @@ class Reweighted:
         """The fitted response for new rows."""
         if self.coef is None:
             raise UnsupportedError("predict needs a regression, and this fit has no coefficients")
-        return new_rows(X, len(self.coef), self._columns) @ self.coef + (self.intercept or 0.0)
+        eta = new_rows(X, len(self.coef), self._columns) @ self.coef + (self.intercept or 0.0)
+        return eta if self._mean_response is None else self._mean_response(eta)
 
     def __repr__(self) -> str:
         with np.printoptions(precision=6, threshold=12, linewidth=10**6):
             parts = [
                 f"{field.name}={np.asarray(value)}"
                 for field in fields(self)
-                if field.name not in ("subset", "scatter", "_columns")
+                if field.name not in ("subset", "scatter", "_columns", "_mean_response")
                 and (value := getattr(self, field.name)) is not None
             ]
         return f"Reweighted({len(self.subset)} rows, {', '.join(parts)})"
@@ -143,14 +149,14 @@ class Analysis:
 
     @property
     def standardized_residuals(self) -> Floats:
-        self.refuse("standardized_residuals", "LTS, LTA or LMS")
+        self.refuse("standardized_residuals", _REGRESSIONS)
 
     @property
     def residuals(self) -> Floats:
-        self.refuse("residuals", "LTS, LTA or LMS")
+        self.refuse("residuals", _REGRESSIONS)
 
     def kinds(self, level: float) -> NDArray[np.str_]:
-        self.refuse("kinds", "LTS, LTA or LMS")
+        self.refuse("kinds", _REGRESSIONS)
 
     @property
     def breakdown(self) -> float:
@@ -161,6 +167,14 @@ class Analysis:
         if coef is None:
             self.refuse("predict", "coefficients or clusters")
         return new_rows(X, len(coef), self.model.columns) @ coef + (intercept or 0.0)
+
+    def criterion(self) -> list[str]:
+        """For a report: what the model's name does not say of its objective."""
+        return []
+
+    def remarks(self) -> list[str]:
+        """The last lines of a report."""
+        return []
 
     def per_row(self, level: float) -> dict[str, Any]:
         """The columns of `to_frame`, after `trimmed`."""
@@ -221,6 +235,9 @@ class Reweighting(Analysis, ABC):
         # Outliers win by entering every subset, or by filling one with start_size - 1 good rows.
         n, h = self.model.n, self.model.h
         return min(n - h + 1, h - self.model.start_size + 1) / n
+
+    def remarks(self) -> list[str]:
+        return [f"Robust scale {self.scale:.6g}. Breakdown value {100 * self.breakdown:.3g}%."]
 
     def per_row(self, level: float) -> dict[str, Any]:
         return {"robust_distance": self.scores.values, "outlier": self.outliers(level)}

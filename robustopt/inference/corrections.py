@@ -7,6 +7,7 @@ from scipy import special
 
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
+from robustopt.models.capabilities import Linear, capability
 
 # Coefficients of `terms` in the log of each factor, from `python -m experiments corrections`.
 RAW = {
@@ -84,8 +85,12 @@ def terms(n: int, p: int, h: int) -> Floats:
 
 def small_sample(table: dict[str, list[list[float]]], model: Model) -> float:
     """The factor for a scale that is already consistent. A subclass takes its parent's."""
-    for cls in type(model).__mro__:
-        if cls.__name__ in table:
-            exponent = terms(model.n, model.p, model.h) @ np.ravel(table[cls.__name__])
-            return float(np.clip(np.exp(exponent), *_RANGE))
-    return 1.0
+    names = [cls.__name__ for cls in type(model).__mro__ if cls.__name__ in table]
+    if not names and isinstance(known := capability(model), Linear) and not known.is_location:
+        names = ["LTS" if known.squares else "LTA"]  # a TrimmedRegression that is one of them
+    return factor(table[names[0]], model.n, model.p, model.h) if names else 1.0
+
+
+def factor(coefficients: list[list[float]], n: int, p: int, h: int) -> float:
+    """One estimator's small-sample factor at these sizes."""
+    return float(np.clip(np.exp(terms(n, p, h) @ np.ravel(coefficients)), *_RANGE))

@@ -9,13 +9,13 @@ import numpy as np
 from robustopt.errors import UnsupportedError
 from robustopt.inference import LEVEL, check_level, report
 from robustopt.inference.analysis import Scores
+from robustopt.inference.convex.unflagged import Unflagged
 from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis, classical_distances, continuous_columns
 from robustopt.inference.solved import Solved
 from robustopt.inference.two_stage import two_stage
 from robustopt.kernels.jit import Floats
 from robustopt.models.capabilities import capability
-from robustopt.models.linear import least_squares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +43,14 @@ _STYLES = {
     "good leverage": ("#009E73", "s"),
     "bad leverage": (_RED, "D"),
     "outlier": (_RED, "D"),
+    "trimmed": ("k", "x"),
 }
 _CUTOFF: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 #: The most rows that are named, and the count past which points are drawn small and as pixels.
 _NAMED = 15
 _CROWD = 2000
+#: The points on a fitted curve.
+_CURVE = 200
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -89,8 +92,8 @@ def _points(ax: "Axes", x: Floats, y: Floats, groups: Any, name: Namer) -> None:
     crowd = len(x) > _CROWD
     for group, (colour, marker) in _STYLES.items():
         if (rows := groups == group).any():
-            size = 4 if crowd else 18
-            ax.scatter(x[rows], y[rows], size, colour, marker=marker, linewidths=0,
+            size, stroke = 4 if crowd else 18, float(marker == "x")
+            ax.scatter(x[rows], y[rows], size, colour, marker=marker, linewidths=stroke,
                        label=group, rasterized=crowd)  # fmt: skip
     unit = np.column_stack([(v - np.median(v)) / (np.ptp(v) or 1.0) for v in (x, y)])
     rows = np.flatnonzero(groups != "regular")
@@ -108,6 +111,9 @@ def _legend(ax: "Axes", n: int) -> None:
 
 
 def _flags(solution: Solved, level: float) -> Any:
+    if isinstance(solution.analysis, Unflagged):
+        kept = np.isin(np.arange(solution.model.n), solution.subset)
+        return np.where(kept, "regular", "trimmed")
     return np.where(solution.analysis.outliers(check_level(level)), "outlier", "regular")
 
 
@@ -123,7 +129,8 @@ def diagnostic(
     `name` turns a row's position into its label, here and in the other plots.
     """
     analysis = solution.analysis
-    _need(isinstance(analysis, RegressionAnalysis), "diagnostic", "LTS, LTA or LMS", solution)
+    suits = isinstance(analysis, RegressionAnalysis | Unflagged)
+    _need(suits, "diagnostic", "LTS, LTA, LMS or TrimmedRegression", solution)
     kinds, ax = analysis.kinds(check_level(level)), _axes(ax)
     x = _on_page(ax, "x", analysis.distances, level)
     y = _on_page(ax, "y", analysis.scores, level, signed=True)
@@ -161,12 +168,19 @@ def outlyingness(
     level: float = LEVEL,
     name: Namer | None = None,
 ) -> "Axes":
-    """Each row's standardized residual or robust distance, in the order of the data."""
-    flags, ax = _flags(solution, level), _axes(ax)
-    signed = isinstance(solution.analysis, RegressionAnalysis)
-    y = _on_page(ax, "y", solution.analysis.scores, level, signed)
+    """Each row's standardized residual or robust distance, in the order of the data.
+
+    For a loss that gives no flags, it shows the plain residuals and marks the trimmed rows.
+    """
+    analysis, flags, ax = solution.analysis, _flags(solution, level), _axes(ax)
+    if isinstance(analysis, Unflagged):
+        y, label = analysis.residuals, "residual"
+    else:
+        signed = isinstance(analysis, RegressionAnalysis)
+        y = _on_page(ax, "y", analysis.scores, level, signed)
+        label = "standardized residual" if signed else "robust distance"
     _points(ax, np.arange(len(y), dtype=float), y, flags, name or report.row_namer(solution.model))
-    ax.set(xlabel="row", ylabel="standardized residual" if signed else "robust distance")
+    ax.set(xlabel="row", ylabel=label)
     return ax
 
 
@@ -248,17 +262,18 @@ def fitted_line(
     level: float = LEVEL,
     name: Namer | None = None,
 ) -> "Axes":
-    """The data of a regression on one predictor, with its raw fit beside least squares."""
-    model: Any = solution.model
-    suits = isinstance(solution.analysis, RegressionAnalysis) and model.X.shape[1] == 1
+    """The data of a regression on one predictor, with its raw fit beside the untrimmed one."""
+    model, analysis = solution.model, solution.analysis
+    suits = isinstance(analysis, RegressionAnalysis | Unflagged) and model.X.shape[1] == 1
     _need(suits, "fitted_line", "a regression on one predictor", solution)
+    assert isinstance(analysis, RegressionAnalysis | Unflagged)
     flags, ax = _flags(solution, level), _axes(ax)
-    x, ends = model.X[:, 0], np.array([[model.X.min()], [model.X.max()]])
+    x, grid = model.X[:, 0], np.linspace(model.X.min(), model.X.max(), _CURVE)[:, None]
     _points(ax, x, model.y, flags, name or report.row_namer(model))
     limits = ax.get_ylim()  # a steep line must not squeeze the data
-    ax.plot(ends, solution.analysis.predict(ends), color=_BLUE, label=type(model).__name__)
-    plane, _ = least_squares(capability(model).data, model.intercept)
-    ax.plot(ends, ends @ plane.coef + plane.intercept, "--", color=_GREY, label="least squares")
+    ax.plot(grid, analysis.predict(grid), color=_BLUE, label=type(model).__name__)
+    label, classical = analysis.untrimmed(grid)
+    ax.plot(grid, classical, "--", color=_GREY, label=label)
     names = report.column_names(model, 1)[0], report.response_name(model)
     ax.set(xlabel=_literal(names[0]), ylabel=_literal(names[1]), ylim=limits)
     _legend(ax, len(x))
@@ -310,8 +325,9 @@ def overview(solution: Solved, level: float, name: Namer) -> "Figure":
     analysis, model = solution.analysis, solution.model
     options: dict[str, Any] = {"level": level, "name": name}
     panels: list[Callable[[Any], Any]] = [lambda ax: outlyingness(solution, ax, **options)]
-    if isinstance(analysis, RegressionAnalysis):
-        panels = [lambda ax: diagnostic(solution, ax, **options)]
+    if isinstance(analysis, RegressionAnalysis | Unflagged):
+        if isinstance(analysis, RegressionAnalysis) and analysis.has_leverage:
+            panels = [lambda ax: diagnostic(solution, ax, **options)]
         if analysis.model.X.shape[1] == 1:
             panels.append(lambda ax: fitted_line(solution, ax, **options))
     elif isinstance(analysis, ScatterAnalysis) and model.p > 1:

@@ -20,6 +20,9 @@ _OWN_FIT = 1e-10
 
 
 class RegressionAnalysis(Reweighting):
+    #: Whether the predictors have robust distances, and so the rows have kinds.
+    has_leverage = True
+
     @property
     def _plane(self) -> linear.Plane:
         return linear.Plane(np.array(self.estimate.coef), self.estimate.intercept or 0.0)
@@ -101,11 +104,16 @@ class RegressionAnalysis(Reweighting):
         return np.array(KINDS)[self.outliers(level) + 2 * self.distances.beyond(level)]
 
     def per_row(self, level: float) -> dict[str, Any]:
-        return {
+        columns: dict[str, Any] = {
             "fitted": self.model.y - self.residuals,
             "residual": self.residuals,
             "standardized_residual": self.scores.values,
-            "robust_distance": self.distances.values,
-            "kind": self.kinds(level),
-            "outlier": self.outliers(level),
         }
+        if self.has_leverage:
+            columns |= {"robust_distance": self.distances.values, "kind": self.kinds(level)}
+        return columns | {"outlier": self.outliers(level)}
+
+    def untrimmed(self, X: Floats) -> tuple[str, Floats]:
+        """The name of the classical fit to all rows, and its response at X."""
+        plane, _ = linear.least_squares(self.known.data, self.model.intercept)
+        return "least squares", X @ plane.coef + plane.intercept

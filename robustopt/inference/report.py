@@ -10,6 +10,7 @@ import numpy as np
 
 from robustopt.inference import LEVEL
 from robustopt.inference.analysis import Analysis, Reweighting
+from robustopt.inference.convex.unflagged import Unflagged
 from robustopt.inference.diagnostics import ClusterAnalysis
 from robustopt.inference.location import LocationAnalysis
 from robustopt.inference.regression import KINDS, RegressionAnalysis
@@ -23,6 +24,7 @@ from robustopt.models.capabilities import capability
 _LISTED = 60
 _MATRIX = 8
 _WIDTH = 100
+_WITH_EQUATION = RegressionAnalysis | Unflagged | ScatterAnalysis | ClusterAnalysis
 
 
 class Grid(NamedTuple):
@@ -92,6 +94,16 @@ def _equation(solution: Solved) -> str:
     return f"{left} = {constant + 0.0:.6g}{''.join(terms)}"
 
 
+def _without_zeros(grid: Grid) -> list[Block]:
+    """A long table of coefficients, less those that a lasso or a bound has set to 0."""
+    used = np.any([np.array(column) != 0 for column in list(grid.columns.values())[:2]], axis=0)
+    if len(used) <= _LISTED or used.all():
+        return [grid]
+    columns = {head: np.array(column)[used] for head, column in grid.columns.items()}
+    names = [name for name, shown in zip(grid.names, used, strict=True) if shown]
+    return [Grid(names, columns), f"The other {np.sum(~used):,} coefficients are 0."]
+
+
 def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
     model = solution.model
     final = analysis.reweighted if isinstance(analysis, Reweighting) else None
@@ -102,7 +114,8 @@ def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
             columns["reweighted"] = [final.intercept, *final.coef]
             columns["std. error"] = [final.intercept_stderr, *final.stderr]
         first = int(solution.intercept is None or getattr(model, "intercept", True) is False)
-        return [Grid(names[first:], {head: column[first:] for head, column in columns.items()})]
+        grid = Grid(names[first:], {head: column[first:] for head, column in columns.items()})
+        return _without_zeros(grid)
     if solution.location is None:
         return [] if solution.params is None else [f"Parameters: {solution.params}"]
     location = np.atleast_1d(solution.location)
@@ -142,13 +155,14 @@ def blocks(
     found: list[Block] = [
         f"{type(model).__name__} keeps h = {model.h} of {model.n} rows. Objective "
         f"{solution.objective:.8g} (backend {solution.backend}, {solution.seconds:.2f} s).",
+        *analysis.criterion(),
         verdict(solution),
     ]
     if message := solution.info.get("message"):
         found.append(str(message))
     if solution.exact_fit is not None:
         where = "are the same point" if isinstance(analysis, LocationAnalysis) else "fit exactly"
-        if isinstance(analysis, RegressionAnalysis | ScatterAnalysis | ClusterAnalysis):
+        if isinstance(analysis, _WITH_EQUATION):
             where = f"lie on the hyperplane {_equation(solution)}"
         found.append(f"Exact fit: {len(solution.exact_fit.rows)} rows {where}.")
     found += _estimates(solution, analysis)
@@ -159,7 +173,7 @@ def blocks(
     if isinstance(analysis, Reweighting | ClusterAnalysis):
         title = "off the exact fit" if analysis.scores.exact else f"at the {100 * level:g}% level"
         found.append(listed(f"Outliers {title}", np.flatnonzero(analysis.outliers(level))))
-    if leverage and isinstance(analysis, RegressionAnalysis):
+    if leverage and isinstance(analysis, RegressionAnalysis) and analysis.has_leverage:
         kinds = analysis.kinds(level)
         found += [listed(kind.capitalize(), np.flatnonzero(kinds == kind)) for kind in KINDS[1:]]
     if capability(model).add_back and model.h < model.n:
@@ -167,10 +181,7 @@ def blocks(
         pairs = zip(stage.rows[:10], stage.delta[:10], strict=True)
         ranked = ", ".join(f"{namer(int(i))} ({delta:.4g})" for i, delta in pairs)
         found.append(f"Largest changes on adding a trimmed row back: {ranked}")
-    if isinstance(analysis, Reweighting):
-        scale, breakdown = analysis.reweighted.scale, 100 * analysis.breakdown
-        found.append(f"Robust scale {scale:.6g}. Breakdown value {breakdown:.3g}%.")
-    return found
+    return [*found, *analysis.remarks()]
 
 
 def as_text(found: list[Block]) -> str:

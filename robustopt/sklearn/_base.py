@@ -8,6 +8,8 @@ from sklearn.utils import check_random_state
 
 from robustopt._solution import Solution
 from robustopt._solve import solve
+from robustopt.errors import UnsupportedError
+from robustopt.inference.analysis import Reweighted
 from robustopt.models.base import Model
 
 
@@ -26,6 +28,13 @@ def solve_for(estimator: Any, model: Model) -> Solution:
     if solution.status == "interrupted":  # a grid search must stop, not move on to its next fit
         raise KeyboardInterrupt
     return solution
+
+
+def final_fit(estimator: Any, solution: Solution) -> Reweighted | Solution:
+    try:
+        return solution.reweighted if estimator.reweight else solution
+    except UnsupportedError as error:
+        raise UnsupportedError(f"pass reweight=False for the raw fit, because {error}") from None
 
 
 def mask(rows: Any, n: int) -> Any:

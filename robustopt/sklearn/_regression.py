@@ -6,14 +6,19 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from robustopt._solution import Solution
+from robustopt.errors import UnsupportedError
 from robustopt.kernels.jit import Floats
-from robustopt.models.regression import LMS, LTA, LTS, Regression
-from robustopt.sklearn._base import mask, solve_for
+from robustopt.losses import Loss, ResidualLoss
+from robustopt.models.base import Model
+from robustopt.models.registry import MODELS, Entry, parse_loss
+from robustopt.penalties import Lasso, Ridge
+from robustopt.sklearn._base import final_fit, mask, solve_for
 from robustopt.solvers.base import Backend
 
 
 class _TrimmedRegressor(RegressorMixin, BaseEstimator):
-    _model: ClassVar[type[Regression]]
+    _entry: ClassVar[Entry]
 
     def __init__(
         self,
@@ -37,14 +42,20 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model, and flag the outliers among these rows."""
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        model = self._model(X, y, coverage=self.support_fraction, intercept=self.fit_intercept)
+        model = self._model(X, y)
         self.solution_ = solution = solve_for(self, model)
-        final = solution.reweighted if self.reweight else solution
+        final = final_fit(self, solution)
         self.coef_, self.intercept_ = np.array(final.coef), final.intercept or 0.0
-        self.scale_ = solution.scale if self.reweight else solution.raw_scale
         self.raw_support_ = mask(solution.subset, model.n)
-        self.outliers_ = solution.outliers.copy()
+        self.scale_, self.outliers_ = self._flags(solution)
         return self
+
+    def _model(self, X: Floats, y: Floats, **options: Any) -> Model:
+        shared = {"coverage": self.support_fraction, "intercept": self.fit_intercept}
+        return self._entry.load()(X, y, **shared, **options)
+
+    def _flags(self, solution: Solution) -> tuple[float | None, Any]:
+        return solution.scale if self.reweight else solution.raw_scale, solution.outliers.copy()
 
     def predict(self, X: Any) -> Floats:
         """The fitted response."""
@@ -71,16 +82,76 @@ class LTSRegressor(_TrimmedRegressor):
         solution_: The `robustopt.Solution`, with its status and bound.
     """
 
-    _model = LTS
+    _entry = MODELS["lts"]
 
 
-class LTARegressor(_TrimmedRegressor):
-    """Least trimmed absolute deviations, with the parameters and attributes of LTSRegressor."""
+class TrimmedRegressor(_TrimmedRegressor):
+    """Trimmed regression with any convex loss, followed by a refit without the outliers.
 
-    _model = LTA
+    Args:
+        loss: One of `robustopt.losses`, your own, or a name such as "huber:1.5" or "poisson".
+        ridge, lasso: The factors of the sums of the squared and of the absolute slopes.
+        bounds: (lower, upper) for the slopes.
+        The others, and the attributes, are those of LTSRegressor. A loss that gives no flags needs
+        `reweight=False`, and leaves `scale_` and `outliers_` as None.
+    """
+
+    _entry = MODELS["trimmed"]
+
+    def __init__(
+        self,
+        loss: str | Loss | ResidualLoss = "squared",
+        *,
+        ridge: float = 0.0,
+        lasso: float = 0.0,
+        bounds: Any = None,
+        support_fraction: float | None = None,
+        fit_intercept: bool = True,
+        reweight: bool = True,
+        backend: str | Backend = "cstep",
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.loss, self.ridge, self.lasso, self.bounds = loss, ridge, lasso, bounds
+        super().__init__(
+            support_fraction=support_fraction,
+            fit_intercept=fit_intercept,
+            reweight=reweight,
+            backend=backend,
+            time_limit=time_limit,
+            random_state=random_state,
+            n_jobs=n_jobs,
+        )
+
+    def _loss(self) -> Loss | ResidualLoss:
+        return parse_loss(self.loss) if isinstance(self.loss, str) else self.loss
+
+    def _model(self, X: Floats, y: Floats, **options: Any) -> Model:
+        penalty = Ridge(self.ridge) + Lasso(self.lasso)
+        return super()._model(X, y, loss=self._loss(), penalty=penalty, bounds=self.bounds)
+
+    def _flags(self, solution: Solution) -> tuple[float | None, Any]:
+        try:
+            return super()._flags(solution)
+        except UnsupportedError:
+            return None, None
+
+    def predict(self, X: Any) -> Floats:
+        """The fitted response: for a logistic or Poisson loss, its mean."""
+        return self._loss().mean_response(super().predict(X))
 
 
-class LMSRegressor(_TrimmedRegressor):
-    """Least median of squares, with the parameters and attributes of LTSRegressor."""
+def _regressor(entry: Entry) -> type[_TrimmedRegressor]:
+    doc = f"{entry.title} ({entry.purpose}), with the parameters and attributes of LTSRegressor."
+    members = {"_entry": entry, "__doc__": doc, "__module__": __name__}
+    return type(f"{entry.title}Regressor", (_TrimmedRegressor,), members)
 
-    _model = LMS
+
+#: By name, the estimator of each registered regression that has no class above.
+GENERATED = {
+    f"{entry.title}Regressor": _regressor(entry)
+    for name, entry in MODELS.items()
+    if entry.is_regression and name not in ("lts", "trimmed")
+}
+globals().update(GENERATED)  # where pickle looks for them

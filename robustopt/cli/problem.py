@@ -1,0 +1,93 @@
+"""From the options and a table to a model."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from robustopt.cli.arguments import UsageError
+from robustopt.cli.table import Table
+from robustopt.errors import DataError
+from robustopt.kernels.jit import Floats
+from robustopt.models.base import Model
+from robustopt.models.registry import LOSSES, MODELS, Entry, spelling
+from robustopt.penalties import Lasso, Ridge
+
+#: The options that only some models have, with the argument that each sets.
+_ARGUMENTS = {
+    "no_intercept": "intercept",
+    "loss": "loss",
+    "ridge": "penalty",
+    "lasso": "penalty",
+    "weights": "weights",
+    "clusters": "g",
+    "h_min": "h_min",
+    "family": "family",
+}
+#: What to say when an argument that a model needs is absent, by the option that gives it.
+_ABSENT = {
+    "g": ("clusters", "needs the number of clusters: pass --clusters G"),
+    "y": ("response", "is a regression: name its response with --response COL"),
+    "loss": ("loss", f"needs a loss: pass --loss and one of {', '.join(map(spelling, LOSSES))}"),
+}
+
+
+def _suits(entry: Entry, option: str) -> bool:
+    return entry.is_regression if option == "leverage" else _ARGUMENTS[option] in entry.takes
+
+
+def checked(options: Namespace) -> tuple[Entry, list[str]]:
+    """The model that the options ask for, and any note on that choice."""
+    entry, notes = options.model, []
+    if options.loss is not None and "penalty" in entry.takes and "loss" not in entry.takes:
+        notes.append(f"--loss replaces the loss of {entry.title}, so the model is `trimmed`")
+        entry = MODELS["trimmed"]
+    for option in (*_ARGUMENTS, "leverage"):
+        value = getattr(options, option, None)
+        if value is not None and value is not False and not _suits(entry, option):
+            models = ", ".join(other.title for other in MODELS.values() if _suits(other, option))
+            raise UsageError(f"--{option.replace('_', '-')} is for {models}, not for {entry.title}")
+    for option, advice in (_ABSENT[argument] for argument in entry.needs):
+        if getattr(options, option) is None:
+            raise UsageError(f"{entry.title} {advice}")
+    return entry, notes
+
+
+def _weights(table: Table) -> Floats | None:
+    if table.weights is None:
+        return None
+    values = table.values[table.weights][table.rows]
+    for row in table.rows[np.flatnonzero(values < 0)].tolist():
+        place = table.weights.where(table.weights.cells[row])
+        raise DataError(f"{place}, a negative weight: --weights must be at least 0")
+    return values
+
+
+def build(entry: Entry, options: Namespace, table: Table, notes: list[str]) -> Model:
+    if table.response and "y" not in entry.takes:
+        notes.append(f"{entry.title} has no response: left out {table.response.name!r}")
+    given = {
+        "y": table.response and table.matrix([table.response]),
+        "intercept": not options.no_intercept,
+        "loss": options.loss,
+        "penalty": Ridge(options.ridge or 0.0) + Lasso(options.lasso or 0.0),
+        "weights": _weights(table),
+        "g": options.clusters,
+        "h_min": options.h_min,
+        "family": options.family,
+    }
+    settings = {name: value for name, value in given.items() if name in entry.takes}
+    X = table.matrix(table.predictors)
+    return entry.load()(X, h=options.h, coverage=options.coverage, **settings)
+
+
+def fields(options: Namespace, table: Table) -> dict[str, Any]:
+    """For JSON: the options that change the objective, or None for those not given."""
+    loss = options.loss
+    return {
+        "loss": loss and {"name": type(loss).__name__.lower(), **dataclasses.asdict(loss)},
+        "ridge": options.ridge,
+        "lasso": options.lasso,
+        "weights": table.weights and table.weights.name,
+    }

@@ -1,0 +1,131 @@
+"""The models and losses by name, for the command line, scikit-learn and the conformance suite."""
+
+import dataclasses
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustopt import losses
+from robustopt.losses import Loss, ResidualLoss
+from robustopt.models.base import Model
+from robustopt.penalties import Lasso, Ridge
+
+#: Arguments of a model, under a name for each set of them.
+Examples = dict[str, dict[str, Any]]
+
+
+class Entry(NamedTuple):
+    """A model. `title` is its class in `module`, which is imported on first use."""
+
+    title: str
+    module: str
+    purpose: str
+    #: The arguments that it takes besides X, h and coverage, and those that it must have.
+    takes: tuple[str, ...] = ()
+    needs: tuple[str, ...] = ()
+    #: Its conformance cases on so many rows. Without any, its defaults meet every awkward table.
+    examples: Callable[[int], Examples] | None = None
+
+    @property
+    def is_regression(self) -> bool:
+        return "y" in self.needs
+
+    def load(self) -> Callable[..., Model]:
+        return getattr(importlib.import_module(f"{__package__}.{self.module}"), self.title)
+
+
+#: A built-in loss is a dataclass of `robustopt.losses`, and its fields are its parameters.
+LOSSES: dict[str, Any] = {
+    name.lower(): kind
+    for name, kind in vars(losses).items()
+    if name in losses.__all__ and dataclasses.is_dataclass(kind)
+}
+
+
+def spelling(name: str) -> str:
+    """How a loss is written, such as huber:DELTA."""
+    return ":".join([name, *(field.name.upper() for field in dataclasses.fields(LOSSES[name]))])
+
+
+def parse_loss(text: str) -> Loss | ResidualLoss:
+    """The loss that a text such as "huber:1.5" names."""
+    name, *words = text.strip().lower().split(":")
+    if name not in LOSSES:
+        raise ValueError(f"{text!r} is not a loss: choose from {', '.join(map(spelling, LOSSES))}")
+    try:
+        values = [float(word) for word in words]
+    except ValueError:
+        raise ValueError(f"{text!r} needs numbers after its name: write {spelling(name)}") from None
+    try:
+        return LOSSES[name](*values)
+    except TypeError:
+        fault = "too many" if len(values) > len(dataclasses.fields(LOSSES[name])) else "too few"
+        raise ValueError(f"{text!r} has {fault} parameters: write {spelling(name)}") from None
+
+
+def _each_loss_and_option(n: int) -> Examples:
+    examples: Examples = {}
+    for name, kind in LOSSES.items():
+        loss = kind(*[0.7] * len(dataclasses.fields(kind)))
+        separable = np.isfinite(loss.responses).all()
+        examples[f"the {name} loss"] = {"loss": loss, "penalty": Ridge(0.5) if separable else None}
+    options: Examples = {
+        "a ridge": {"penalty": Ridge(0.5)},
+        "a lasso": {"penalty": Lasso(0.5)},
+        "bounds": {"bounds": (0, 0.8)},
+        "weights": {"weights": 1 + np.arange(n) % 3},
+        "a forced row": {"keep": [0]},
+    }
+    examples |= {name: {"loss": losses.Squared(), **given} for name, given in options.items()}
+    return {name: {"h": n - 2, **given} for name, given in examples.items()}
+
+
+def _once(**arguments: Any) -> Callable[[int], Examples]:
+    return lambda n: {"": arguments}
+
+
+def _regression(title: str, purpose: str, *takes: str) -> Entry:
+    return Entry(title, "regression", f"regression: {purpose}", ("y", "intercept", *takes), ("y",))
+
+
+def _clustering(title: str, purpose: str) -> Entry:
+    return Entry(title, "clustering", purpose, ("g", "h_min"), ("g",), _once(g=2))
+
+
+_OPTIONS = ("penalty", "bounds", "weights", "keep")
+
+#: By name on the command line.
+MODELS = {
+    "lts": _regression("LTS", "least trimmed squares", *_OPTIONS),
+    "lta": _regression("LTA", "least trimmed absolute deviations", *_OPTIONS),
+    "lms": _regression("LMS", "least median of squares"),
+    "trimmed": Entry(
+        "TrimmedRegression",
+        "regression",
+        "regression: the trimmed sum of any loss",
+        takes=("y", "intercept", "loss", *_OPTIONS),
+        needs=("y", "loss"),
+        examples=_each_loss_and_option,
+    ),
+    "mcd": Entry("MCD", "scatter", "location and scatter: minimum covariance determinant"),
+    "mve": Entry("MVE", "scatter", "location and scatter: minimum volume ellipsoid"),
+    "ltad": Entry("LTAD", "location", "location: least trimmed L1 distances"),
+    "lted": Entry("LTED", "location", "location: least trimmed Euclidean distances"),
+    "trace": Entry(
+        "TraceDispersion",
+        "dispersion",
+        "diagnostic: the rows that add most to the total variance",
+        examples=_once(h=6),
+    ),
+    "displacement": Entry(
+        "LikelihoodDisplacement",
+        "likelihood",
+        "diagnostic: the rows that move a fit most",
+        takes=("y", "intercept", "family"),
+        examples=_once(h=6, family="normal"),
+    ),
+    "minw": _clustering("MINW", "clusters that share a covariance"),
+    "mind": _clustering("MIND", "clusters with their own covariances"),
+}
