@@ -30,6 +30,8 @@ def test_our_backends_conform(name):
     report = check_backend(name, proves=name in PROVING)
     for estimator in EXPECTED.get(name, ESTIMATORS):
         assert sum(case.startswith(f"{estimator} with") for case in report.passed) == 8, report
+    if name in {*PROVING, "cstep", "fsa"}:
+        assert not any(case.startswith("TrimmedRegression") for case in report.refused), report
     assert all(reason in str(report) for reason in report.refused.values())
 
 
