@@ -194,3 +194,13 @@ def has_thin_subset(table: Floats, h: int, centred: bool) -> bool:
             if not _has_rank(x[:, near], rank, x, centred):
                 return True
     return False
+
+
+def thin_reason(h: int, thin: bool) -> str | None:
+    """Why no search is trusted, if `has_thin_subset`."""
+    if not thin:
+        return None
+    return (
+        f"the design is too ill-conditioned for a search to bound: on some h={h} rows its "
+        f"columns are dependent to 9 digits, though not exactly. {MEND}"
+    )

@@ -154,7 +154,7 @@ def least_squares(
     return plane, basis
 
 
-def _usual(sizes: Floats) -> float:
+def usual(sizes: Floats) -> float:
     """The lower median of the distinct sizes above 0, which copies of a sentinel cannot sway."""
     distinct = np.unique(sizes[:: max(1, len(sizes) // 512)])
     distinct = distinct[distinct > 0] if distinct.any() else np.unique(sizes[sizes > 0])
@@ -166,11 +166,11 @@ def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
     weights = np.append(np.abs(plane.coef), 1.0)
     # The coefficients are themselves known only to the rounding of the cases that fixed them.
     sizes = np.abs(reference)
-    typical = np.minimum(sizes.mean(axis=1), [1e4 * _usual(line) for line in sizes])
+    typical = np.minimum(sizes.mean(axis=1), [1e4 * usual(line) for line in sizes])
     terms = weights @ np.abs(data) + weights @ typical + abs(plane.intercept)
     height = np.abs(data[-1]) + typical[-1]
     centre = middle(reference[-1:])[0]
-    spread = np.abs(data[-1] - centre) + _usual(np.abs(reference[-1] - centre))
+    spread = np.abs(data[-1] - centre) + usual(np.abs(reference[-1] - centre))
     return np.minimum(ROUNDING * terms, ROUNDING * height + _UNEXPLAINED * spread)
 
 
@@ -212,7 +212,7 @@ def ordinary(x: Floats, limit: float = _GROSS) -> Mask:
     keep = np.ones(x.shape[1], bool)
     for line, centre in zip(x, middle(x), strict=True):
         offsets = np.abs(line - centre)
-        keep &= offsets <= limit * _usual(offsets)
+        keep &= offsets <= limit * usual(offsets)
     return keep
 
 

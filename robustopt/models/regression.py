@@ -170,12 +170,7 @@ class Regression(TrimmedLoss):
         return _rank.has_thin_subset(self._data[:-1], self.h, self.intercept)
 
     def _hidden_cluster(self) -> str | None:
-        if (reason := super()._hidden_cluster()) or not self._has_thin_subset:
-            return reason
-        return (
-            f"the design is too ill-conditioned for a search to bound: on some h={self.h} rows its "
-            f"columns are dependent to 9 digits, though not exactly. {_rank.MEND}"
-        )
+        return super()._hidden_cluster() or _rank.thin_reason(self.h, self._has_thin_subset)
 
     def _rounding_advice(self) -> str | None:
         return (

@@ -22,6 +22,8 @@ RIDGE, LASSO, ZERO, LOW, HIGH = range(5)
 
 #: Rows of `_Fit.lines`: the data, eta and its direction, and the loss at both ends of a width.
 _Y, _W, _ETA, _STEP, _AT, _LEFT, _RIGHT, _LEFT_SLOPE, _RIGHT_SLOPE, _MIX, _SLOPE, _CURVE = range(12)
+#: The row for eta at theta = 0.
+_ORIGIN = 12
 #: Rows of `_Fit.small`: the loss's gradient, and by free position the whole one, the step and side.
 _PULL, _GRADIENT, _MOVE, _SIDE = range(4)
 
@@ -140,7 +142,9 @@ def _choose_free(limits: Floats, theta: Floats, f: _Fit) -> tuple[int, int]:
             gains[j] = max(up, 0.0) if up >= down else -max(down, 0.0)
     inside = count
     most = inside + 2 + inside // 4
-    if p > 0 and limits[RIDGE, p - 1] == 0.0:  # more coordinates than rows would only push others out
+    if (
+        p > 0 and limits[RIDGE, p - 1] == 0.0
+    ):  # more coordinates than rows would only push others out
         most = min(most, inside + max((m - inside) // 3, 1))
     while count < min(p, most):
         best = 0
@@ -333,10 +337,14 @@ def _dual_bound(limits: Floats, theta: Floats, width: float, f: _Fit) -> float:
         first = lines[_LEFT_SLOPE, i]
         slopes[i] = lines[_W, i] * (first + mix * (lines[_RIGHT_SLOPE, i] - first))
         total += lines[_W, i] * _mixed(lines, i, mix, width)
-        total -= 8.0 * EPS * abs(slopes[i]) * (abs(lines[_ETA, i]) + width)
+        # The tangents go to theta by way of 0, so the rounding that eta has gathered drops out.
+        eta, origin = lines[_ETA, i], lines[_ORIGIN, i]
+        total += slopes[i] * (origin - eta)
+        total -= 8.0 * EPS * abs(slopes[i]) * (abs(eta) + abs(origin) + width)
     norm = np.sqrt(dot(slopes, slopes, m) * m)
     for j in range(p):
         tilt, lasso, size = dot(f.x[j], slopes, m), limits[LASSO, j], norm * _size(f.x[j], m)
+        total += tilt * theta[j]
         if abs(tilt) <= lasso + _STATIONARY * size:
             tilt = min(max(tilt, -lasso), lasso)
         best = least_tilted(limits, j, tilt, limits[LOW, j], limits[HIGH, j])
@@ -411,11 +419,11 @@ def _gathered(z: Floats, rows: Ints, m: int, shares: Floats, weight: float, thet
     for i in range(m):
         used[count] = rows[i]
         count += z[WEIGHT, rows[i]] > 0.0 and (len(shares) == 0 or shares[rows[i]] > 0.0)
-    f = _Fit(np.empty((p, count)), np.zeros((12, count)), np.zeros((4, p)), np.zeros(p, np.int64))
+    f = _Fit(np.empty((p, count)), np.zeros((13, count)), np.zeros((4, p)), np.zeros(p, np.int64))
     for i in range(count):
         share = weight * (shares[used[i]] if len(shares) else 1.0)
         f.lines[_Y, i], f.lines[_W, i] = z[RESPONSE, used[i]], share * z[WEIGHT, used[i]]
-        f.lines[_ETA, i] = z[BASE, used[i]]
+        f.lines[_ETA, i] = f.lines[_ORIGIN, i] = z[BASE, used[i]]
     for j in range(p):
         for i in range(count):
             f.x[j, i] = z[j, np.uint64(used[i])]

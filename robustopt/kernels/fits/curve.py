@@ -19,6 +19,7 @@ from robustopt.kernels.jit import Floats, c_function, inner, kernel
 _VECTOR = types.CPointer(types.float64)
 _SIGNATURE = types.void(types.intp, types.voidptr, _VECTOR, _VECTOR, _VECTOR, _VECTOR)
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 5)
+_PROBES = np.outer([-1.0, 1.0], np.geomspace(1e-9, 1e9, 120)).ravel()
 
 #: For each address, the code that must stay alive, and a loss from which it can be made again.
 _linked: dict[int, tuple[Any, Any, bool]] = {}
@@ -101,13 +102,16 @@ def _of_predictor(m: int, parameters: Any, y: Any, eta: Any, values: Any, slopes
         values[i], slopes[i] = _VALUE(loss, y[i], eta[i]), _SLOPE(loss, y[i], eta[i])
 
 
+def _is_ours(*methods: Any) -> bool:
+    return all(method.__module__.startswith("robustopt.") for method in methods)
+
+
 @functools.cache
 def _compiled(value: Any, slope: Any, names: tuple[str, ...], of_residual: bool) -> Any:
     """Machine code for these methods, or the reason why numba cannot make it.
 
     Only ours are cached on disk: a user's may depend on globals that the cache cannot see.
     """
-    ours = all(method.__module__.startswith("robustopt.") for method in (value, slope))
     loop = (_of_residual if of_residual else _of_predictor).__code__
     own = value.__code__  # the cache is named after this method, and stamped with its file
     code = loop.replace(co_filename=own.co_filename, co_firstlineno=own.co_firstlineno)
@@ -117,7 +121,7 @@ def _compiled(value: Any, slope: Any, names: tuple[str, ...], of_residual: bool)
         scope = globals() | dict(zip(("_VALUE", "_SLOPE"), methods, strict=True), _RECORD=record)
         function = python_types.FunctionType(code, scope)
         function.__qualname__ = f"{value.__qualname__}.{slope.__qualname__}.{'.'.join(names)}"
-        return c_function(function, _SIGNATURE, cache=ours)
+        return c_function(function, _SIGNATURE, cache=_is_ours(value, slope))
     except (NumbaError, TypeError) as error:
         return next(line for line in str(error).splitlines()[1:] + [str(error)] if line.strip())
 
@@ -142,8 +146,29 @@ def _interpreted(loss: Any, of_residual: bool) -> Any:
     return _CALLBACK(loop)
 
 
-def link(loss: Any, of_residual: bool) -> Curve:
-    """The curve of an object with the methods `value` and `slope`."""
+def _is_stale(curve: Curve, loss: Any, of_residual: bool, y: Floats) -> bool:
+    """Whether the methods now give other values than their code, which froze their globals."""
+    code = _interpreted(loss, of_residual)
+    python = Curve(ctypes.cast(code, ctypes.c_void_p).value or 0, curve.parameters)
+    pairs = zip(*(evaluate(c, y[:, None], _PROBES) for c in (curve, python)), strict=True)
+    return any((~np.isclose(a, b, 1e-12, 0) & np.isfinite(b)).any() for a, b in pairs)
+
+
+def link(loss: Any, of_residual: bool, responses: Floats | None = None) -> Curve:
+    """The curve of an object with the methods `value` and `slope`.
+
+    Given some `responses`, code compiled earlier is first held against the methods there.
+    """
+    curve = _link(loss, of_residual)
+    if responses is None or _is_ours(type(loss).value, type(loss).slope):
+        return curve
+    if _is_stale(curve, loss, of_residual, responses):
+        _compiled.cache_clear()
+        return _link(loss, of_residual)
+    return curve
+
+
+def _link(loss: Any, of_residual: bool) -> Curve:
     attributes = {name: getattr(loss, name) for name in dir(loss) if not name.startswith("__")}
     known = {name: a for name, a in attributes.items() if isinstance(a, numbers.Real)}
     code = None

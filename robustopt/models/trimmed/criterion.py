@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from functools import cached_property
 
 import numpy as np
 
 from robustopt.errors import DataError
 from robustopt.kernels.fits.curve import evaluate
-from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.losses.convex import FIRST, fit_all
 from robustopt.kernels.relaxed.convex import WeightedLosses
 from robustopt.kernels.subsets.convex import ConvexSubsets
@@ -16,7 +17,7 @@ from robustopt.models import _rank, linear
 from robustopt.models._compiled import TrimmedLoss
 from robustopt.models.base import Fit, smallest
 from robustopt.models.data import Table, as_rows
-from robustopt.models.frames import Frame, Kernels, Pace
+from robustopt.models.frames import TAME, Frame, Kernels, Pace
 from robustopt.models.linear import Plane
 from robustopt.models.trimmed.charts import Problem, boxes_over
 from robustopt.models.trimmed.options import Options
@@ -79,7 +80,7 @@ class ConvexCriterion(TrimmedLoss):
         fit = self.fit_rows(rows)
         if len(rows) >= self.h and not np.isin(self._forced, rows).all():
             return dataclasses.replace(fit, objective=math.inf, bound=None, exact_fit=None)
-        escapes = len(rows) == self.h and fit.bound == 0 < fit.objective
+        escapes = len(rows) == self.h and fit.bound == 0
         if escapes and is_separated(self.problem, fit.subset, wholly=True):
             raise self._no_optimum(
                 f"h={self.h} of the rows are separated, and their loss tends to 0"
@@ -87,7 +88,53 @@ class ConvexCriterion(TrimmedLoss):
         return fit
 
     def _minimise(self, rows: Ints) -> tuple[Floats, float, float]:
-        """The estimate, its objective and a bound. Each pass starts in the scale of the last."""
+        """The estimate, its objective and a bound.
+
+        Beside a gross row, or along a thin direction, a slope that matters can pass for rounding.
+        So the bound is that of the ordinary rows, and a thin subset has none.
+        """
+        problem, part = self.problem, rows[self._ordinary[rows]]
+        best, least, bound = self._passes(part) if len(part) else (None, math.inf, 0.0)
+        if best is not None and self._has_thin_subset:
+            x, table = self._data[:-1, part], self._data[:-1]
+            whitening = linear.whiten(x, centred=problem.intercept)
+            bound *= _rank.spans(x, whitening, table, problem.intercept)
+        if len(part) < len(rows):
+            least = math.inf if best is None else problem.objective(best, rows)
+            if not least - bound <= _GAP * bound:  # the gross rows pull on the fit
+                other, objective, _ = self._passes(rows)
+                if best is None or objective < least:
+                    best, least = other, objective
+        assert best is not None
+        return best, least, min(bound, least)
+
+    @cached_property
+    def _ordinary(self) -> Mask:
+        return linear.ordinary(self._data[:-1], TAME)
+
+    @cached_property
+    def _has_thin_subset(self) -> bool:
+        """Whether some subset's fit rests on its design's last digits, and no penalty holds it."""
+        problem, x = self.problem, self._data[:-1]
+        if penalty := problem.options.penalty:
+            rows, guess = np.arange(self.n), problem.shape.guess
+            most = problem.objective(problem.first_estimate(rows), rows)
+            step = float(np.abs(guess - np.median(guess)).mean()) or 1.0
+            far = TAME * step / (float(np.ptp(x, axis=1).max(initial=0.0)) or 1.0)
+            if self.p >= self.h or penalty.value(np.array([far])) >= most:
+                return False
+        return _rank.has_thin_subset(x, self.h, problem.intercept)
+
+    def _hidden_cluster(self) -> str | None:
+        if not self._ordinary.all():
+            return (
+                f"row {np.argmin(self._ordinary)} of X lies over a million spreads from the rest, "
+                "too far for a search with this loss or option to bound: drop such placeholders"
+            )
+        return super()._hidden_cluster() or _rank.thin_reason(self.h, self._has_thin_subset)
+
+    def _passes(self, rows: Ints) -> tuple[Floats, float, float]:
+        """The kernel's estimate, objective and bound. Each pass starts in the scale of the last."""
         problem, bound = self.problem, 0.0
         used = rows[problem.weights(rows) > 0]
         best = problem.first_estimate(used if len(used) else rows)
@@ -140,7 +187,10 @@ class ConvexCriterion(TrimmedLoss):
         y, eta = problem.arguments(estimate, rows)
         terms = np.abs(estimate[:-1]) @ np.abs(self._data[:-1, rows]) + abs(estimate[-1])
         guess = np.abs(problem.shape.guess[rows])
-        blur = linear.ROUNDING * np.minimum(terms + terms.mean(), 1e3 * (guess + np.median(guess)))
+        # Rows share the rounding of the estimate, but for that of any gross ones.
+        small = guess <= 1e8 * guess[guess > 0].min(initial=np.inf)
+        sizes = np.minimum(terms + terms[small].mean(), 1e3 * (guess + np.median(guess[small])))
+        blur = linear.ROUNDING * sizes
         values, slopes = evaluate(problem.shape.curve, y, eta + [[-1], [1]] * blur)
         turns = (slopes[0] <= 0) & (slopes[1] >= 0)
         return bool((turns & (values[0] <= 2 * blur * (slopes[1] - slopes[0]))).all())

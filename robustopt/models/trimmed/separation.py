@@ -3,6 +3,7 @@
 import numpy as np
 
 from robustopt.kernels.jit import Ints
+from robustopt.models import linear
 from robustopt.models.trimmed.charts import Problem
 
 #: A row gains from a direction of unit size if its eta moves by this much.
@@ -19,8 +20,10 @@ def is_separated(problem: Problem, rows: Ints, *, wholly: bool) -> bool:
 
     x = problem.data[:-1, rows]
     x = x - np.median(x, axis=1, keepdims=True) * problem.intercept
-    sizes = np.sqrt(np.mean(x * x, axis=1, keepdims=True))
-    design = np.vstack([x / np.where(sizes > 0, sizes, 1.0), np.ones(len(rows))]).T
+    # Scales that no gross value sways, and then rows of one size, so that each has its say.
+    sizes = np.array([linear.usual(np.abs(line)) or 1.0 for line in x])
+    design = np.vstack([x / sizes[:, None], np.ones(len(rows))]).T
+    design /= np.abs(design).max(axis=1, keepdims=True)
     moves = not options.penalty
     low = np.append(moves & np.isinf(options.low), problem.intercept)
     high = np.append(moves & np.isinf(options.high), problem.intercept)
@@ -36,5 +39,8 @@ def is_separated(problem: Problem, rows: Ints, *, wholly: bool) -> bool:
     )
     if found.status != 0:
         return False
-    gained = gains @ found.x[:-1]
+    direction = found.x[:-1]
+    gained = gains @ direction
+    if (np.abs(fixed @ direction) > 1e-9 * np.abs(direction).max()).any():
+        return False
     return bool(gained.min() > -1e-12 and (gained.min() if wholly else gained.max()) > _GAIN)

@@ -39,13 +39,14 @@ def examine(loss: Loss | ResidualLoss, y: Floats) -> Shape:
             f"row {i} of y is {y[i]:g}, but {loss!r} needs a response from {least:g} to {most:g}"
         )
     of_residual = isinstance(loss, ResidualLoss)
-    curve = link(loss, of_residual)
     distinct, place = (
         (np.zeros(1), np.zeros(len(y), int)) if of_residual else np.unique(y, return_inverse=True)
     )
+    checked = np.unique(np.linspace(0, len(distinct) - 1, _CHECKED).astype(int))
+    curve = link(loss, of_residual, distinct[checked])
     guess, escape = _least_points(curve, distinct)
     spread = float(np.std(y if of_residual else guess[place])) or 1.0
-    for k in np.unique(np.linspace(0, len(distinct) - 1, _CHECKED).astype(int)).tolist():
+    for k in checked.tolist():
         _check(loss, curve, distinct[k], guess[k], spread)
     return Shape(loss, curve, of_residual, guess[place] + of_residual * y, escape[place])
 

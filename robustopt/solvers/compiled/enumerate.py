@@ -76,7 +76,8 @@ def _visit(model: Compiled, run: Run, tally: Tally) -> None:
             return
         if run.stopped():
             return
-        if model.magnitude(best.objective) < anchor / 2:  # values are most accurate near a frame
+        # Values are most accurate near a frame.
+        if anchor == math.inf or model.magnitude(best.objective) < anchor / 2:
             anchor, frame = model.magnitude(best.objective), model.frame(best.subset, tame=True)
             shared = model.kernels.loss(frame), h
         for span, values in run.map(_values, shared, spans):
