@@ -12,6 +12,7 @@ from experiments import instances
 from experiments.optima import OPTIMA
 from robustopt.models.capabilities import capability
 from robustopt.solvers import BnB
+from robustopt.solvers.exact.ledger import Ledger
 from robustopt.solvers.exact.search import Search
 from robustopt.solvers.exact.trees import BoxTree, SubsetTree
 
@@ -44,7 +45,7 @@ class JustAbove(ro.solvers.Backend):
     def solve(self, model, run):
         claimed = model._objective(model._magnitude(self.objective) * (1 + 2e-5))
         decoy = dataclasses.replace(model.fit(worst_subset(model)), objective=claimed)
-        return Search(capability(model), run, decoy, TREES[self.tree]).solve()
+        return Search(Ledger(capability(model), run, decoy), TREES[self.tree]).solve()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -21,6 +21,7 @@ _OPTIONS = {
     "use coverage=": "use --coverage",
     "Raise h or coverage": "Raise --h or --coverage",
     "add a penalty or bounds on the slopes, or list rows of each kind in keep": "or add --ridge A",
+    ", or list rows of each kind in keep": "",
 }
 
 

@@ -1,6 +1,6 @@
 """The analysis that suits a model."""
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 from robustopt.inference.analysis import Analysis
 from robustopt.inference.convex.counts import CountAnalysis, row_sizes
@@ -13,10 +13,10 @@ from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis
 from robustopt.losses import CaseLoss, CountLoss, ResidualLoss
 from robustopt.models.base import Fit, Model
-from robustopt.models.capabilities import Convex, Plain, capability
+from robustopt.models.capabilities import Convex, capability
 
 if TYPE_CHECKING:
-    from robustopt.models._compiled import CompiledModel
+    pass
 
 _BY_FAMILY: dict[str | None, type[Analysis]] = {
     "regression": RegressionAnalysis,
@@ -30,7 +30,7 @@ _BY_FAMILY: dict[str | None, type[Analysis]] = {
 
 def analyse(model: Model, estimate: Fit) -> Analysis:
     known = capability(model)
-    inherits, convex = known.inherits_criterion(estimate), _convex_part(known)
+    inherits, convex = known.inherits_criterion(estimate), known.convex_part()
     if convex is None:
         return (_BY_FAMILY[known.family] if inherits else SubclassAnalysis)(model, estimate)
     if inherits:
@@ -38,18 +38,6 @@ def analyse(model: Model, estimate: Fit) -> Analysis:
     names = "`, `".join(known.overridden)
     needs = f"the criterion of its parent, and this subclass overrides `{names}`"
     return Unflagged(convex, estimate, needs)
-
-
-def _convex_part(known: Plain) -> Convex | None:
-    """The loss and options of a regression, which a subclass has even if it overrides a member."""
-    if isinstance(known, Convex):
-        return known
-    if known.family != "regression" or not known.overridden:
-        return None
-    try:
-        return Convex(cast("CompiledModel", known.source))
-    except AttributeError:  # it has no `problem`: a plain LTS, LTA or LMS
-        return None
 
 
 def _declares(loss: CaseLoss, member: str) -> bool:

@@ -98,6 +98,10 @@ class Plain:
     def subset_bound(self, rows: Ints) -> float:
         return self._own.subset_bound(rows)
 
+    def part_magnitude(self, rows: Ints) -> float:
+        """A bound on the magnitude of every subset that holds these rows."""
+        return self.sign * self.subset_bound(rows)
+
     @property
     def has_relaxation(self) -> bool:
         return isinstance(self.source, HasRelaxation) and not self.source._stale("relaxed")
@@ -117,6 +121,13 @@ class Plain:
     def add_back(self) -> Callable[[Ints, Ints], Floats] | None:
         """For a deletion diagnostic: how much each deleted row changes the fit of the kept ones."""
         return None if self.redefined else getattr(self.source, "_add_back", None)
+
+    def convex_part(self) -> "Convex | None":
+        """A regression's loss and options, which a subclass has even if it overrides a member."""
+        source = self.source
+        if not isinstance(source, CompiledModel) or self.family != "regression":
+            return None
+        return None if source._core._linear else Convex(source)
 
     def inherits_criterion(self, fit: Fit) -> bool:
         """Whether the built-in parent, if there is one, gives these rows the same objective."""
@@ -166,6 +177,17 @@ class Compiled(Plain):
 
     def direct(self) -> Fit | None:
         return self._core._direct()
+
+    def part_weight(self, count: int) -> int:
+        """Times the magnitude of so many rows, this gives what `kernels.parts` combines."""
+        return count if self.kernels.parts == "mean" else 1
+
+    def part_magnitude(self, rows: Ints) -> float:
+        if self.kernels.parts is None or len(rows) <= self.p:
+            return 0.0
+        fit = self.fit(rows)
+        own = self.magnitude(fit.objective if fit.bound is None else fit.bound)
+        return own * self.part_weight(len(rows)) / self.part_weight(self.h) * (1 - 1e-9)
 
     def frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         """The rows `scope` (all by default), standardised on those at positions `anchor` in it.

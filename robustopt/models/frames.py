@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -67,6 +67,9 @@ class Kernels(NamedTuple):
     rugged: int = 0
     #: How many times as long as in closed form a refit takes. Fewer starts make up for it.
     cost: float = 1.0
+    #: How the criteria of a subset's disjoint parts bound its own: by their sum, by their mean
+    #: weighted by size, or by the largest.
+    parts: Literal["sum", "mean", "max"] | None = None
 
 
 def over_data(kernel: Callable[[Floats], _Kernel]) -> Callable[[Frame], _Kernel]:

@@ -86,6 +86,7 @@ class LTAD(Location):
         subsets=over_data(ManhattanSubsets),
         pace=Pace(1.3e-8, 0.4, 0.58, 1.6e-7, 3.4),
         boxes=over_data(ManhattanBoxes),
+        parts="sum",
         relaxation=lambda frame: AbsoluteSpread(frame.z, np.argsort(frame.z, kind="stable")),
     )
 
@@ -108,6 +109,7 @@ class LTED(Location):
         subsets=over_data(EuclideanSubsets),
         pace=Pace(3.6e-8, 0.6, 0.62, 4.1e-8, 5.4),
         boxes=over_data(EuclideanBoxes),
+        parts="sum",
         relaxation=lambda frame: EuclideanSpread(frame.z, 1e-3),
     )
 

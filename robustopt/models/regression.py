@@ -328,6 +328,7 @@ class LTS(_WithOptions):
         boxes=over_data(SquaresBoxes),
         relaxation=over_data(ResidualSquares),
         swaps=over_data(SquaresSwaps),
+        parts="sum",
     )
 
 
@@ -347,6 +348,7 @@ class LTA(_WithOptions):
         subsets=over_data(AbsoluteSubsets),
         pace=Pace(1e-5, 0.6, 0.15, 2.5e-8, 8.1),
         boxes=over_data(AbsoluteBoxes),
+        parts="sum",
         guide=over_data(Squares),
     )
 
@@ -369,6 +371,7 @@ class LMS(Regression):
         subsets=over_data(MinimaxSubsets),
         pace=Pace(3e-5, 0.8, 0.0, 1.7e-7, 5.5),
         boxes=over_data(MinimaxBoxes),
+        parts="max",
         guide=over_data(Squares),
         rugged=100_000,
     )

@@ -200,6 +200,7 @@ class MCD(Scatter):
         boxes=over_data(EllipseBoxes),
         relaxation=over_data(Determinant),
         swaps=over_data(GaussianSwaps),
+        parts="mean",
     )
 
     def _box_dimension(self) -> float:
@@ -219,6 +220,7 @@ class MVE(Scatter):
         pace=Pace(1.4e-5, 1.0, 0.02),
         guide=over_data(Gaussian),
         rugged=8000,
+        parts="max",
     )
 
     def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:

@@ -1,6 +1,7 @@
 """The clock of a run, and what it shows on a terminal."""
 
 import contextlib
+import math
 import signal
 import sys
 import threading
@@ -82,3 +83,13 @@ class Console(event.Listener):
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
             self.clear()
+
+
+def duration(seconds: float) -> str:
+    """A rough time in words."""
+    if seconds > 100 * 365.25 * 86400:
+        return "centuries"
+    units = {"years": 365.25 * 86400, "days": 86400, "hours": 3600, "minutes": 60}
+    name, unit = next(((n, u) for n, u in units.items() if seconds >= 2 * u), ("s", 1))
+    value = max(seconds / unit, 1.0)
+    return f"about {round(value, -int(math.log10(value))):.0f} {name}"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustopt.models.base import Model
-from robustopt.solvers._console import Console
+from robustopt.solvers._console import Console, duration
 from robustopt.solvers._workers import Job, Task, Workers
 
 #: Seconds between looks at the clock while tasks run.
@@ -38,6 +38,7 @@ class Run:
         #: Why the run was cut short: "time_limit", "interrupted" or None.
         self.reason: str | None = None
         self._latest: tuple[float | None, float | None, int | None] = None, None, None
+        self._end: float | None = None
 
     def rng(self, *key: int) -> np.random.Generator:
         """A generator that depends on the seed and `key` alone."""
@@ -64,6 +65,15 @@ class Run:
         """Update the progress line."""
         self._latest = objective, bound, nodes
         self.console.show(self._describe)
+
+    def expect(self, seconds: float) -> None:
+        """Show that the proof should take about this much longer. Infinity means unknown."""
+        self._end = self.elapsed() + seconds if seconds < math.inf else None
+
+    def left(self) -> float | None:
+        """The seconds that the proof is still expected to take, unless it is overdue."""
+        seconds = 0.0 if self._end is None else self._end - self.elapsed()
+        return seconds if seconds > 0 else None
 
     def map(self, function: Task, shared: Any, tasks: Sequence[Any]) -> list[Any]:
         """Run `function(shared, task, halt)` for each task in parallel; results keep their order.
@@ -104,7 +114,11 @@ class Run:
         parts = [f"incumbent {objective:.7g}"]
         if bound is not None:
             parts += [f"bound {bound:.7g}", f"gap {100 * self._model.gap(objective, bound):.3g}%"]
-        return "  ".join(parts if nodes is None else [*parts, f"nodes {nodes:,}"])
+        if nodes is not None:
+            parts.append(f"nodes {nodes:,}")
+        if (left := self.left()) is not None:
+            parts.append(f"{duration(left)} left")
+        return "  ".join(parts)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

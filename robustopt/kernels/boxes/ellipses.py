@@ -50,6 +50,8 @@ _EDGE_LOSS, _LEVER = range(2)
 _EFFECTS = PULL
 # Where the rows for x and for y begin in `theta`, a flat 3 by 3 matrix.
 _X_ROW, _Y_ROW = 3, 6
+#: A root loss this many times the cutoff's is well above it.
+_AMPLE = 3.0
 
 
 @inner
@@ -274,6 +276,10 @@ class EllipseBoxes(NamedTuple):
         effects[SLOPE] = np.sqrt(across) * s.half[SLOPE] * lever
         effects[MIDDLE] = np.sqrt(along) * s.half[MIDDLE]
         effects[HEIGHT] = np.sqrt(across) * s.half[HEIGHT]
+        if _leading_end(s) < 0.0:
+            # Halving a ratio that reaches 0 scales every loss and changes nothing else. That is
+            # of use only until they are well above the cutoff.
+            edge = min(edge, _AMPLE * np.sqrt(s.scalars[CUTOFF]))
         effects[RATIO] = 0.25 * edge * s.half[RATIO] / s.centre[RATIO]
         best = 0
         for f in range(4):

@@ -109,7 +109,9 @@ class Problem(NamedTuple):
         y, eta = self.arguments(origin, scope)
         guess = self.shape.guess[scope]
         off = y if self.shape.of_residual else guess - eta
-        blur = linear.ROUNDING * float(np.abs(guess[anchor]).mean())
+        # To meet the guess of a loss that falls for ever is no sign of a close fit.
+        shares = np.where(self.shape.escape[scope[anchor]] != 0, 0.25, linear.ROUNDING)
+        blur = float(np.mean(shares * np.abs(guess[anchor])))
         step = linear.power_of_two(max(float(np.abs(off[anchor]).mean()), blur))
         axes = step * self._axes(x, anchor, limited)
         unit = linear.power_of_two(min(self.objective(origin, scope[anchor]), 1e300) / len(anchor))

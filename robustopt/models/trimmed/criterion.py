@@ -238,13 +238,15 @@ class ConvexCriterion(TrimmedLoss):
                 value = self._data[-1, np.argmax(escape == way)]
                 raise self._no_optimum(
                     f"h={self.h} of the {rows.sum()} rows with y = {value:g} can be kept alone, "
-                    "and their loss tends to 0 as the intercept grows"
+                    "and their loss tends to 0 as the intercept grows",
+                    slopes=False,
                 )
 
-    def _no_optimum(self, cause: str) -> DataError:
+    def _no_optimum(self, cause: str, *, slopes: bool = True) -> DataError:
+        hold = "add a penalty or bounds on the slopes, " * slopes
         return DataError(
             f"{self.problem.shape.loss!r} has no finite optimum here: {cause}. Raise h or "
-            "coverage, add a penalty or bounds on the slopes, or list rows of each kind in keep"
+            f"coverage, {hold}or list rows of each kind in keep"
         )
 
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:

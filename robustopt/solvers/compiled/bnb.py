@@ -5,8 +5,9 @@ from robustopt.models.steps import start_fit
 from robustopt.solvers.base import Outcome, explained
 from robustopt.solvers.exact import reach
 from robustopt.solvers.exact.bnb import BnB, first_incumbent, parameter_refusal, sorted_outcome
-from robustopt.solvers.exact.search import Search
-from robustopt.solvers.exact.trees import MARGIN, BoxTree, SubsetTree
+from robustopt.solvers.exact.ledger import Ledger
+from robustopt.solvers.exact.race import Race
+from robustopt.solvers.exact.trees import MARGIN
 from robustopt.solvers.run import Run
 
 
@@ -23,8 +24,8 @@ def solve(options: BnB, model: Compiled, run: Run) -> Outcome:
             model.magnitude(fit.objective if fit.bound is None else fit.bound) * (1 - MARGIN)
         )
         return sorted_outcome(model, fit, bound, run)
-    name = reach.best_tree(model) if options.tree == "auto" else options.tree
-    plant = BoxTree if name == "parameter" else SubsetTree
-    outcome = Search(model, run, start or first_incumbent(model, None, run), plant).solve()
-    outcome.info["tree"] = name
-    return explained(outcome, model, run)
+    ledger = Ledger(model, run, start or first_incumbent(model, None, run))
+    names: list[str] = reach.ranked_trees(model) if options.tree == "auto" else [options.tree]
+    if "subset" in names and reach.needs_refits(model, ledger.best.subset):
+        names.insert(names.index("subset") if options.tree != "auto" else 0, "refits")
+    return explained(Race(model, ledger, names).solve(), model, run)

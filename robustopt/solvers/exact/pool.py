@@ -41,6 +41,11 @@ class Pool:
         return float(self._bounds[: self.size].min(initial=np.inf))
 
     @property
+    def nodes(self) -> Nodes:
+        """A view that lasts until the pool next changes."""
+        return Nodes(self._rows[: self.size], self._bounds[: self.size])
+
+    @property
     def crowded(self) -> bool:
         return self.size > self._crowded
 

@@ -3,7 +3,13 @@
 import math
 
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION
+from robustopt.kernels.jit import Ints
 from robustopt.models.capabilities import Compiled
+from robustopt.models.frames import TAME
+from robustopt.models.linear import ordinary
+
+#: The most subsets for a tree that refits the model at each node.
+_REFITS = 3e6
 
 
 def log_subsets(n: float, h: float) -> float:
@@ -25,6 +31,16 @@ def forecast(model: Compiled) -> dict[str, float]:
     return seconds
 
 
-def best_tree(model: Compiled) -> str:
+def ranked_trees(model: Compiled) -> list[str]:
     seconds = forecast(model)
-    return min(seconds, key=seconds.__getitem__)
+    return sorted(seconds, key=seconds.__getitem__)
+
+
+def needs_refits(model: Compiled, subset: Ints) -> bool:
+    """Whether a subset tree on the model's own fits should run, since the compiled one would stall.
+
+    That tree scales gross rows down, so its bounds stay far under an optimum that holds one.
+    """
+    if log_subsets(model.n, model.h) > math.log(_REFITS) or len(model.forced):
+        return False
+    return model.kernels.parts is not None and not ordinary(model.data, TAME)[subset].all()

@@ -13,13 +13,11 @@ import numpy as np
 from robustopt.kernels.jit import Flags, Ints
 from robustopt.kernels.search.frontier import Budget
 from robustopt.models.base import Fit, smallest
-from robustopt.models.capabilities import Plain
-from robustopt.models.steps import concentrate
 from robustopt.solvers._workers import Job
 from robustopt.solvers.base import Outcome
-from robustopt.solvers.exact.pool import Pool
+from robustopt.solvers.exact.ledger import Ledger
+from robustopt.solvers.exact.pool import Nodes, Pool
 from robustopt.solvers.exact.trees import Report, SubsetTree, Task, Tree
-from robustopt.solvers.run import Run
 
 #: Seconds that a task should take, on a thread and on an executor.
 _LOCAL_TASK = 0.04
@@ -30,9 +28,6 @@ _FIRST_WORK = 50_000
 _DIVE = 250
 #: From this share of the cutoff on, the search aims only to finish.
 _NEAR = 0.6
-#: The first seconds between entries of the history. It is thinned to half once it is this long.
-_INTERVAL = 0.02
-_HISTORY = 400
 #: A subproblem with at most this many subsets goes to the subset tree.
 _FEW_SUBSETS = 1e6
 
@@ -55,58 +50,47 @@ class _Branch:
 class Search:
     """Proves the incumbent optimal, or replaces it. `plant(model, anchor, scope)` makes a tree."""
 
-    def __init__(self, model: Plain, run: Run, incumbent: Fit, plant: Planter) -> None:
-        self.model, self.run, self.plant, self.best = model, run, plant, incumbent
-        self.proven = model.floor
-        # Half of a small gap is kept in hand for the rounding in the reported estimate.
-        self.slack = max(run.gap / 2, run.gap - 1e-6)
+    def __init__(self, ledger: Ledger, plant: Planter) -> None:
+        self.ledger, self.model, self.run, self.plant = ledger, ledger.model, ledger.run, plant
         self.refit_floor = math.inf
         self.branches: list[_Branch] = []
         self.scopes: list[tuple[Any, _Branch]] = []
         self.abandoned: list[Job] = []
-        self.visited = self.subproblems = self.most_open = 0
-        self.history: list[dict[str, Any]] = []
-        self.interval = _INTERVAL
+        #: The seconds that it has run, and the nodes that it visited in them.
+        self.spent, self.visited = 0.0, 0
 
     def solve(self) -> Outcome:
-        run, workers = self.run, self.run.workers
-        self._record()
-        if not self._lowest() and not run.stopped():
-            self.branches = [_Branch(self.plant(self.model, self.best), None)]
-        while self.branches and not self._lowest() and not run.stopped():
-            if not self._dispatch() and not workers.pending:
+        self.advance(math.inf)
+        return self.ledger.outcome()
+
+    def open_nodes(self) -> list[tuple[Tree, Nodes]]:
+        """What is left to search. The first call plants the tree."""
+        if not self.branches:
+            self.branches = [_Branch(self.plant(self.model, self.ledger.best), None)]
+        self._rebuild(self.branches[0], self.ledger.best)
+        return [(branch.tree, branch.pool.nodes) for branch in self.branches if branch.pool.size]
+
+    def advance(self, seconds: float) -> None:
+        """Search until nothing is open, the run stops, or about this much time has passed."""
+        ledger, run, workers = self.ledger, self.run, self.run.workers
+        if ledger.lowest or run.stopped():
+            return
+        began = run.elapsed()
+        self.open_nodes()
+        while not ledger.lowest and not run.stopped():
+            handed = run.elapsed() < began + seconds and self._dispatch()
+            if not handed and not workers.pending:
                 break
             self._collect()
-            if run.elapsed() >= self.history[-1]["seconds"] + self.interval:
+            if ledger.due:
                 self._record()
         run.halt[0] = 1
         self.abandoned = workers.abandon_remote()
         while workers.pending:
             self._collect()
         run.halt[0] = run.reason is not None
+        self.spent += run.elapsed() - began
         self._record()
-        info = {"nodes": self.visited, "subproblems": self.subproblems, "most_open": self.most_open}
-        return Outcome(self.best, self.history[-1]["bound"], {**info, "history": self.history})
-
-    def _lowest(self) -> bool:
-        """Whether nothing can be under the incumbent."""
-        best = self.best
-        return (
-            best.exact_fit is not None
-            or self.model.magnitude(best.objective) == self.model.floor == 0
-        )
-
-    def _cutoff(self) -> float:
-        magnitude = self.model.magnitude(self.best.objective)
-        if math.isinf(magnitude):
-            return magnitude
-        step = self.slack * abs(magnitude)
-        while (
-            self.model.gap(self.best.objective, self.model.objective(magnitude - step))
-            > self.run.gap
-        ):
-            step /= 4  # a model with its own measure of the gap
-        return magnitude - step
 
     def _dispatch(self) -> bool:
         """Hand out nodes until the workers are busy. Returns whether there were any."""
@@ -122,11 +106,11 @@ class Search:
             dive = _DIVE * (tree.n + 40)
             spare = pool.size < width  # too few nodes to go round: hand some back soon
             per_root = dive // 8 if spare else max(dive, branch.work) if pool.crowded else dive
-            cutoff, highest = self._cutoff(), float(nodes.bounds.max())
+            cutoff, highest = self.ledger.cutoff(), float(nodes.bounds.max())
             # While the bound is far off, nodes that are well above it wait, so that it rises.
             waits = self.model.floor == 0 and highest < cutoff * _NEAR and not pool.crowded
             defer = highest + (cutoff - highest) / 8 if waits else math.inf
-            task = Task(nodes, cutoff, 1 - self.slack, Budget(per_root, branch.work, defer))
+            task = Task(nodes, cutoff, 1 - self.ledger.slack, Budget(per_root, branch.work, defer))
             if tree.inline:
                 self._absorb(branch, tree.explore(task, run.halt))
                 break
@@ -148,9 +132,10 @@ class Search:
 
     def _absorb(self, branch: _Branch, report: Report) -> None:
         self.visited += report.visited
+        self.ledger.visited += report.visited
         branch.floor = min(branch.floor, report.floor)
         branch.pool.add(report.open)
-        self.most_open = max(self.most_open, branch.pool.size)
+        self.ledger.most_open = max(self.ledger.most_open, branch.pool.size)
         fits = [self.model.fit(rows) for rows in report.subsets]
         for fit in fits:
             if math.isnan(fit.objective):
@@ -159,29 +144,26 @@ class Search:
             self.refit_floor = min(self.refit_floor, self.model.magnitude(proven))
         fits += [self.model.fit(rows) for rows in report.hints]
         for fit in fits:
-            self._offer(fit)
+            self.ledger.offer(fit)
         if branch not in self.branches:  # it was replaced while the task ran
             return
         for scope in report.scopes:
             self._add_subproblem(scope, branch)
         for fit in fits:
             self._rebuild(branch, fit)
-        self._rebuild(self.branches[0], self.best)
-
-    def _offer(self, fit: Fit) -> None:
-        if self.model.magnitude(fit.objective) < self.model.magnitude(self.best.objective):
-            self.best = fit
-            if self.model.has_distances:
-                self.best = concentrate(self.model, fit, self.run.stopped)
+        self._rebuild(self.branches[0], self.ledger.best)
 
     def _rebuild(self, branch: _Branch, fit: Fit) -> None:
         """Start the branch again around a much better subset of its rows."""
-        if self._lowest() or branch not in self.branches:
+        if self.ledger.lowest or branch not in self.branches:
             return
         if not branch.tree.outgrown(self.model.magnitude(fit.objective)):
             return
         if branch.scope is None:
-            self.branches, self.scopes = [_Branch(self.plant(self.model, self.best), None)], []
+            self.branches, self.scopes = (
+                [_Branch(self.plant(self.model, self.ledger.best), None)],
+                [],
+            )
         else:
             tree = type(branch.tree)(self.model, fit, branch.scope)  # type: ignore[call-arg]
             self.branches[self.branches.index(branch)] = _Branch(tree, branch.scope)
@@ -200,26 +182,18 @@ class Search:
         anchor = model.fit(scope)
         for _ in range(3):
             anchor = model.fit(scope[smallest(model.distances(anchor)[scope], model.h)])
-        self._offer(anchor)
-        if self._lowest():
+        self.ledger.offer(anchor)
+        if self.ledger.lowest:
             return
         spare = len(scope) - model.h
         few = spare < 40 and math.comb(len(scope), spare) <= _FEW_SUBSETS
         plant: Planter = self.plant if shrunk and not few else SubsetTree
         self.branches.append(_Branch(plant(model, anchor, scope), scope))
-        self.subproblems += 1
+        self.ledger.subproblems += 1
 
     def _record(self) -> None:
         """Bring the bound up to date, and note it."""
-        if self.branches:
-            jobs = [*self.run.workers.pending.values(), *self.abandoned]
-            floors = [job.task.nodes.least for job in jobs if job.ticket in self.branches]
-            floors += [min(branch.floor, branch.pool.least) for branch in self.branches]
-            self.proven = max(self.proven, min(*floors, self.refit_floor))
-        objective = self.best.objective
-        bound = self.model.objective(min(self.proven, self.model.magnitude(objective)))
-        self.run.report(objective, bound, self.visited)
-        if len(self.history) >= _HISTORY:
-            self.history, self.interval = self.history[::2], 2 * self.interval
-        entry = {"objective": objective, "bound": bound, "nodes": self.visited}
-        self.history.append({"seconds": self.run.elapsed(), **entry})
+        jobs = [*self.run.workers.pending.values(), *self.abandoned]
+        floors = [job.task.nodes.least for job in jobs if job.ticket in self.branches]
+        floors += [min(branch.floor, branch.pool.least) for branch in self.branches]
+        self.ledger.record(min(*floors, self.refit_floor))

@@ -3,7 +3,7 @@
 A tree's bounds are magnitudes of the model: see `models/capabilities.py`.
 """
 
-import math
+import copy
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -125,6 +125,19 @@ class SubsetTree(CompiledTree):
         super().__init__(model, anchor, scope, model.kernels.subsets)
         self.forced = np.isin(self._rows(np.arange(self.n)), model.forced)
 
+    def part(self, rows: Ints, count: int) -> "SubsetTree":
+        """The tree that keeps `count` of these rows, in the same frame. No row may be forced."""
+        part, z = copy.copy(self), self.bounds.z.take(rows, axis=1)
+        part.scope, part.h, part.n, part.forced = (
+            self._rows(rows),
+            count,
+            len(rows),
+            self.forced[rows],
+        )
+        loss: Any = self.stage.loss
+        part.bounds, part.stage = self.bounds._replace(z=z), Stage(loss._replace(z=z), count)
+        return part
+
     def roots(self) -> Nodes:
         return Nodes(np.where(self.forced, KEPT, CANDIDATE).astype(np.int8)[None], np.zeros(1))
 
@@ -211,14 +224,17 @@ class ModelTree(Tree):
         self.worst_first = np.argsort(-np.asarray(distances), kind="stable")
 
     def roots(self) -> Nodes:
-        return Nodes(np.full((1, self.n), CANDIDATE, np.int8), np.full(1, -math.inf))
+        return Nodes(np.full((1, self.n), CANDIDATE, np.int8), np.full(1, self.model.floor))
 
     def explore(self, task: Task, halt: Flags) -> Report:
         began, model = time.perf_counter(), self.model
         stack = list(zip(*task.nodes, strict=True))[::-1]
         subsets: list[Ints] = []
-        visited = 0
-        while stack and not (subsets or halt[0]) and time.perf_counter() - began < 0.05:
+        # With the least budget, each root is split once and its halves are handed back.
+        halves, visited = [] if task.budget.per_root == 1 else stack, 0
+        while stack and not halt[0]:
+            if halves is stack and (subsets or time.perf_counter() - began > 0.05):
+                break
             marks, bound = stack.pop()
             if bound >= task.cutoff:
                 continue
@@ -230,8 +246,11 @@ class ModelTree(Tree):
             row = self.worst_first[marks[self.worst_first] == CANDIDATE][0]
             without, joined = marks.copy(), marks.copy()
             without[row], joined[row] = OUT, KEPT
-            raised = model.sign * model.subset_bound(np.flatnonzero(joined == KEPT))
-            stack += [(without, bound), (joined, raised if raised > bound else bound)]
+            raised = model.part_magnitude(np.flatnonzero(joined == KEPT))
+            halves += [(without, bound), (joined, raised if raised > bound else bound)]
+        stack += [] if halves is stack else halves
         rows = np.array([marks for marks, _ in stack], np.int8).reshape(-1, self.n)
         remaining = Nodes(rows, np.array([bound for _, bound in stack]))
-        return Report(remaining, task.cutoff, subsets, [], [], 1, visited, 0.05)
+        return Report(
+            remaining, task.cutoff, subsets, [], [], 1, visited, time.perf_counter() - began
+        )

@@ -1,0 +1,187 @@
+"""A bound for problems too large to prove: solve blocks of rows apart, and share h among them.
+
+A subset keeps some count of each block's rows, and its criterion is at least what its parts add up
+to: see docs/certificates.md. A *cell* is a block with a count. Its *worth* is what it adds.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robustopt.kernels.jit import Flags, Floats, Ints
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.search.concentrate import concentrate
+from robustopt.kernels.search.frontier import Budget
+from robustopt.kernels.subsets.protocol import KEPT, OUT
+from robustopt.models.capabilities import Compiled
+from robustopt.solvers.exact.dealing import deal
+from robustopt.solvers.exact.ledger import Ledger
+from robustopt.solvers.exact.pool import Nodes
+from robustopt.solvers.exact.trees import SubsetTree, Task
+
+#: Beyond this, the blocks are too many to share h among.
+_MOST_ROWS = 20_000
+#: Random starts for a cell's first cutoff.
+_STARTS = 60
+#: A cutoff falls by this share at a subset under it, and to 0 under _NOTHING of its start.
+_STEP, _NOTHING = 0.005, 1e-3
+#: The factor by which a further row in a block is first thought to lengthen its search.
+_GROWTH = 1.3
+#: The relative rounding of a cell's bound, and of their sum.
+_ROUNDING = 1e-7
+
+
+class _Cell(NamedTuple):
+    rows: Ints
+    kept: int
+    wanted: float  # the magnitude that is enough
+    seed: int
+
+
+def _guess(tree: SubsetTree, seed: int, halt: Flags) -> float:
+    """The least magnitude that C-steps reach."""
+    stage, rng = tree.stage, np.random.default_rng(seed)
+    size = min(len(stage.loss.z), tree.n)
+    thetas = stage.starts(rng.random((_STARTS, tree.n)).argsort(axis=1)[:, :size])
+    values = np.full(_STARTS, np.inf)
+    concentrate(stage.loss, stage.h, thetas, 20, 0.0, values, halt, new_work(*stage.loss.z.shape))
+    return float(tree.unit * np.nan_to_num(values, nan=np.inf, posinf=np.inf).min())
+
+
+def _solve_cell(whole: SubsetTree, cell: _Cell, halt: Flags) -> tuple[float, int]:
+    """A magnitude under which the cell has no subset, and the nodes that it took.
+
+    A subset under the cutoff lowers it, and goes back among the open nodes. So the cutoff at which
+    none is left open is a bound, wherever it started.
+    """
+    tree = whole.part(cell.rows, cell.kept)
+    first = cutoff = min(cell.wanted, _guess(tree, cell.seed, halt) * (1 - _STEP))
+    nodes, visited, again = tree.roots(), 0, 0
+    while len(nodes.bounds):
+        if halt[0] or not cutoff > _NOTHING * first:
+            return (max(min(nodes.least, cutoff), 0.0) if halt[0] else 0.0), visited
+        report = tree.explore(Task(nodes, cutoff, 0.0, Budget(2**62, 2**62)), halt)
+        nodes, visited = report.open, visited + report.visited
+        again = again + 1 if report.visited <= 1 else 0
+        for subset in report.subsets:
+            marks = np.where(np.isin(cell.rows, subset), KEPT, OUT).astype(np.int8)
+            nodes = Nodes(np.vstack([marks, nodes.rows]), np.append(0.0, nodes.bounds))
+            cutoff *= 1 - min(_STEP * (1 + again), 0.5)
+    return cutoff, visited
+
+
+def least_total(worths: list[Floats], h: int, largest: bool) -> float:
+    """The least sum, or largest member, of one entry from each vector, at places that add to h."""
+    totals, combine = np.append(0.0, np.full(h, np.inf)), np.maximum if largest else np.add
+    for worth in worths:
+        following = np.full(h + 1, np.inf)
+        for count, value in enumerate(worth[: h + 1]):
+            tail = following[count:]
+            np.minimum(tail, combine(totals[: h + 1 - count], value), out=tail)
+        totals = following
+    return float(totals[h])
+
+
+class Blocks:
+    """Raises the ledger's bound with ever fewer and larger blocks."""
+
+    def __init__(self, model: Compiled, ledger: Ledger) -> None:
+        self.model, self.ledger, self.run = model, ledger, ledger.run
+        self.tree = SubsetTree(model, ledger.best)
+        self.largest = model.kernels.parts == "max"
+        #: The rows in a block, for the best bound so far.
+        self.size, self.best = 0, 0.0
+        self.end, self.rounds = math.inf, 0
+
+    @staticmethod
+    def applies(model: Compiled) -> bool:
+        fits = 2 * _least_size(model) <= model.n <= _MOST_ROWS
+        return fits and model.kernels.parts is not None and not len(model.forced)
+
+    def raise_bound(self, seconds: float) -> None:
+        n, run = self.model.n, self.run
+        self.end = run.elapsed() + seconds
+        count, growth, before = n // _least_size(self.model), _GROWTH, None
+        while not run.stopped() and not self.ledger.closed:
+            began = run.elapsed()
+            self.round(count)
+            took, left = run.elapsed() - began, self.end - run.elapsed()
+            if before is not None and n / count > before[0]:
+                growth = min(max((took / before[1]) ** (1 / (n / count - before[0])), 1.15), 1.5)
+            if left < took:
+                return
+            # The largest blocks that should fit, by steps small enough to learn the growth from.
+            room = min(math.log(0.7 * left / took), math.log(max(left / took / 12, 12)))
+            fewer = max(math.ceil(n / (n / count + max(room, 0) / math.log(growth))), 2)
+            if fewer >= count and took * growth ** (n / max(count - 1, 1) - n / count) < left:
+                fewer = max(count - 1, 2)
+            before, count = (n / count, took), min(fewer, count)
+
+    def round(self, count: int) -> float:
+        """Bound the problem by this many blocks. What a stop leaves unsolved counts as 0."""
+        model, ledger, self.rounds = self.model, self.ledger, self.rounds + 1
+        rng = self.run.rng(_MOST_ROWS, self.rounds)
+        blocks = deal(self.tree.bounds.z, model.distances(ledger.best), count, rng)
+        worths = [np.zeros(len(rows) + 1) for rows in blocks]
+        shares = [-(-len(rows) * model.h // model.n) for rows in blocks]
+        if self.largest:  # some block keeps its share, so only that count matters
+            self._solve(blocks, worths, dict.fromkeys(enumerate(shares), math.inf))
+        else:
+            self._solve_by_price(blocks, worths, shares)
+        for worth in worths:  # no criterion's worth falls as a row joins
+            np.maximum.accumulate(worth, out=worth)
+        total = least_total(worths, model.h, self.largest)
+        bound = total / model.part_weight(model.h) * (1 - _ROUNDING)
+        if bound > self.best:
+            self.size, self.best = max(map(len, blocks)), bound
+        ledger.record(bound)
+        return bound
+
+    def _solve_by_price(self, blocks: list[Ints], worths: list[Floats], shares: list[int]) -> None:
+        """Find what a row is worth near each block's share. Other counts need only beat that."""
+        pairs = [(k - 1, min(k + 1, len(rows))) for k, rows in zip(shares, blocks, strict=True)]
+        self._solve(blocks, worths, {(b, k): math.inf for b, ks in enumerate(pairs) for k in ks})
+        price = np.mean([(w[j] - w[i]) / (j - i) for w, (i, j) in zip(worths, pairs, strict=True)])
+        done = [list(pair) for pair in pairs]
+        for reach in (3, 6, self.model.n):
+            wanted = {}
+            for b, worth in enumerate(worths):
+                base = min(worth[k] - price * k for k in done[b])
+                for k in range(max(shares[b] - reach, 0), min(shares[b] + reach + 1, len(worth))):
+                    if k not in done[b]:
+                        wanted[b, k] = base + price * k
+            self._solve(blocks, worths, wanted)
+            for (b, k), value in wanted.items():
+                done[b] += [k] * bool(value <= 0 or k > 0)
+
+    def _solve(
+        self, blocks: list[Ints], worths: list[Floats], wanted: dict[tuple[int, int], float]
+    ) -> None:
+        """Enter a bound for each cell, which need not pass what is wanted of it."""
+        model, run = self.model, self.run
+        # A part is worth no more than the whole incumbent, or it is no part of a better one.
+        most = self.ledger.magnitude * model.part_weight(model.h)
+        keys = [(b, k) for (b, k), value in wanted.items() if value > 0 and k > model.p]
+        cells = [
+            _Cell(blocks[b], k, min(wanted[b, k], most) / model.part_weight(k), run.seed + k)
+            for b, k in keys
+        ]
+        if run.stopped() or run.elapsed() > self.end:
+            return
+        for (b, k), value, visited in run.map(
+            _solve_keyed, self.tree, [*zip(keys, cells, strict=True)]
+        ):
+            worths[b][k] = value * model.part_weight(k)
+            self.ledger.visited += visited
+
+
+def _solve_keyed(
+    whole: SubsetTree, task: tuple[tuple[int, int], _Cell], halt: Flags
+) -> tuple[tuple[int, int], float, int]:
+    return task[0], *_solve_cell(whole, task[1], halt)
+
+
+def _least_size(model: Compiled) -> int:
+    """The rows of the first blocks. Each one's share of h must be more than a fit takes."""
+    return max(20, math.ceil((model.p + 3) * model.n / model.h))

@@ -1,0 +1,119 @@
+"""Shares a solve's time among the trees by their progress, and bounds what none can finish."""
+
+import math
+
+from robustopt.models.capabilities import Compiled
+from robustopt.solvers._console import duration
+from robustopt.solvers.base import Outcome
+from robustopt.solvers.exact.blocks import Blocks
+from robustopt.solvers.exact.ledger import Ledger
+from robustopt.solvers.exact.outlook import Probe, count_nodes, sampled
+from robustopt.solvers.exact.search import Planter, Search
+from robustopt.solvers.exact.trees import BoxTree, ModelTree, SubsetTree
+
+_PLANTERS: dict[str, Planter] = {"subset": SubsetTree, "parameter": BoxTree, "refits": ModelTree}
+#: Seconds of the first turn, and of the longest. Each is as long as all before it.
+_FIRST_TURN, _LONGEST_TURN = 0.4, 30.0
+#: A tree with fewer seconds left than this is not worth a rival.
+_SOON = 0.8
+#: Nodes in a probe: for each second of the turn, and at least and at most.
+_PROBE_RATE, _FEWEST, _MOST = 100, 12, 1000
+#: A proof is given up for a bound if it should take this many times the time left. With no limit,
+#: the time left counts as _PATIENCE, and the bound gets _ASIDE seconds.
+_HOPELESS, _PATIENCE, _ASIDE = 5.0, 600.0, 10.0
+#: A tree whose own bound has reached this share of the incumbent keeps its time.
+_USEFUL = 0.4
+
+
+class Race:
+    """`names` are the trees that may run, the likeliest first."""
+
+    def __init__(self, model: Compiled, ledger: Ledger, names: list[str]) -> None:
+        self.model, self.ledger, self.run = model, ledger, ledger.run
+        self.searches = {name: Search(ledger, _PLANTERS[name]) for name in names}
+        #: The seconds that each tree is thought to need, as of its last probe.
+        self.left: dict[str, float] = {}
+        self.blocks: Blocks | None = None
+        self.probes = 0
+
+    def solve(self) -> Outcome:
+        ledger, run = self.ledger, self.run
+        name, began, turn = next(iter(self.searches)), run.elapsed(), _FIRST_TURN
+        while True:
+            self.searches[name].advance(turn)
+            if ledger.closed or run.stopped():
+                break
+            turn = min(max(run.elapsed() - began, _FIRST_TURN), _LONGEST_TURN)
+            if (following := self._choose(name, turn)) is None:
+                break
+            name = following
+            self._bound_if_hopeless(self.left[name], run.elapsed() - began)
+            if ledger.closed:
+                break
+        outcome = ledger.outcome()
+        outcome.info["tree"] = "subset" if name == "refits" else name
+        if self.blocks is not None:
+            outcome.info["block_rows"] = self.blocks.size
+        if run.reason and not ledger.closed and (left := run.left()) is not None:
+            outcome.info["seconds_left"] = left
+            outcome.info["message"] = f"By a rough estimate, the proof needs {duration(left)} more."
+        return outcome
+
+    def _choose(self, last: str, turn: float) -> str | None:
+        """The tree for the next turn, if any is worth one."""
+        search = self.searches[last]
+        ended = not search.open_nodes()  # with a gap, which rounding keeps open
+        if ended:
+            del self.searches[last]
+        else:
+            self.left[last] = self._estimate(search, turn)
+        if ended or self._prospect(last) > _SOON:
+            for name, other in self.searches.items():
+                if name != last and (name not in self.left or not other.spent):
+                    self.left[name] = self._estimate(other, turn / 2)
+        known = [name for name in self.searches if name in self.left]
+        if not known:
+            return None
+        # A change of tree needs a clear gain, since the estimates are rough.
+        best = min(known, key=lambda name: self._prospect(name) * (1 if name == last else 2))
+        if ended and self.left[best] > max(search.spent, _SOON):
+            return None
+        self.run.expect(self.left[best])
+        return best
+
+    def _prospect(self, name: str) -> float:
+        """A tree that has outlasted its estimates is likely to go on doing so."""
+        return max(self.left[name], self.searches[name].spent / 2)
+
+    def _estimate(self, search: Search, turn: float) -> float:
+        """The seconds that a search has left, or infinity where a probe would cost too much."""
+        run, ledger, total = self.run, self.ledger, 0.0
+        size = min(int(_PROBE_RATE * turn * 300 / (self.model.n + 200)), _MOST)
+        if size < _FEWEST and self.model.n > 1000:
+            return math.inf
+        size, aim = max(size, _FEWEST), (ledger.cutoff(), 1 - ledger.slack)
+        # The largest pools stand for any others.
+        branches = sorted(search.open_nodes(), key=lambda branch: -len(branch[1].bounds))
+        for tree, nodes in branches[:2]:
+            self.probes += 1
+            rng, probes = run.rng(_MOST, self.probes), []
+            for _ in range(run.n_jobs):
+                probes.append(Probe(*sampled(nodes, size, rng), size, *aim, rng.integers(2**62)))
+            counts = run.map(count_nodes, tree, probes)
+            visited = sum(count.visited for count in counts) + 1
+            pace = sum(count.seconds for count in counts) / visited / run.n_jobs
+            if search.visited:  # a probe's nodes cost more, since each is loaded afresh
+                pace = search.spent / search.visited
+            total += pace * sum(count.nodes for count in counts) / len(counts)
+        return total * max(1.0, len(branches) / 2)
+
+    def _bound_if_hopeless(self, needed: float, spent: float) -> None:
+        ledger, remaining = self.ledger, self.run.remaining()
+        horizon, seconds = (_PATIENCE, _ASIDE) if math.isinf(remaining) else (remaining, remaining)
+        if self.blocks is not None or not Blocks.applies(self.model):
+            return
+        # The nearer the estimate is to the time left, the longer the tree gets to prove it wrong.
+        hopeless = needed > _HOPELESS * horizon and needed * spent > horizon * seconds
+        if hopeless and ledger.proven < _USEFUL * ledger.magnitude:
+            self.blocks = Blocks(self.model, ledger)
+            self.blocks.raise_bound(seconds)
