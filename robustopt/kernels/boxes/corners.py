@@ -5,8 +5,6 @@ changes by slopes[j, i] towards the upper end of the j-th free dimension. Bit j 
 number is set at that upper end.
 """
 
-import numpy as np
-
 from robustopt.kernels.boxes.protocol import (
     BASE,
     BEST,
@@ -17,12 +15,15 @@ from robustopt.kernels.boxes.protocol import (
     VALUES,
     Scratch,
 )
+from robustopt.kernels.boxes.sweep import sweep
 from robustopt.kernels.jit import Floats, inner
 from robustopt.kernels.numeric.linalg import add_multiple, copy, fill
 from robustopt.kernels.numeric.select import sum_smallest
 
-SUMS, OFFSETS, WEIGHTS, EXACT = range(4)
+SUMS, OFFSETS, WEIGHTS, EXACT, _RATIOS, _FOLDED = range(6)
 _RUN = 512
+#: From this many dimensions on, the corners are swept in single precision.
+_MANY = 6
 
 
 @inner
@@ -87,13 +88,15 @@ def corner_sums(m: int, k: int, d: int, edge: float, s: Scratch) -> None:
     """
     sums, values, base = s.corners[SUMS], s.lines[VALUES], s.lines[BASE]
     count = max(1 << d, 4)
+    fill(s.corners[EXACT], count, 1.0 if k == 0 else 0.0)
+    if d >= _MANY and k > 0 and sweep(m, k, d, edge, sums, s):
+        return
     padded = (m + 15) // 16 * 16 if k > 0 else 0  # whole vectors; the padding sits at the edge
     fill(base[m:], padded - m, edge)
     for j in range(max(d, 2)):
         first = m if j < d else 0
         fill(s.slopes[j, first:], padded - first, 0.0)
     fill(sums, count, -(padded - k) * edge)
-    fill(s.corners[EXACT], count, 1.0 if k == 0 else 0.0)
     for start in range(0, padded, _RUN):
         size = min(_RUN, padded - start)
         copy(base[start:], values, size)
@@ -113,10 +116,13 @@ def corner_sums(m: int, k: int, d: int, edge: float, s: Scratch) -> None:
 @inner
 def mean_slopes(d: int, out: Floats, s: Scratch) -> None:
     """The average change of the corner sums over half the box, for each free dimension."""
-    for j in range(d):
-        total = 0.0
-        for corner in range(1 << d):
-            total += s.corners[SUMS, corner] * (2 * (corner >> j & 1) - 1)
+    folded = s.corners[_FOLDED]
+    copy(s.corners[SUMS], folded, 1 << d)
+    for j in range(d - 1, -1, -1):
+        total, upper = 0.0, folded[1 << j :]
+        for corner in range(1 << j):
+            total += upper[corner] - folded[corner]
+            folded[corner] += upper[corner]
         out[j] = total / (1 << d)
 
 
@@ -126,10 +132,32 @@ def set_offsets(d: int, constant: float, slopes: Floats, s: Scratch) -> None:
     offsets = s.corners[OFFSETS]
     offsets[0] = constant
     for j in range(d):
+        upper, slope = offsets[1 << j :], slopes[j]
         for corner in range(1 << j):
-            offsets[corner + (1 << j)] = offsets[corner] + slopes[j]
-            offsets[corner] -= slopes[j]
+            upper[corner] = offsets[corner] + slope
+            offsets[corner] -= slope
     fill(s.corners[WEIGHTS], 1 << d, 1.0)
+
+
+@inner
+def _lowest(d: int, s: Scratch) -> int:
+    """The corner with the least ratio, by a tournament, whose rounds vectorise."""
+    ratios, folded = s.corners[_RATIOS], s.corners[_FOLDED]
+    copy(ratios, folded, 1 << d)
+    for j in range(d - 1, -1, -1):
+        upper = folded[1 << j :]
+        for corner in range(1 << j):
+            folded[corner] = upper[corner] if upper[corner] < folded[corner] else folded[corner]
+    for corner in range(1 << d):
+        if ratios[corner] == folded[0]:
+            return corner
+    return 0
+
+
+@inner
+def _ratio(total: float, weight: float) -> float:
+    ratio = total / weight
+    return ratio if total > 0.0 and ratio > 0.0 else 0.0
 
 
 @inner
@@ -140,20 +168,21 @@ def least_corner(m: int, k: int, d: int, s: Scratch) -> float:
     c >= 0, so this ratio bounds the ratio inside the box too. A negative numerator bounds nothing.
     """
     corners, values = s.corners, s.lines[VALUES]
+    sums, offsets, weights = corners[SUMS], corners[OFFSETS], corners[WEIGHTS]
+    ratios = corners[_RATIOS]
+    for corner in range(1 << d):
+        ratios[corner] = _ratio(sums[corner] + offsets[corner], weights[corner])
     while True:
-        least, worst = np.inf, 0
-        for corner in range(1 << d):
-            total = corners[SUMS, corner] + corners[OFFSETS, corner]
-            ratio = total / corners[WEIGHTS, corner] if total > 0.0 else 0.0
-            if ratio < least:
-                least, worst = ratio, corner
+        worst = _lowest(d, s)
+        least = ratios[worst]
         if least >= s.scalars[CUTOFF] or corners[EXACT, worst]:
             return least
         copy(s.lines[BASE], values, m)
         for j in range(d):
             add_multiple(values, 1.0 if worst >> j & 1 else -1.0, s.slopes[j], m)
-        corners[SUMS, worst] = sum_smallest(values, m, k, s.lines[SPARE])
+        sums[worst] = sum_smallest(values, m, k, s.lines[SPARE])
         corners[EXACT, worst] = 1.0
-        total = corners[SUMS, worst] + corners[OFFSETS, worst]
-        if not total > s.scalars[CUTOFF] * corners[WEIGHTS, worst]:
+        total = sums[worst] + offsets[worst]
+        ratios[worst] = _ratio(total, weights[worst])
+        if not total > s.scalars[CUTOFF] * weights[worst]:
             return least

@@ -26,10 +26,10 @@ REACH = 4.0
 WIDE = 6.0
 #: The half-width at which a box that still holds vertical fits is handed back.
 THIN_WIDTH = REACH / 256
-#: Rows that choose the dimension to split. No value counts for more than _GROSS, or boxes would
+#: Rows that choose the dimension to split. No value counts for more than GROSS, or boxes would
 #: be sliced ever thinner along the plane on which one gross row has no residual.
 _SAMPLE = 16
-_GROSS = 100.0
+GROSS = 100.0
 
 
 def faces(q: int) -> Floats:
@@ -105,13 +105,19 @@ def offer_fit(a: Floats, total: float, power: int, s: Scratch) -> None:
 def _most_telling(m: int, s: Scratch) -> int:
     """The dimension whose width moves a sample of the undecided rows the most."""
     count, best, most = min(m, _SAMPLE), 0, -1.0
+    stride = m // max(count, 1)
     for j in range(len(s.half)):
         size = 4.0  # the settled rows, which are of unit size, count for a few
         for i in range(count):
-            size += min(abs(s.points[j, i * (m // count)]), _GROSS)
+            size += min(abs(s.points[j, i * stride]), GROSS)
         if size * s.half[j] > most:
             best, most = j, size * s.half[j]
     return best
+
+
+@inner
+def is_thin_and_vertical(s: Scratch) -> bool:
+    return not (s.centre[-1] > s.half[-1] or s.half[widest(s)] > s.scalars[THIN])
 
 
 @inner
@@ -122,8 +128,8 @@ def split_fits(m: int, s: Scratch) -> int:
     caller solves the problem on the rows that the box leaves possible, in coordinates of their
     own. Rows with a huge response are first shaken off by narrowing a[-1] alone.
     """
-    j, p = widest(s), len(s.half) - 1
-    if s.centre[p] > s.half[p] or s.half[j] > s.scalars[THIN]:
+    p = len(s.half) - 1
+    if not is_thin_and_vertical(s):
         return _most_telling(m, s)
     for i in range(m):
         if abs(s.points[p, i]) * s.half[p] > REACH / 8:

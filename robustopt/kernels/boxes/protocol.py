@@ -7,6 +7,7 @@ undecided, and `k` of them must be kept. They are the first m columns of `Scratc
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.numeric.linalg import BLOCK
@@ -27,6 +28,8 @@ CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST = range(6)
 HAND_BACK = -1
 #: The largest dimension: a node costs 2^d passes over its rows.
 MAX_DIMENSION = 10
+#: The rows that `sweep` takes at a time.
+SWEPT = 256
 
 
 class Scratch(NamedTuple):
@@ -40,7 +43,8 @@ class Scratch(NamedTuple):
     centre: Floats
     half: Floats  # half the box's widths
     free: Ints  # the dimensions of non-zero width
-    corners: Floats  # rows: sums over undecided rows, offsets, weights, and whether exact
+    corners: Floats  # rows: the undecided rows' sums, offsets, weights, whether exact, two spare
+    tables: NDArray[np.float32]  # for `sweep`
     small: Floats
     square: Floats
     slots: Ints
@@ -49,6 +53,12 @@ class Scratch(NamedTuple):
     #: ROUNDING: the margin that the last sharp bound left for cancellation. LATEST: the last value.
     scalars: Floats
     theta: Floats
+
+
+def _aligned(rows: int, columns: int) -> NDArray[np.float32]:
+    """An array that starts on a cache line."""
+    flat = np.empty(rows * columns + 16, np.float32)
+    return flat[-flat.ctypes.data % 64 // 4 :][: rows * columns].reshape(rows, columns)
 
 
 def new_scratch(z: Floats, d: int, cutoff: float, share: float, thin: float) -> Scratch:
@@ -63,7 +73,8 @@ def new_scratch(z: Floats, d: int, cutoff: float, share: float, thin: float) -> 
         centre=np.zeros(d),
         half=np.zeros(d),
         free=np.zeros(side, np.int64),
-        corners=np.zeros((4, max(2 ** min(d, MAX_DIMENSION), 4))),
+        corners=np.zeros((6, max(2 ** min(d, MAX_DIMENSION), 4))),
+        tables=_aligned(17 + 2 ** max(min(d, MAX_DIMENSION) - 4, 0), SWEPT + 16),
         small=np.zeros((5, side)),
         square=np.zeros((side, side)),
         slots=np.zeros(side, np.int64),

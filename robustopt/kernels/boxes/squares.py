@@ -14,6 +14,7 @@ from robustopt.kernels.boxes.corners import (
 from robustopt.kernels.boxes.fits import (
     WIDE,
     faces,
+    is_thin_and_vertical,
     largest_scale,
     offer_fit,
     residual_noise,
@@ -25,6 +26,7 @@ from robustopt.kernels.boxes.fits import (
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    FOR_SPLIT,
     GRADIENT,
     LISTED,
     LOWER,
@@ -38,12 +40,15 @@ from robustopt.kernels.boxes.protocol import (
     VALUES,
     Scratch,
 )
+from robustopt.kernels.boxes.touches import lay_touches
 from robustopt.kernels.jit import Floats, compiled_methods, inner
 from robustopt.kernels.numeric.linalg import copy, dot, fill, subset_gram
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
 
 #: The rounding error of a quadratic form, as a share of the sum of its terms' sizes.
 FORM_ROUNDING = 3e-14
+#: From this many dimensions on, it pays to choose the tangents with more care.
+_MANY = 4
 
 
 @inner
@@ -117,18 +122,29 @@ def tangent_point(size: float, spread: float, edge: float) -> float:
 
 
 @inner
-def _tangents(m: int, d: int, kth: float, s: Scratch) -> float:
-    """r^2 >= 2 t r - t^2 for any t. Returns the most that rounding can add to their sum."""
+def _touches(m: int, edge: float, s: Scratch) -> None:
+    centre, spread, touches = s.lines[CENTRE], s.lines[SPREAD], s.lines[VALUES]
+    for i in range(m):
+        touch = tangent_point(abs(centre[i]), spread[i], edge)
+        touches[i] = touch if centre[i] > 0.0 else -touch
+
+
+@inner
+def _tangents(m: int, d: int, ceiling: float, s: Scratch) -> float:
+    """r^2 >= 2 t r - t^2 for any t, here those in VALUES. Returns the most that rounding can add.
+
+    A row with t = 0, or whose square stays above `ceiling`, gets its least square instead.
+    """
     centre, spread, base, twice = s.lines[CENTRE], s.lines[SPREAD], s.lines[BASE], s.lines[VALUES]
-    edge, noise, error = np.sqrt(kth), s.lines[NOISE], 0.0
+    noise, error = s.lines[NOISE], 0.0
     residual_noise(m, s)
     for i in range(m):
         size = abs(centre[i])
-        touch = tangent_point(size, spread[i], edge)
-        least = size - spread[i] if size > spread[i] else 0.0
-        base[i] = touch * (2.0 * size - touch) if touch > 0.0 else least * least
-        twice[i] = 2.0 * touch if centre[i] > 0.0 else -2.0 * touch
-        error += 2.0 * touch * noise[i]
+        least = (size - spread[i]) ** 2 if size > spread[i] else 0.0
+        touch = twice[i] if least <= ceiling else 0.0
+        base[i] = touch * (2.0 * centre[i] - touch) if touch != 0.0 else least
+        twice[i] = 2.0 * touch
+        error += 2.0 * abs(touch) * noise[i]
     for f in range(d):
         line, slopes, half = s.points[s.free[f]], s.slopes[f], s.half[s.free[f]]
         for i in range(m):
@@ -168,13 +184,20 @@ class SquaresBoxes(NamedTuple):
         d, pull, squares = free_dimensions(s), s.small[PULL], s.lines[VALUES]
         total = _form(settled, s.centre, s.small[GRADIENT], len(s.centre)) + _rounding(settled, s)
         kth = error = 0.0
+        s.small[FOR_SPLIT, 0] = -1.0
         if k > 0:
             residual_spreads(m, s)
             for i in range(m):
                 squares[i] = s.lines[CENTRE, i] ** 2
             kth = kth_smallest(squares, m, k, s.lines[SPARE])
             total += sum_through(squares, m, k, kth)
-            error = _tangents(m, d, kth, s)
+            if d >= _MANY and m >= 3 * d:
+                s.small[FOR_SPLIT, 0] = lay_touches(m, d, np.sqrt(kth), settled, s)
+                error = _tangents(m, d, kth, s)
+                kth = kth_smallest(s.lines[BASE], m, k, s.lines[SPARE])
+            else:
+                _touches(m, np.sqrt(kth), s)
+                error = _tangents(m, d, np.inf, s)
         s.scalars[ROUNDING] = (_rounding(settled, s) + error) / largest_scale(s) ** 2
         offer_fit(s.centre, total + error, 2, s)
         corner_sums(m, k, d, kth, s)
@@ -184,4 +207,5 @@ class SquaresBoxes(NamedTuple):
         return least_corner(m, k, d, s)
 
     def split(self, m: int, s: Scratch) -> int:
-        return split_fits(m, s)
+        chosen = int(s.small[FOR_SPLIT, 0])
+        return split_fits(m, s) if chosen < 0 or is_thin_and_vertical(s) else chosen

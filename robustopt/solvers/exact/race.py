@@ -1,5 +1,7 @@
 """Shares a solve's time among the trees by their progress, and bounds what none can finish."""
 
+from robustopt.solvers.exact.reach import forecast
+import statistics
 import math
 
 from robustopt.models.capabilities import Compiled
@@ -66,11 +68,11 @@ class Race:
         if ended:
             del self.searches[last]
         else:
-            self.left[last] = self._estimate(search, turn)
+            self.left[last] = self._estimate(last, turn)
         if ended or self._prospect(last) > _SOON:
             for name, other in self.searches.items():
                 if name != last and (name not in self.left or not other.spent):
-                    self.left[name] = self._estimate(other, turn / 2)
+                    self.left[name] = self._estimate(name, turn / 2)
         known = [name for name in self.searches if name in self.left]
         if not known:
             return None
@@ -85,12 +87,12 @@ class Race:
         """A tree that has outlasted its estimates is likely to go on doing so."""
         return max(self.left[name], self.searches[name].spent / 2)
 
-    def _estimate(self, search: Search, turn: float) -> float:
-        """The seconds that a search has left, or infinity where a probe would cost too much."""
-        run, ledger, total = self.run, self.ledger, 0.0
+    def _estimate(self, name: str, turn: float) -> float:
+        """The seconds that a tree has left. Where a probe would cost too much, its forecast."""
+        search, run, ledger, total = self.searches[name], self.run, self.ledger, 0.0
         size = min(int(_PROBE_RATE * turn * 300 / (self.model.n + 200)), _MOST)
         if size < _FEWEST and self.model.n > 1000:
-            return math.inf
+            return forecast(self.model).get(name, math.inf) / run.n_jobs
         size, aim = max(size, _FEWEST), (ledger.cutoff(), 1 - ledger.slack)
         # The largest pools stand for any others.
         branches = sorted(search.open_nodes(), key=lambda branch: -len(branch[1].bounds))
@@ -102,8 +104,8 @@ class Race:
             counts = run.map(count_nodes, tree, probes)
             visited = sum(count.visited for count in counts) + 1
             pace = sum(count.seconds for count in counts) / visited / run.n_jobs
-            if search.visited:  # a probe's nodes cost more, since each is loaded afresh
-                pace = search.spent / search.visited
+            if search.paces:  # a probe's nodes cost more, since each is loaded afresh
+                pace = min(pace, statistics.median(search.paces) / run.n_jobs)
             total += pace * sum(count.nodes for count in counts) / len(counts)
         return total * max(1.0, len(branches) / 2)
 
@@ -113,7 +115,7 @@ class Race:
         if self.blocks is not None or not Blocks.applies(self.model):
             return
         # The nearer the estimate is to the time left, the longer the tree gets to prove it wrong.
-        hopeless = needed > _HOPELESS * horizon and needed * spent > horizon * seconds
+        hopeless = needed > _HOPELESS * horizon and needed * spent > 4 * horizon * seconds
         if hopeless and ledger.proven < _USEFUL * ledger.magnitude:
             self.blocks = Blocks(self.model, ledger)
             self.blocks.raise_bound(seconds)

@@ -4,6 +4,7 @@ A node is always in a pool, in a task that has not reported, or closed at a know
 bound is the least of these, so it holds whenever the search stops and whatever a worker loses.
 """
 
+from collections import deque
 import math
 from collections.abc import Callable
 from typing import Any
@@ -56,8 +57,9 @@ class Search:
         self.branches: list[_Branch] = []
         self.scopes: list[tuple[Any, _Branch]] = []
         self.abandoned: list[Job] = []
-        #: The seconds that it has run, and the nodes that it visited in them.
-        self.spent, self.visited = 0.0, 0
+        #: The seconds that it has run, and those of one node in each of its latest tasks.
+        self.spent = 0.0
+        self.paces: deque[float] = deque(maxlen=32)
 
     def solve(self) -> Outcome:
         self.advance(math.inf)
@@ -131,7 +133,7 @@ class Search:
             self._absorb(branch, report)
 
     def _absorb(self, branch: _Branch, report: Report) -> None:
-        self.visited += report.visited
+        self.paces.append(report.seconds / max(report.visited, 1))
         self.ledger.visited += report.visited
         branch.floor = min(branch.floor, report.floor)
         branch.pool.add(report.open)
