@@ -54,6 +54,9 @@ class CompiledModel(Model):
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         """Standardised data for the kernels."""
 
+    def _box_frame(self, anchor: Ints, scope: Ints | None) -> Frame:
+        return self._frame(anchor, scope)
+
     def _hidden_cluster(self) -> str | None:
         """Why no kernel's bound can be trusted, if a frame's rounding hides h rows."""
         if 2 * self.h > self.n or len(self._data) == 1:

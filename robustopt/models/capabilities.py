@@ -197,6 +197,10 @@ class Compiled(Plain):
         """
         return self._core._frame(anchor, scope, tame)
 
+    def box_frame(self, anchor: Ints, scope: Ints | None) -> Frame:
+        """A frame for the parameter tree, whose axes suit any factors."""
+        return self._core._box_frame(anchor, scope)
+
     def seed_subsets(self) -> list[Ints]:
         """Deterministic starts. The first is the most central."""
         return self._core._seed_subsets()

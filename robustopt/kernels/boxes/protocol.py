@@ -23,7 +23,7 @@ PULL, POINT, GRADIENT = range(3)
 #: The row of `Scratch.small` in which `sharp` may leave numbers for `split`.
 FOR_SPLIT = 4
 #: Entries of `Scratch.scalars`.
-CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST = range(6)
+CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST, LEVELS = range(7)
 #: The answer of `split` for a box that must be handed back.
 HAND_BACK = -1
 #: The largest dimension: a node costs 2^d passes over its rows.
@@ -51,6 +51,7 @@ class Scratch(NamedTuple):
     #: CUTOFF: nodes close at this bound. BEST: the least value met, at `theta`. SHARE: the cutoff
     #: as a share of a value met, or 0 to hold it still. THIN: see `fits.split_fits`.
     #: ROUNDING: the margin that the last sharp bound left for cancellation. LATEST: the last value.
+    #: LEVELS: the first so many variables must each differ from 0 in some kept row.
     scalars: Floats
     theta: Floats
 
@@ -78,7 +79,7 @@ def new_scratch(z: Floats, d: int, cutoff: float, share: float, thin: float) -> 
         small=np.zeros((5, side)),
         square=np.zeros((side, side)),
         slots=np.zeros(side, np.int64),
-        scalars=np.array([cutoff, np.inf, share, thin, 0.0, 0.0]),
+        scalars=np.array([cutoff, np.inf, share, thin, 0.0, 0.0, 0.0]),
         theta=np.zeros(q * q),
     )
 

@@ -11,6 +11,7 @@ from robustopt.kernels.boxes.protocol import (
     CUTOFF,
     HAND_BACK,
     LATEST,
+    LEVELS,
     LISTED,
     LOWER,
     ROUNDING,
@@ -31,8 +32,9 @@ NODE_COST = 40
 # Just off the middle, so that boxes do not meet on the round numbers that tied data is made of.
 _CUT = 0.5 + 2.0**-20 * np.sqrt(2.0)
 
-# Columns of `Stack.counts`: the m undecided rows, and the k of them that must be kept.
-_UNDECIDED, _DUE = range(2)
+# Columns of `Stack.counts`: the m undecided rows, the k of them that must be kept, and a bit for
+# each level that has a settled row.
+_UNDECIDED, _DUE, _HELD = range(3)
 # The rows of `Scratch.lists`, which `_compact` borrows between methods.
 _HOLES, _FILLERS = LISTED, CHOSEN
 
@@ -42,12 +44,12 @@ class Stack(NamedTuple):
 
     boxes: Floats
     bounds: Floats
-    counts: Ints  # m and k
+    counts: Ints
     settled: Floats
 
 
 def new_stack(q: int, d: int) -> Stack:
-    counts = np.empty((DEPTH, 2), np.int64)
+    counts = np.empty((DEPTH, 3), np.int64)
     return Stack(np.empty((DEPTH, 2 * d)), np.empty(DEPTH), counts, np.empty((DEPTH, q * q + 2)))
 
 
@@ -76,6 +78,27 @@ def _compact(m: int, edge: float, s: Scratch) -> int:
 
 
 @inner
+def _loses_a_level(m: int, edge: float, counts: Ints, s: Scratch) -> bool:
+    """Whether all rows of some level have a lower end above `edge`, and none was settled.
+
+    Some optimum keeps a row of every level: see docs/certificates.md.
+    """
+    lower = s.lines[LOWER]
+    for j in range(int(s.scalars[LEVELS])):
+        if counts[_HELD] >> j & 1:
+            continue
+        line, settled, undecided = s.points[j], 0, 0
+        for i in range(m):
+            settled += (line[i] != 0.0) & (lower[i] == np.inf)
+            undecided += (line[i] != 0.0) & (not lower[i] > edge)
+        if settled:
+            counts[_HELD] |= 1 << j
+        elif not undecided:
+            return True
+    return False
+
+
+@inner
 def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scratch) -> float:
     """Decide what rows the box allows, updating `counts` and `settled`, and bound the box."""
     m, k = counts[_UNDECIDED], counts[_DUE]
@@ -92,7 +115,10 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
         # A row is trimmed if k rows are smaller throughout the box.
         outside = min(kth_smallest(s.lines[UPPER], m, k, s.lines[SPARE]), bounds.reach(s))
         k -= bounds.settle(m, inside, settled, s)
-        m = _compact(m, min(outside, 1e308), s) if k > 0 else 0
+        outside = min(outside, 1e308) if k > 0 else -1.0
+        if _loses_a_level(m, outside, counts, s):
+            return np.inf
+        m = _compact(m, outside, s) if k > 0 else 0
         counts[_UNDECIDED], counts[_DUE] = m, k
         if m < k:
             return np.inf
@@ -117,8 +143,8 @@ def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
     copy(stack.boxes[top], stack.boxes[top + 1], 2 * d)
     copy(stack.settled[top], stack.settled[top + 1], stack.settled.shape[1])
     stack.bounds[top + 1] = stack.bounds[top]
-    stack.counts[top + 1, _UNDECIDED] = stack.counts[top, _UNDECIDED]
-    stack.counts[top + 1, _DUE] = stack.counts[top, _DUE]
+    for column in range(stack.counts.shape[1]):
+        stack.counts[top + 1, column] = stack.counts[top, column]
     low, high = stack.boxes[top, j], stack.boxes[top, d + j]
     middle = low + _CUT * (high - low)
     below = top + 1 if middle > 0.0 else top
@@ -158,7 +184,7 @@ def explore_boxes(
             break
         copy(roots[begun], stack.boxes[0], roots.shape[1])
         stack.bounds[0] = root_bounds[begun]
-        stack.counts[0, _UNDECIDED], stack.counts[0, _DUE] = n, h
+        stack.counts[0, _UNDECIDED], stack.counts[0, _DUE], stack.counts[0, _HELD] = n, h, 0
         fill(stack.settled[0], stack.settled.shape[1], 0.0)
         begun += 1
         top, limit = 0, spent + budget.per_root

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.boxes.fits import THIN_WIDTH
-from robustopt.kernels.boxes.protocol import BEST, CUTOFF, LOWER, UPPER, new_scratch
+from robustopt.kernels.boxes.protocol import BEST, CUTOFF, LEVELS, LOWER, UPPER, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack, row_spans
 from robustopt.kernels.jit import EPS, Flags, Floats, Ints
 from robustopt.kernels.numeric.work import new_work
@@ -84,7 +84,8 @@ class CompiledTree(Tree):
         self, model: Compiled, anchor: Fit, scope: Ints | None, build: Callable[[Frame], Any]
     ) -> None:
         inside = anchor.subset if scope is None else np.searchsorted(scope, anchor.subset)
-        frame = model.frame(inside, scope, self.tame)
+        frame = model.frame(inside, scope, True) if self.tame else model.box_frame(inside, scope)
+        self.levels = frame.levels
         self.scope, self.h, self.n, self.unit = scope, model.h, frame.z.shape[1], frame.unit
         self.bounds = build(frame)
         self.stage = Stage(model.kernels.loss(frame), self.h)
@@ -171,6 +172,7 @@ class BoxTree(CompiledTree):
         began, (roots, floors), z = time.perf_counter(), task.nodes, self.bounds.z
         d = roots.shape[1] // 2
         scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.share, THIN_WIDTH)
+        scratch.scalars[LEVELS] = self.levels
         out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
         enough = min(self.anchor / REBUILD, scratch.scalars[CUTOFF] / 2)
         begun, left, visited = explore_boxes(
