@@ -9,6 +9,7 @@ from robustopt.models.capabilities import Compiled, Partitioned, Plain, capabili
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
 from robustopt.solvers.exact import reach
+from robustopt.solvers.exact.blocks import Blocks
 from robustopt.solvers.exact.bnb import BnB
 from robustopt.solvers.exact.enumerate import Enumerate
 from robustopt.solvers.heuristic.cstep import CStep
@@ -31,8 +32,9 @@ _PARTITIONS = 200_000
 class Auto(Backend):
     """Accepts any model. Proves the optimum where that is likely to finish in time.
 
-    The time is `time_limit`, or 10 seconds. Beyond that reach it runs a heuristic alone, and says
-    so in `info["message"]`. `info["method"]` names the backend that ran.
+    The time is `time_limit`, or 10 seconds. Beyond that reach it spends a `time_limit` on a bound
+    where it can. Otherwise it runs a heuristic alone, and says so in `info["message"]`.
+    `info["method"]` names the backend that ran.
     """
 
     name = "auto"
@@ -67,7 +69,7 @@ def _exact(model: Plain, run: Run, budget: float) -> Backend | None:
 
 @_exact.register
 def _(model: Compiled, run: Run, budget: float) -> Backend | None:
-    if _too_large(model, run, budget):
+    if _too_large(model, run, budget) and (run.time_limit is None or not Blocks.applies(model)):
         return None
     if model.doubt():
         return _exact.dispatch(Plain)(model, run, budget)

@@ -5,6 +5,7 @@ to: see docs/certificates.md. A *cell* is a block with a count. Its *worth* is w
 """
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ from robustopt.solvers.exact.trees import SubsetTree, Task
 
 #: Beyond this, the blocks are too many to share h among.
 _MOST_ROWS = 20_000
+#: The first blocks have at least this many rows, and could not be solved with more than the most.
+_FIRST_SIZE, _LARGEST_FIRST = 20, 36
+#: A cell's work between looks at the clock.
+_WORK = 5_000_000
 #: Random starts for a cell's first cutoff.
 _STARTS = 60
 #: A cutoff falls by this share at a subset under it, and to 0 under _NOTHING of its start.
@@ -37,6 +42,7 @@ class _Cell(NamedTuple):
     kept: int
     wanted: float  # the magnitude that is enough
     seed: int
+    deadline: float  # by the calendar's clock, which workers share
 
 
 def _guess(tree: SubsetTree, seed: int, halt: Flags) -> float:
@@ -55,13 +61,17 @@ def _solve_cell(whole: SubsetTree, cell: _Cell, halt: Flags) -> tuple[float, int
     A subset under the cutoff lowers it, and goes back among the open nodes. So the cutoff at which
     none is left open is a bound, wherever it started.
     """
+    if halt[0] or time.time() > cell.deadline:
+        return 0.0, 0
     tree = whole.part(cell.rows, cell.kept)
     first = cutoff = min(cell.wanted, _guess(tree, cell.seed, halt) * (1 - _STEP))
     nodes, visited, again = tree.roots(), 0, 0
     while len(nodes.bounds):
-        if halt[0] or not cutoff > _NOTHING * first:
-            return (max(min(nodes.least, cutoff), 0.0) if halt[0] else 0.0), visited
-        report = tree.explore(Task(nodes, cutoff, 0.0, Budget(2**62, 2**62)), halt)
+        if not cutoff > _NOTHING * first:
+            return 0.0, visited
+        if halt[0] or time.time() > cell.deadline:
+            return min(nodes.least, cutoff), visited
+        report = tree.explore(Task(nodes, cutoff, 0.0, Budget(_WORK, _WORK)), halt)
         nodes, visited = report.open, visited + report.visited
         again = again + 1 if report.visited <= 1 else 0
         for subset in report.subsets:
@@ -96,7 +106,8 @@ class Blocks:
 
     @staticmethod
     def applies(model: Compiled) -> bool:
-        fits = 2 * _least_size(model) <= model.n <= _MOST_ROWS
+        size = _least_size(model)
+        fits = size <= _LARGEST_FIRST and 2 * size <= model.n <= _MOST_ROWS
         return fits and model.kernels.parts is not None and not len(model.forced)
 
     def raise_bound(self, seconds: float) -> None:
@@ -152,8 +163,8 @@ class Blocks:
                     if k not in done[b]:
                         wanted[b, k] = base + price * k
             self._solve(blocks, worths, wanted)
-            for (b, k), value in wanted.items():
-                done[b] += [k] * bool(value <= 0 or k > 0)
+            for b, k in wanted:
+                done[b].append(k)
 
     def _solve(
         self, blocks: list[Ints], worths: list[Floats], wanted: dict[tuple[int, int], float]
@@ -163,11 +174,14 @@ class Blocks:
         # A part is worth no more than the whole incumbent, or it is no part of a better one.
         most = self.ledger.magnitude * model.part_weight(model.h)
         keys = [(b, k) for (b, k), value in wanted.items() if value > 0 and k > model.p]
+        deadline = time.time() + (self.end - run.elapsed())
         cells = [
-            _Cell(blocks[b], k, min(wanted[b, k], most) / model.part_weight(k), run.seed + k)
+            _Cell(
+                blocks[b], k, min(wanted[b, k], most) / model.part_weight(k), run.seed + k, deadline
+            )
             for b, k in keys
         ]
-        if run.stopped() or run.elapsed() > self.end:
+        if run.stopped():
             return
         for (b, k), value, visited in run.map(
             _solve_keyed, self.tree, [*zip(keys, cells, strict=True)]
@@ -184,4 +198,4 @@ def _solve_keyed(
 
 def _least_size(model: Compiled) -> int:
     """The rows of the first blocks. Each one's share of h must be more than a fit takes."""
-    return max(20, math.ceil((model.p + 3) * model.n / model.h))
+    return max(_FIRST_SIZE, math.ceil((model.p + 3) * model.n / model.h))

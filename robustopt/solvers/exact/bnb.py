@@ -20,8 +20,8 @@ class BnB(Routed):
 
     Args:
         tree: "subset" branches on rows and suits small n. "parameter" branches on boxes of the
-            estimate and suits small p. "auto" picks the one expected to finish first, and sorts
-            one-dimensional data.
+            estimate and suits small p. "auto" starts with the one expected to finish first,
+            changes over if the other looks quicker, and sorts one-dimensional data.
         start: The h rows of the first incumbent (labels, for a clustering). By default `cstep`
             finds it.
     """
