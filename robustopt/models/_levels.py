@@ -34,7 +34,7 @@ def _candidates(x: Floats, intercept: bool) -> Floats:
                 found.append(np.append(-unit[group, :-1].sum(axis=0), 1.0))
             group = []
         group += [j] * dummy
-    return np.array(found)
+    return np.reshape(found, (-1, len(x) + 1))
 
 
 def aligned(frame: Frame, data: Floats, h: int, intercept: bool) -> Frame:

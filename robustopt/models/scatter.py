@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustopt.kernels.boxes.ellipses import EllipseBoxes
+from robustopt.kernels.boxes.ellipsoids import EllipsoidBoxes
 from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.scatter import Covering, Gaussian
@@ -197,14 +198,14 @@ class MCD(Scatter):
         loss=over_data(Gaussian),
         subsets=over_data(GaussianSubsets),
         pace=Pace(1.7e-6, 1.0, 0.08, 3.3e-8, 5.6),
-        boxes=over_data(EllipseBoxes),
+        boxes=lambda frame: (EllipseBoxes if len(frame.z) == 3 else EllipsoidBoxes)(frame.z),
         relaxation=over_data(Determinant),
         swaps=over_data(GaussianSwaps),
         parts="mean",
     )
 
     def _box_dimension(self) -> float:
-        return 4 if self.p == 2 else math.inf
+        return {2: 4, 3: 8}.get(self.p, math.inf)
 
 
 class MVE(Scatter):

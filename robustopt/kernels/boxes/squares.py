@@ -26,6 +26,7 @@ from robustopt.kernels.boxes.fits import (
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    CUTOFF,
     FOR_SPLIT,
     GRADIENT,
     LISTED,
@@ -202,6 +203,8 @@ class SquaresBoxes(NamedTuple):
         offer_fit(s.centre, total + error, 2, s)
         corner_sums(m, k, d, kth, s)
         mean_slopes(d, pull, s)
+        if s.half[-1] > 0.0:  # the box closes if the sum less cutoff * a[-1]^2 is positive
+            pull[d - 1] -= 2.0 * s.scalars[CUTOFF] * s.centre[-1] * s.half[-1]
         set_offsets(d, _tangent_plane(settled, d, pull, 2 if k > 0 else 12, s) - error, pull, s)
         weigh_corners(d, 2, s)
         return least_corner(m, k, d, s)

@@ -11,6 +11,7 @@ from robustopt.kernels.boxes.fits import GROSS, WIDE
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    CUTOFF,
     LOWER,
     SPARE,
     SPREAD,
@@ -26,7 +27,7 @@ _VARIANCE, _PULLED = UPPER, LOWER
 
 
 @inner
-def _kept_mean(residual: float, spread: float, variance: float, edge: float) -> float:
+def kept_mean(residual: float, spread: float, variance: float, edge: float) -> float:
     """A smooth minimum of the residual's size and the edge, with the residual's sign."""
     gap = 0.5 * (edge - min(0.1 * edge, 0.13 * spread) - abs(residual))
     touch = abs(residual) + gap - np.sqrt(gap * gap + 0.6 * variance)
@@ -52,13 +53,14 @@ def lay_touches(m: int, d: int, edge: float, gram: Floats, s: Scratch) -> int:
         kept = 0.5 + 0.5 * gap / np.sqrt(gap * gap + 2.0 * variance[i])
         say[i] = kept / (1.0 + 0.1 * variance[i] / (edge * edge + 1e-300))
         chance[i] = kept if spread[i] <= WIDE * edge else 0.0
-        touches[i] = chance[i] * _kept_mean(centre[i], spread[i], variance[i], edge)
+        touches[i] = chance[i] * kept_mean(centre[i], spread[i], variance[i], edge)
     copy(centre, pulled, m)
     best, most = -1, 0.0
     for f in range(d):
         j = s.free[f]
         line, half = s.points[j], s.half[j]
         slope, bend = dot(gram[j * q :], s.centre, q), gram[j * q + j]
+        slope -= s.scalars[CUTOFF] * s.centre[j] if j == q - 1 else 0.0  # from the divisor
         effect = min(bend, 1e3 * GROSS * GROSS)
         for i in range(m):
             square = line[i] * line[i]
@@ -70,5 +72,5 @@ def lay_touches(m: int, d: int, edge: float, gram: Floats, s: Scratch) -> int:
         if effect * half * half > most:
             best, most = j, effect * half * half
     for i in range(m):
-        touches[i] = _kept_mean(pulled[i], spread[i], variance[i], edge)
+        touches[i] = kept_mean(pulled[i], spread[i], variance[i], edge)
     return best

@@ -119,9 +119,9 @@ class ConvexCriterion(TrimmedLoss):
         if penalty := problem.options.penalty:
             rows, guess = np.arange(self.n), problem.shape.guess
             most = problem.objective(problem.first_estimate(rows), rows)
-            step = float(np.abs(guess - np.median(guess)).mean()) or 1.0
+            step = linear.usual(np.abs(guess - np.median(guess))) or 1.0
             far = TAME * step / (float(np.ptp(x, axis=1).max(initial=0.0)) or 1.0)
-            if self.p >= self.h or penalty.value(np.array([far])) >= most:
+            if penalty.value(np.array([far])) >= most:
                 return False
         return _rank.has_thin_subset(x, self.h, problem.intercept)
 

@@ -28,4 +28,4 @@ def solve(options: BnB, model: Compiled, run: Run) -> Outcome:
     names: list[str] = reach.ranked_trees(model) if options.tree == "auto" else [options.tree]
     if "subset" in names and reach.needs_refits(model, ledger.best.subset):
         names.insert(names.index("subset") if options.tree != "auto" else 0, "refits")
-    return explained(Race(model, ledger, names).solve(), model, run)
+    return explained(Race(model, ledger, names, start is not None).solve(), model, run)

@@ -151,10 +151,9 @@ class Blocks:
 
     def _solve_by_price(self, blocks: list[Ints], worths: list[Floats], shares: list[int]) -> None:
         """Find what a row is worth near each block's share. Other counts need only beat that."""
-        pairs = [(k - 1, min(k + 1, len(rows))) for k, rows in zip(shares, blocks, strict=True)]
-        self._solve(blocks, worths, {(b, k): math.inf for b, ks in enumerate(pairs) for k in ks})
-        price = np.mean([(w[j] - w[i]) / (j - i) for w, (i, j) in zip(worths, pairs, strict=True)])
-        done = [list(pair) for pair in pairs]
+        done = [[*range(k - 1, min(k + 2, len(w)))] for k, w in zip(shares, worths, strict=True)]
+        self._solve(blocks, worths, {(b, k): math.inf for b, ks in enumerate(done) for k in ks})
+        price = np.mean([np.diff(w[ks]).mean() for w, ks in zip(worths, done, strict=True)])
         for reach in (3, 6, self.model.n):
             wanted = {}
             for b, worth in enumerate(worths):

@@ -38,7 +38,7 @@ class BnB(Routed):
 def parameter_refusal(model: Plain) -> str:
     return model.redefined or (
         "the parameter tree covers the regressions, LTAD, LTED and TraceDispersion up to "
-        f"p = {MAX_DIMENSION}, and MCD for p = 2: use tree='subset'"
+        f"p = {MAX_DIMENSION}, and MCD for p = 2 or 3: use tree='subset'"
     )
 
 

@@ -1,15 +1,16 @@
 """Shares a solve's time among the trees by their progress, and bounds what none can finish."""
 
-from robustopt.solvers.exact.reach import forecast
-import statistics
 import math
+import statistics
 
 from robustopt.models.capabilities import Compiled
 from robustopt.solvers._console import duration
 from robustopt.solvers.base import Outcome
 from robustopt.solvers.exact.blocks import Blocks
+from robustopt.solvers.exact.bnb import first_incumbent
 from robustopt.solvers.exact.ledger import Ledger
 from robustopt.solvers.exact.outlook import Probe, count_nodes, sampled
+from robustopt.solvers.exact.reach import forecast
 from robustopt.solvers.exact.search import Planter, Search
 from robustopt.solvers.exact.trees import BoxTree, ModelTree, SubsetTree
 
@@ -28,10 +29,13 @@ _USEFUL = 0.4
 
 
 class Race:
-    """`names` are the trees that may run, the likeliest first."""
+    """`names` are the trees that may run, the likeliest first.
 
-    def __init__(self, model: Compiled, ledger: Ledger, names: list[str]) -> None:
-        self.model, self.ledger, self.run = model, ledger, ledger.run
+    An incumbent that was `given` may be poor, and would then make every tree look hopeless.
+    """
+
+    def __init__(self, model: Compiled, ledger: Ledger, names: list[str], given: bool) -> None:
+        self.model, self.ledger, self.run, self.given = model, ledger, ledger.run, given
         self.searches = {name: Search(ledger, _PLANTERS[name]) for name in names}
         #: The seconds that each tree is thought to need, as of its last probe.
         self.left: dict[str, float] = {}
@@ -45,11 +49,15 @@ class Race:
             self.searches[name].advance(turn)
             if ledger.closed or run.stopped():
                 break
+            if self.given:
+                ledger.offer(first_incumbent(self.model, None, run))
+                self.given = False
             turn = min(max(run.elapsed() - began, _FIRST_TURN), _LONGEST_TURN)
             if (following := self._choose(name, turn)) is None:
                 break
             name = following
-            self._bound_if_hopeless(self.left[name], run.elapsed() - began)
+            if self.searches[name].spent:
+                self._bound_if_hopeless(self.left[name], run.elapsed() - began)
             if ledger.closed:
                 break
         outcome = ledger.outcome()
@@ -98,14 +106,19 @@ class Race:
         branches = sorted(search.open_nodes(), key=lambda branch: -len(branch[1].bounds))
         for tree, nodes in branches[:2]:
             self.probes += 1
-            rng, probes = run.rng(_MOST, self.probes), []
-            for _ in range(run.n_jobs):
-                probes.append(Probe(*sampled(nodes, size, rng), size, *aim, rng.integers(2**62)))
-            counts = run.map(count_nodes, tree, probes)
+            rng, width = run.rng(_MOST, self.probes), 1 if tree.inline else run.n_jobs
+            probes = [
+                Probe(*sampled(nodes, size, rng), size, *aim, rng.integers(2**62))
+                for _ in range(width)
+            ]
+            if tree.inline:
+                counts = [count_nodes(tree, probes[0], run.halt)]
+            else:
+                counts = run.map(count_nodes, tree, probes)
             visited = sum(count.visited for count in counts) + 1
-            pace = sum(count.seconds for count in counts) / visited / run.n_jobs
+            pace = sum(count.seconds for count in counts) / visited / width
             if search.paces:  # a probe's nodes cost more, since each is loaded afresh
-                pace = min(pace, statistics.median(search.paces) / run.n_jobs)
+                pace = min(pace, statistics.median(search.paces) / width)
             total += pace * sum(count.nodes for count in counts) / len(counts)
         return total * max(1.0, len(branches) / 2)
 
