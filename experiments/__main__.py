@@ -18,6 +18,7 @@ EXPERIMENTS = {
     "clustering": "Rocke and Woodruff: constructive presets and cluster starts on shift outliers",
     "optimality": "how often, and by how much, each heuristic misses the proven optimum",
     "reach": "the sizes that bnb proves, beside HiGHS and SCIP",
+    "census": "the share of published tables that bnb proves, and how often R misses",
     "speed": "cstep beside R's robustbase, scikit-learn, RobPy and robustat-py",
     "reweighted": "flag rates on clean data, and reweighted fits beside R's",
     "corrections": "the simulation behind the small-sample correction factors",

@@ -40,8 +40,8 @@ class Frame(NamedTuple):
 class Pace(NamedTuple):
     """The subset tree takes `node` seconds for each node down to the depth `by_p` p + `by_h` h.
 
-    The parameter tree takes `row` seconds for each row, times `growth` for each dimension. These
-    are fitted to the benchmark instances on one core.
+    The parameter tree takes `row` seconds for each row and for `spare_rows` more, times `growth`
+    for each dimension. These are fitted to the benchmark instances on one core.
     """
 
     node: float
@@ -49,6 +49,7 @@ class Pace(NamedTuple):
     by_h: float
     row: float = math.inf
     growth: float = 1.0
+    spare_rows: int = 100
 
 
 class Kernels(NamedTuple):

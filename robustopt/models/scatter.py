@@ -187,6 +187,17 @@ class Scatter(CompiledModel):
         return frame.tamed() if tame else frame
 
 
+_GAUSSIAN = Kernels(
+    loss=over_data(Gaussian),
+    subsets=over_data(GaussianSubsets),
+    pace=Pace(1.7e-6, 1.0, 0.08, 3.3e-8, 5.6),
+    boxes=over_data(EllipseBoxes),
+    relaxation=over_data(Determinant),
+    swaps=over_data(GaussianSwaps),
+    parts="mean",
+)
+
+
 class MCD(Scatter):
     """Minimum covariance determinant: minimise log det of the subset's covariance, divisor h.
 
@@ -194,15 +205,13 @@ class MCD(Scatter):
     """
 
     _windows = _windows.squares
-    _kernels = Kernels(
-        loss=over_data(Gaussian),
-        subsets=over_data(GaussianSubsets),
-        pace=Pace(1.7e-6, 1.0, 0.08, 3.3e-8, 5.6),
-        boxes=lambda frame: (EllipseBoxes if len(frame.z) == 3 else EllipsoidBoxes)(frame.z),
-        relaxation=over_data(Determinant),
-        swaps=over_data(GaussianSwaps),
-        parts="mean",
-    )
+
+    @property
+    def _kernels(self) -> Kernels:  # type: ignore[override]
+        if self.p != 3:
+            return _GAUSSIAN
+        pace = _GAUSSIAN.pace._replace(growth=6.1, spare_rows=1600)
+        return _GAUSSIAN._replace(boxes=over_data(EllipsoidBoxes), pace=pace)
 
     def _box_dimension(self) -> float:
         return {2: 4, 3: 8}.get(self.p, math.inf)

@@ -77,9 +77,12 @@ class Race:
             del self.searches[last]
         else:
             self.left[last] = self._estimate(last, turn)
-        if ended or self._prospect(last) > _SOON:
+        prospect = math.inf if ended else self._prospect(last)
+        if prospect > _SOON:
             for name, other in self.searches.items():
-                if name != last and (name not in self.left or not other.spent):
+                # A probe may have to compile its tree, and this one's forecast is seldom far off.
+                slow = name == "parameter" and self._forecast(name) > 3 * prospect
+                if name != last and not slow and not other.spent:
                     self.left[name] = self._estimate(name, turn / 2)
         known = [name for name in self.searches if name in self.left]
         if not known:
@@ -91,6 +94,9 @@ class Race:
         self.run.expect(self.left[best])
         return best
 
+    def _forecast(self, name: str) -> float:
+        return forecast(self.model).get(name, math.inf) / self.run.n_jobs
+
     def _prospect(self, name: str) -> float:
         """A tree that has outlasted its estimates is likely to go on doing so."""
         return max(self.left[name], self.searches[name].spent / 2)
@@ -100,7 +106,7 @@ class Race:
         search, run, ledger, total = self.searches[name], self.run, self.ledger, 0.0
         size = min(int(_PROBE_RATE * turn * 300 / (self.model.n + 200)), _MOST)
         if size < _FEWEST and self.model.n > 1000:
-            return forecast(self.model).get(name, math.inf) / run.n_jobs
+            return self._forecast(name)
         size, aim = max(size, _FEWEST), (ledger.cutoff(), 1 - ledger.slack)
         # The largest pools stand for any others.
         branches = sorted(search.open_nodes(), key=lambda branch: -len(branch[1].bounds))

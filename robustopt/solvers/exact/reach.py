@@ -27,7 +27,7 @@ def forecast(model: Compiled) -> dict[str, float]:
     seconds = {"subset": pace.node * math.exp(min(log_subsets(n - h + depth, depth), 600))}
     seconds["subset"] += 1e-9 * n * h * model.p**2  # even one path to a leaf screens every row
     if has_parameter_tree(model):
-        seconds["parameter"] = pace.row * (n + 100) * pace.growth**model.box_dimension
+        seconds["parameter"] = pace.row * (n + pace.spare_rows) * pace.growth**model.box_dimension
     return seconds
 
 

@@ -1,0 +1,131 @@
+"""What `bnb` proves on published tables, and how often R's default answer is not the optimum."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import robustopt as ro
+from experiments import peers, tables
+from experiments.harness import Study, megabytes, panels, seconds, solve
+
+#: Every table gets the first limit. One whose proof then seems within reach starts again.
+LIMIT = 10.0
+_WITHIN_REACH = 1.5
+
+
+class Group(NamedTuple):
+    """Tables with these numbers of columns, or with none, those that have factors."""
+
+    model: str
+    columns: range
+    most_rows: int = 300
+    every: int = 1  # a sample takes one table in so many
+    again: float = 60.0  # the second limit
+
+    def __str__(self) -> str:
+        if not self.columns:
+            return f"{self.model}, factors"
+        ends = dict.fromkeys([self.columns[0], self.columns[-1]])
+        return f"{self.model}, p = {' to '.join(map(str, ends))}"
+
+
+GROUPS = [
+    Group("MCD", range(2, 3), most_rows=1000),
+    Group("LTS", range(0)),
+    Group("LTS", range(2, 5)),
+    Group("LTS", range(5, 8)),
+    Group("LTS", range(8, 11)),
+    Group("MCD", range(3, 4), every=3, again=600.0),
+    Group("MCD", range(4, 7), every=3),
+    *(Group(name, range(2, 4), every=3) for name in ("LTA", "LMS", "LTAD", "LTED")),
+]
+QUICK = [Group("LTS", range(2, 5)), Group("MCD", range(2, 3))]
+_QUICK_SHAPES = {"datasets/cars": (50, 2), "datasets/women": (15, 2)}
+
+
+def _model(name: str, table: str, factors: bool) -> Any:
+    """A regression's response is its first column."""
+    values = tables.with_factors(table) if factors else tables.measurements(table)
+    if name in ("LTS", "LTA", "LMS"):
+        return getattr(ro, name)(values.iloc[:, 1:], values.iloc[:, 0])
+    return getattr(ro, name)(values)
+
+
+def attempt(name: str, table: str, factors: bool, again: float) -> dict[str, Any]:
+    try:
+        model = _model(name, table, factors)
+        first = last = solve(model, "bnb", time_limit=LIMIT)
+    except (ro.DataError, ro.UnsupportedError) as error:
+        return {"refused": str(error)}
+    left = first.info.get("seconds_left", 0.0)
+    if first.status == "time_limit" and left < _WITHIN_REACH * again:
+        last = solve(model, "bnb", time_limit=again)
+    return {
+        "n": model.n,
+        "p": model.p,
+        "seconds": seconds(last) if last.status == "optimal" else math.inf,
+        "at once": first.status == "optimal",
+        "gap": first.gap,
+        "estimate": left,
+        "objective": last.objective,
+        "exact fit": last.exact_fit is not None,
+        "peak MB": megabytes(),
+    }
+
+
+def shortfall_of_r(name: str, table: str, factors: bool, objective: float) -> dict[str, Any]:
+    """The gap between the subset of robustbase, at its defaults, and the optimum."""
+    model = _model(name, table, factors)
+    try:
+        found = peers.run_peer(peers.R, model, 1, limit=20)
+    except ValueError:  # it returned no subset
+        return {"R": math.nan}
+    return {"R": model.gap(found["objectives"][0], objective) if "note" not in found else math.nan}
+
+
+def _summary(group: Group, cells: pd.DataFrame) -> dict[str, Any]:
+    taken = cells.dropna(subset="n")
+    times, left = taken["seconds"], taken[~taken["at once"].astype(bool)]
+    row = {"tables": str(group), "count": len(taken), "refused": len(cells) - len(taken)}
+    row |= {"1 s": (times <= 1).sum(), "10 s": len(taken) - len(left), "60 s": (times <= 60).sum()}
+    row |= {"in all": np.isfinite(times).sum(), "slowest": times[np.isfinite(times)].max()}
+    return row | {"median gap at 10 s": left["gap"].median(), "peak MB": taken["peak MB"].max()}
+
+
+def _beside_r(study: Study, group: Group, cells: pd.DataFrame) -> dict[str, Any]:
+    proven = cells[np.isfinite(cells["seconds"]) & cells["exact fit"].eq(False)]
+    cases = proven[["name", "table", "factors", "objective"]].to_dict("records")
+    gaps = study.cells("robustbase", shortfall_of_r, cases)["R"].dropna()
+    misses = gaps[gaps > 2e-6]
+    row = {"tables": str(group), "proven": len(proven), "R answers": len(gaps)}
+    return row | {"R misses": len(misses), "median excess": misses.median(), "most": misses.max()}
+
+
+def run(study: Study) -> None:
+    shapes: Any = _QUICK_SHAPES
+    if not study.quick:
+        shapes = study.cells("tables", lambda: {"shapes": tables.shapes()}, [{}], timed=True)
+        shapes = shapes["shapes"][0]
+    results = {}
+    for group in QUICK if study.quick else GROUPS:
+        names = [t for t, (n, p) in shapes.items() if p in group.columns and n <= group.most_rows]
+        shared = {"name": group.model, "factors": not group.columns, "again": group.again}
+        chosen = names[:: group.every] if group.columns else list(tables.FACTORS)
+        cases = [{"table": table, **shared} for table in chosen]
+        results[group] = study.cells("bnb", attempt, cases, timed=True)
+    summary = pd.DataFrame([_summary(group, cells) for group, cells in results.items()])
+    study.table("census", summary, "Tables that `bnb` proves within each time.")
+    pd.concat(results.values()).to_csv(study.folder / "tables.csv", index=False)
+    figure, (ax,) = panels()
+    for group, cells in results.items():
+        times, grid = cells["seconds"].dropna().to_numpy(), np.geomspace(0.003, 60, 300)
+        if group.model in ("LTS", "MCD"):
+            ax.semilogx(grid, 100 * (times <= grid[:, None]).mean(axis=1), label=str(group))
+    ax.set(xlabel="seconds", ylabel="percent of tables proven")
+    ax.legend(fontsize=7)
+    study.figure("census", figure)
+    if peers.installed(peers.R):
+        rows = [_beside_r(study, g, c) for g, c in results.items() if g.model in ("LTS", "MCD")]
+        study.table("robustbase", pd.DataFrame(rows), "robustbase beside the proven optimum.")
