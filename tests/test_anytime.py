@@ -12,14 +12,14 @@ from support import assert_proven, build, close_to, small_case, worst_subset
 import robustopt as ro
 from experiments import instances
 from robustopt.solvers import BnB, Run
-from robustopt.solvers.exact import pool, search
+from robustopt.solvers.exact import ledger, pool, search
 
 
 @pytest.fixture
 def tiny_tasks(monkeypatch):
     """Make each task a few nodes, so that a search has many points at which to stop."""
     monkeypatch.setattr(search, "_DIVE", 8)
-    monkeypatch.setattr(search, "_INTERVAL", 0.0)
+    monkeypatch.setattr(ledger, "_INTERVAL", 0.0)
     monkeypatch.setattr(search, "_FIRST_WORK", 300)
     monkeypatch.setattr(search, "_LOCAL_TASK", 0.0)
 
