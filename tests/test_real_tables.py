@@ -34,8 +34,8 @@ DESIGNS = {
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("name", REGRESSIONS)
-def test_levels_lose_no_optimum(name, design):
-    """One level is far off and scattered, so that to trim all of it is tempting."""
+def test_groups_lose_no_optimum(name, design):
+    """One group is far off and scattered, so that to trim all of it is tempting."""
     for seed in range(4):
         rng = np.random.default_rng(seed)
         f, g = rng.permutation(np.repeat([0, 1, 2], [2, 4, 6])), rng.permutation(12) < 3
@@ -47,13 +47,13 @@ def test_levels_lose_no_optimum(name, design):
             optimum(name, X, y, h, intercept),
         )
         start = worst_subset(model)
-        assert capability(model).box_frame(start, None).levels > 0
+        assert capability(model).box_frame(start, None).groups > 0
         assert_proven(ro.solve(model, BnB(tree="parameter", start=start)), best)
         assert_proven(ro.solve(model, JustAbove("parameter", best)), best)
 
 
 @pytest.mark.parametrize("name", REGRESSIONS)
-def test_an_intercept_alone_has_no_levels(name):
+def test_an_intercept_alone_has_no_groups(name):
     X, y = np.empty((12, 0)), np.random.default_rng(0).normal(size=12)
     assert_proven(ro.solve(build(name, X, y), BnB(tree="parameter")), optimum(name, X, y, 7))
 

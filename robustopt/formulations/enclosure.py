@@ -13,8 +13,8 @@ import numpy as np
 from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, NODE_COST, explore_boxes, new_stack
-from robustopt.kernels.fits.convex import BASE, FORCED, RESPONSE, WEIGHT
 from robustopt.kernels.fits.curve import evaluate
+from robustopt.kernels.fits.terms import BASE, FORCED, RESPONSE, WEIGHT
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.search.frontier import Budget, new_leftover
 from robustopt.models.base import smallest

@@ -11,7 +11,8 @@ from robustopt.formulations.enclosure import Enclosure, enclose_predictors
 from robustopt.formulations.program import Program, environ, new_program
 from robustopt.formulations.ranges import NoBigM
 from robustopt.kernels.boxes.convex import ConvexBoxes
-from robustopt.kernels.fits.convex import (
+from robustopt.kernels.fits.curve import evaluate
+from robustopt.kernels.fits.terms import (
     BASE,
     FORCED,
     HIGH,
@@ -22,7 +23,6 @@ from robustopt.kernels.fits.convex import (
     WEIGHT,
     ZERO,
 )
-from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats
 from robustopt.models.capabilities import Convex
 from robustopt.models.trimmed.charts import Chart, boxes_over

@@ -26,8 +26,8 @@ class Frame(NamedTuple):
     unit: float
     #: What else the model's kernels need, or the map of its data that gave z.
     transform: Any = None
-    #: The first so many variables are each 0 off one level: see `_levels.py`.
-    levels: int = 0
+    #: The first so many variables are each 0 off one group: see `_groups.py`.
+    groups: int = 0
 
     def tamed(self) -> "Frame":
         """Scale each gross case down, constant and all. No criterion rises with less weight."""

@@ -21,7 +21,7 @@ from robustopt.kernels.relaxed.targets import ResidualSquares
 from robustopt.kernels.search.swaps import SquaresSwaps
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
 from robustopt.losses import Loss, ResidualLoss
-from robustopt.models import _levels, _rank, _windows, linear
+from robustopt.models import _groups, _rank, _windows, linear
 from robustopt.models._compiled import CompiledModel, TrimmedLoss
 from robustopt.models.base import Fit
 from robustopt.models.data import Table, as_rows, choose_h, column_name, read
@@ -240,7 +240,7 @@ class Regression(TrimmedLoss):
 
     def _box_frame(self, anchor: Ints, scope: Ints | None) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        return _levels.aligned(self._frame(anchor, scope), data, self.h, self.intercept)
+        return _groups.aligned(self._frame(anchor, scope), data, self.h, self.intercept)
 
     def _adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
         if not self.intercept:

@@ -38,18 +38,10 @@ from robustopt.kernels.boxes.protocol import (
     VALUES,
     Scratch,
 )
-from robustopt.kernels.fits.convex import BASE as OFFSET
-from robustopt.kernels.fits.convex import (
-    EXTRAS,
-    FORCED,
-    HIGH,
-    LOW,
-    RESPONSE,
-    WEIGHT,
-    convex_fit,
-    penalty,
-)
+from robustopt.kernels.fits.convex import convex_fit
 from robustopt.kernels.fits.curve import tabulate
+from robustopt.kernels.fits.terms import BASE as OFFSET
+from robustopt.kernels.fits.terms import EXTRAS, FORCED, HIGH, LOW, RESPONSE, WEIGHT, penalty
 from robustopt.kernels.jit import EPS, Floats, allocating, compiled_methods, inner
 from robustopt.kernels.losses.convex import FIRST, VALUE_TOLERANCE, Convex, full_effort
 from robustopt.kernels.numeric.linalg import combine, copy, dot, fill

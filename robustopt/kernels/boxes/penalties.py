@@ -6,7 +6,7 @@ The box's fit is phi = a[:p] / a[p], and the penalised coordinates are theta = a
 import numpy as np
 
 from robustopt.kernels.boxes.protocol import Scratch
-from robustopt.kernels.fits.convex import HIGH, LASSO, LOW, RIDGE, ZERO, least_tilted, penalty_at
+from robustopt.kernels.fits.terms import HIGH, LASSO, LOW, RIDGE, ZERO, least_tilted, penalty_at
 from robustopt.kernels.jit import EPS, Floats, inner
 from robustopt.kernels.numeric.linalg import add_multiple, dot, fill
 

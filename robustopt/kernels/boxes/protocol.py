@@ -23,7 +23,7 @@ PULL, POINT, GRADIENT = range(3)
 #: The row of `Scratch.small` in which `sharp` may leave numbers for `split`.
 FOR_SPLIT = 4
 #: Entries of `Scratch.scalars`.
-CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST, LEVELS = range(7)
+CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST, GROUPS = range(7)
 #: The answer of `split` for a box that must be handed back.
 HAND_BACK = -1
 #: The largest dimension: a node costs 2^d passes over its rows.
@@ -51,7 +51,7 @@ class Scratch(NamedTuple):
     #: CUTOFF: nodes close at this bound. BEST: the least value met, at `theta`. SHARE: the cutoff
     #: as a share of a value met, or 0 to hold it still. THIN: see `fits.split_fits`.
     #: ROUNDING: the margin that the last sharp bound left for cancellation. LATEST: the last value.
-    #: LEVELS: the first so many variables must each differ from 0 in some kept row.
+    #: GROUPS: the first so many variables must each differ from 0 in some kept row.
     scalars: Floats
     theta: Floats
 
@@ -99,7 +99,10 @@ class BoxBounds(Protocol):
         ...
 
     def spans(self, m: int, s: Scratch) -> None:
-        """Fill the LOWER and UPPER ends of each row's loss, or of one increasing function of it."""
+        """Fill the LOWER and UPPER ends of each row's loss, or of an increasing function of it.
+
+        The function may vary over the box, if at each point it is the same for all rows.
+        """
         ...
 
     def rough(self, m: int, k: int, edge: float, settled: Floats, s: Scratch) -> float:

@@ -9,9 +9,9 @@ from robustopt.kernels.boxes.protocol import (
     BEST,
     CHOSEN,
     CUTOFF,
+    GROUPS,
     HAND_BACK,
     LATEST,
-    LEVELS,
     LISTED,
     LOWER,
     ROUNDING,
@@ -33,7 +33,7 @@ NODE_COST = 40
 _CUT = 0.5 + 2.0**-20 * np.sqrt(2.0)
 
 # Columns of `Stack.counts`: the m undecided rows, the k of them that must be kept, and a bit for
-# each level that has a settled row.
+# each group that has a settled row.
 _UNDECIDED, _DUE, _HELD = range(3)
 # The rows of `Scratch.lists`, which `_compact` borrows between methods.
 _HOLES, _FILLERS = LISTED, CHOSEN
@@ -78,13 +78,13 @@ def _compact(m: int, edge: float, s: Scratch) -> int:
 
 
 @inner
-def _loses_a_level(m: int, edge: float, counts: Ints, s: Scratch) -> bool:
-    """Whether all rows of some level have a lower end above `edge`, and none was settled.
+def _loses_a_group(m: int, edge: float, counts: Ints, s: Scratch) -> bool:
+    """Whether all rows of some group have a lower end above `edge`, and none was settled.
 
-    Some optimum keeps a row of every level: see docs/certificates.md.
+    Some optimum keeps a row of every group: see docs/certificates.md.
     """
     lower = s.lines[LOWER]
-    for j in range(int(s.scalars[LEVELS])):
+    for j in range(int(s.scalars[GROUPS])):
         if counts[_HELD] >> j & 1:
             continue
         line, settled, undecided = s.points[j], 0, 0
@@ -116,14 +116,14 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
         outside = min(kth_smallest(s.lines[UPPER], m, k, s.lines[SPARE]), bounds.reach(s))
         k -= bounds.settle(m, inside, settled, s)
         outside = min(outside, 1e308) if k > 0 else -1.0
-        if _loses_a_level(m, outside, counts, s):
+        if _loses_a_group(m, outside, counts, s):
             return np.inf
         m = _compact(m, outside, s) if k > 0 else 0
         counts[_UNDECIDED], counts[_DUE] = m, k
         if m < k:
             return np.inf
     sharp = bounds.sharp(m, k, box, settled, s)
-    return sharp if sharp > rough else rough
+    return rough if rough > sharp or sharp != sharp else sharp
 
 
 @inner

@@ -11,14 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.fits.curve import Curve, tabulate
+from robustopt.kernels.fits.terms import (
+    BASE,
+    EXTRAS,
+    HIGH,
+    LASSO,
+    LOW,
+    RESPONSE,
+    RIDGE,
+    WEIGHT,
+    ZERO,
+    Terms,
+    least_tilted,
+    next_stop,
+    one_sided,
+    penalty,
+    penalty_at,
+)
 from robustopt.kernels.jit import EPS, Floats, Ints, allocating, inner
 from robustopt.kernels.numeric.linalg import add_gram, add_multiple, cholesky, copy, dot, fill
-
-#: The last rows of z, after the design. eta is BASE + theta @ design. FORCED is 1 or 0.
-RESPONSE, BASE, WEIGHT, FORCED = -4, -3, -2, -1
-EXTRAS = 4
-#: Rows of `Terms.limits`. theta[j] costs RIDGE u^2 + LASSO |u|, for u = theta[j] - ZERO.
-RIDGE, LASSO, ZERO, LOW, HIGH = range(5)
 
 #: Rows of `_Fit.lines`: the data, eta and its direction, and the loss at both ends of a width.
 _Y, _W, _ETA, _STEP, _AT, _LEFT, _RIGHT, _LEFT_SLOPE, _RIGHT_SLOPE, _MIX, _SLOPE, _CURVE = range(12)
@@ -33,15 +44,6 @@ _WIDE, _NARROW, _SHRINK = 0.3, 4e-6, 0.02
 _STATIONARY = 2e-13
 #: A value under this, where a row's loss is about 1, is not refined further.
 _TINY = 1e-15
-
-
-class Terms(NamedTuple):
-    """What a convex criterion has besides its rows."""
-
-    curve: Curve
-    limits: Floats
-    step: float  # a typical change of eta
-    smooth: bool
 
 
 class Effort(NamedTuple):
@@ -61,28 +63,6 @@ class _Fit(NamedTuple):
     lines: Floats
     small: Floats
     free: Ints
-
-
-@inner
-def penalty_at(limits: Floats, j: int, value: float) -> float:
-    size = abs(value - limits[ZERO, j])
-    return size * (limits[RIDGE, j] * size + limits[LASSO, j])
-
-
-@inner
-def penalty(limits: Floats, theta: Floats) -> float:
-    total = 0.0
-    for j in range(limits.shape[1]):
-        total += penalty_at(limits, j, theta[j])
-    return total
-
-
-@inner
-def least_tilted(limits: Floats, j: int, tilt: float, low: float, high: float) -> float:
-    """Where in [low, high] the penalty on coordinate j, plus `tilt` times it, is least."""
-    excess = max(abs(tilt) - limits[LASSO, j], 0.0)
-    offset = excess / (2.0 * limits[RIDGE, j]) if excess > 0.0 else 0.0
-    return min(max(limits[ZERO, j] - np.copysign(offset, tilt), low), high)
 
 
 @inner
@@ -112,14 +92,6 @@ def _mixed(lines: Floats, i: int, mix: float, width: float) -> float:
 
 
 @inner
-def _one_sided(limits: Floats, j: int, theta: Floats, side: float, pull: float) -> float:
-    """The objective's derivative in coordinate j, on this side of theta[j]."""
-    offset = theta[j] - limits[ZERO, j]
-    sign = side if offset == 0.0 else np.sign(offset)
-    return pull + 2.0 * limits[RIDGE, j] * offset + sign * limits[LASSO, j]
-
-
-@inner
 def _choose_free(limits: Floats, theta: Floats, f: _Fit) -> tuple[int, int]:
     """List the coordinates that are off their kinks and bounds, and then a few that would leave.
 
@@ -137,14 +109,13 @@ def _choose_free(limits: Floats, theta: Floats, f: _Fit) -> tuple[int, int]:
             f.free[count], f.small[_SIDE, count] = j, 0.0
             count += 1
         else:
-            up = -_one_sided(limits, j, theta, 1.0, pull) if theta[j] < limits[HIGH, j] else 0.0
-            down = _one_sided(limits, j, theta, -1.0, pull) if theta[j] > limits[LOW, j] else 0.0
+            up = -one_sided(limits, j, theta, 1.0, pull) if theta[j] < limits[HIGH, j] else 0.0
+            down = one_sided(limits, j, theta, -1.0, pull) if theta[j] > limits[LOW, j] else 0.0
             gains[j] = max(up, 0.0) if up >= down else -max(down, 0.0)
     inside = count
     most = inside + 2 + inside // 4
-    if (
-        p > 0 and limits[RIDGE, p - 1] == 0.0
-    ):  # more coordinates than rows would only push others out
+    # More coordinates than rows would only push others out.
+    if p > 0 and limits[RIDGE, p - 1] == 0.0:
         most = min(most, inside + max((m - inside) // 3, 1))
     while count < min(p, most):
         best = 0
@@ -156,7 +127,7 @@ def _choose_free(limits: Floats, theta: Floats, f: _Fit) -> tuple[int, int]:
         count += 1
     for k in range(count):
         j, side = f.free[k], f.small[_SIDE, k]
-        f.small[_GRADIENT, k] = _one_sided(limits, j, theta, side, f.small[_PULL, j])
+        f.small[_GRADIENT, k] = one_sided(limits, j, theta, side, f.small[_PULL, j])
     return inside, count
 
 
@@ -256,20 +227,12 @@ def _newton(terms: Terms, inside: int, count: int, f: _Fit) -> int:
 
 
 @inner
-def _next_stop(limits: Floats, j: int, value: float, move: float) -> float:
-    """The kink or bound that a coordinate meets first."""
-    stop, zero = limits[HIGH if move > 0.0 else LOW, j], limits[ZERO, j]
-    ahead = limits[LASSO, j] > 0.0 and (value < zero < stop or stop < zero < value)
-    return zero if ahead else stop
-
-
-@inner
 def _longest(limits: Floats, theta: Floats, count: int, f: _Fit) -> float:
     longest = np.inf
     for k in range(count):
         j, move = f.free[k], f.small[_MOVE, k]
         if move != 0.0:
-            longest = min(longest, (_next_stop(limits, j, theta[j], move) - theta[j]) / move)
+            longest = min(longest, (next_stop(limits, j, theta[j], move) - theta[j]) / move)
     return longest
 
 
@@ -277,7 +240,7 @@ def _longest(limits: Floats, theta: Floats, count: int, f: _Fit) -> float:
 def _advance(limits: Floats, theta: Floats, count: int, along: float, f: _Fit) -> None:
     for k in range(count):
         j, move = f.free[k], f.small[_MOVE, k]
-        stop = _next_stop(limits, j, theta[j], move)
+        stop = next_stop(limits, j, theta[j], move)
         reached = move != 0.0 and along >= (stop - theta[j]) / move * (1.0 - 1e-14)
         theta[j] = stop if reached else theta[j] + along * move
     add_multiple(f.lines[_ETA], along, f.lines[_STEP], f.lines.shape[1])

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.fits.convex import (
+from robustopt.kernels.fits.convex import Effort, convex_fit
+from robustopt.kernels.fits.curve import tabulate
+from robustopt.kernels.fits.terms import (
     BASE,
     EXTRAS,
     FORCED,
@@ -13,12 +15,9 @@ from robustopt.kernels.fits.convex import (
     RIDGE,
     WEIGHT,
     ZERO,
-    Effort,
     Terms,
-    convex_fit,
     penalty,
 )
-from robustopt.kernels.fits.curve import tabulate
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner, kernel
 from robustopt.kernels.numeric.linalg import add_multiple, combine, fill
 from robustopt.kernels.numeric.select import sum_through

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.fits.convex import FORCED, Terms, convex_fit
+from robustopt.kernels.fits.convex import convex_fit
+from robustopt.kernels.fits.terms import FORCED, Terms
 from robustopt.kernels.jit import Floats, Ints, compiled_methods
 from robustopt.kernels.losses.convex import VALUE_TOLERANCE, case_losses, full_effort
 from robustopt.kernels.relaxed.state import ESTIMATE, Point

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.fits.convex import EXTRAS, convex_fit
+from robustopt.kernels.fits.convex import convex_fit
+from robustopt.kernels.fits.terms import EXTRAS
 from robustopt.kernels.jit import Floats, Ints, compiled_methods
 from robustopt.kernels.losses.convex import Convex, case_losses, full_effort
 from robustopt.kernels.numeric.linalg import fill, gather

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.boxes.convex import LEVER, POSITION, TWIN, ConvexBoxes
-from robustopt.kernels.fits.convex import (
+from robustopt.kernels.fits.curve import evaluate
+from robustopt.kernels.fits.terms import (
     BASE,
     EXTRAS,
     HIGH,
@@ -17,7 +18,6 @@ from robustopt.kernels.fits.convex import (
     ZERO,
     Terms,
 )
-from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.losses.convex import Convex
 from robustopt.kernels.numeric.accurate import affine

@@ -1,6 +1,6 @@
 """How many nodes a tree has left, by stochastic enumeration (Rubinstein, 2013).
 
-A small population of nodes goes down the tree a level at a time. Whenever it outgrows its size, a
+A small population of nodes goes down the tree a step at a time. Whenever it outgrows its size, a
 random part of it stands for the whole. The count is unbiased, but more often low than high.
 """
 
@@ -14,7 +14,7 @@ from robustopt.solvers.exact.pool import Nodes
 from robustopt.solvers.exact.trees import Task, Tree
 
 #: No probe goes deeper. One that has not ended by then counts as this many times what it met.
-_LEVELS = 400
+_DEPTH = 400
 _ENDLESS = 1e3
 
 
@@ -48,7 +48,7 @@ def sampled(nodes: Nodes, size: int, rng: np.random.Generator) -> tuple[Nodes, f
 def count_nodes(tree: Tree, probe: Probe, halt: Flags) -> Count:
     nodes, weight, rng = probe.nodes, probe.weight, np.random.default_rng(probe.seed)
     total, visited, seconds, cutoff = 0.0, 0, 0.0, probe.cutoff
-    for _ in range(_LEVELS):
+    for _ in range(_DEPTH):
         if not len(nodes.bounds) or halt[0]:
             return Count(total, visited, seconds)
         report = tree.explore(Task(nodes, cutoff, probe.share, Budget(1, 2**62)), halt)

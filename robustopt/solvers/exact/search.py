@@ -4,8 +4,8 @@ A node is always in a pool, in a task that has not reported, or closed at a know
 bound is the least of these, so it holds whenever the search stops and whatever a worker loses.
 """
 
-from collections import deque
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 

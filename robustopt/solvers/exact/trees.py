@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.boxes.fits import THIN_WIDTH
-from robustopt.kernels.boxes.protocol import BEST, CUTOFF, LEVELS, LOWER, UPPER, new_scratch
+from robustopt.kernels.boxes.protocol import BEST, CUTOFF, GROUPS, LOWER, UPPER, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack, row_spans
 from robustopt.kernels.jit import EPS, Flags, Floats, Ints
 from robustopt.kernels.numeric.work import new_work
@@ -85,7 +85,7 @@ class CompiledTree(Tree):
     ) -> None:
         inside = anchor.subset if scope is None else np.searchsorted(scope, anchor.subset)
         frame = model.frame(inside, scope, True) if self.tame else model.box_frame(inside, scope)
-        self.levels = frame.levels
+        self.groups = frame.groups
         self.scope, self.h, self.n, self.unit = scope, model.h, frame.z.shape[1], frame.unit
         self.bounds = build(frame)
         self.stage = Stage(model.kernels.loss(frame), self.h)
@@ -172,7 +172,7 @@ class BoxTree(CompiledTree):
         began, (roots, floors), z = time.perf_counter(), task.nodes, self.bounds.z
         d = roots.shape[1] // 2
         scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.share, THIN_WIDTH)
-        scratch.scalars[LEVELS] = self.levels
+        scratch.scalars[GROUPS] = self.groups
         out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
         enough = min(self.anchor / REBUILD, scratch.scalars[CUTOFF] / 2)
         begun, left, visited = explore_boxes(

@@ -1,6 +1,6 @@
-"""Frames in which each level of a factor has an axis of its own.
+"""Frames in which each group of rows, such as a factor marks, has an axis of its own.
 
-A *level* is a set of rows that a subset could leave out whole, and on which alone some linear
+A *group* is a set of rows that a subset could leave out whole, and on which alone some linear
 function of the design differs from 0: a dummy's ones, a factor's baseline, or the rows off a
 column's commonest value. Its coefficient moves no other row. Along an oblique axis, boxes would
 have to be tiny to follow that line.
@@ -13,7 +13,7 @@ from robustopt.models import linear
 from robustopt.models.frames import Frame
 from robustopt.models.linear import Whitening
 
-#: A level gets an axis only if this share of its direction lies outside those already taken.
+#: A group gets an axis only if this share of its direction lies outside those already taken.
 _APART = 0.2
 
 
@@ -26,19 +26,19 @@ def _candidates(x: Floats, intercept: bool) -> Floats:
     for j, middle in enumerate(linear.middle(x)):
         found.append(np.append(unit[j, :-1], -middle))
     # Neighbouring dummies that exclude each other form a factor.
-    group: list[int] = []
+    factor: list[int] = []
     for j in range(len(x) + 1):
         dummy = j < len(x) and bool(((x[j] == 0) | (x[j] == 1)).all())
-        if not dummy or (x[j] * x[group]).any():
-            if group:
-                found.append(np.append(-unit[group, :-1].sum(axis=0), 1.0))
-            group = []
-        group += [j] * dummy
+        if not dummy or (x[j] * x[factor]).any():
+            if factor:
+                found.append(np.append(-unit[factor, :-1].sum(axis=0), 1.0))
+            factor = []
+        factor += [j] * dummy
     return np.reshape(found, (-1, len(x) + 1))
 
 
 def aligned(frame: Frame, data: Floats, h: int, intercept: bool) -> Frame:
-    """A regression's frame with the levels' axes first, and the others at right angles to them."""
+    """A regression's frame with the groups' axes first, and the others at right angles to them."""
     x, z, transform = data[:-1], frame.z[:-1], frame.transform
     functions = _candidates(x, intercept)
     values = functions[:, :-1] @ x + functions[:, -1:]
@@ -46,7 +46,7 @@ def aligned(frame: Frame, data: Floats, h: int, intercept: bool) -> Frame:
     chosen = np.array([k for k in np.argsort(sizes, kind="stable") if 0 < sizes[k] <= len(x.T) - h])
     if not len(chosen):
         return frame
-    # Each level's function in the frame's coordinates, from rows brought to one size.
+    # Each group's function in the frame's coordinates, from rows brought to one size.
     shrink = 1 / np.abs(z).max(axis=0).clip(1.0)
     targets = values[chosen] * shrink
     directions = np.linalg.lstsq((z * shrink).T, targets.T, rcond=None)[0].T
