@@ -11,6 +11,7 @@ import robustopt as ro
 from experiments.instances import classic
 from robustopt.kernels.clusters.moves import best_move
 from robustopt.kernels.clusters.state import new_clusters, summarise
+from robustopt.models.capabilities import capability
 from robustopt.solvers.partition.bnb import within_reach
 from robustopt.solvers.partition.enumerate import count_partitions
 from robustopt.solvers.partition.problem import framed
@@ -121,7 +122,7 @@ def single_moves(labels, g, h_min):
 def test_move_formulas_equal_refits(name):
     X, labels = blobs(30, 3, 3, 1.0)
     model = getattr(ro, name)(X, 3)
-    problem = framed(model).problem
+    problem = framed(capability(model)).problem
     state = new_clusters(problem)
     state.labels[:] = labels
     summarise(problem, state)
@@ -202,8 +203,8 @@ def test_the_tree_agrees_with_enumeration_and_its_bound_rises_to_the_optimum():
 
 def test_an_early_stop_gives_an_honest_bound():
     model = ro.MINW(blobs(300, 4, 3, 1.0)[0], 3)
-    assert not within_reach(model, 60)
-    assert within_reach(ro.MINW(model.X[:40, :2], 2), 10)
+    assert not within_reach(capability(model), 60)
+    assert within_reach(capability(ro.MINW(model.X[:40, :2], 2)), 10)
     known = ro.solve(model, "fsa").objective
     for limit in (0, 0.3):
         solution = ro.solve(model, "bnb", time_limit=limit)

@@ -201,8 +201,10 @@ def test_mcd_subset_bounds_in_higher_dimensions():
 
 
 def test_a_singular_design_of_many_rows_becomes_a_subproblem():
+    """The rows lie on an oblique line, so they are no group with an axis of its own."""
     X, y = awkward("random", 400, 2, 0)
-    X[:, 1] = np.arange(400) % 10 == 0
+    X[:, 0] = np.round(X[:, 0] * 64)
+    X[:, 1] = 3 * X[:, 0] + 50 * (np.arange(400) % 10 == 0)
     solution = ro.solve(ro.LTS(X, y), "bnb")
     assert solution.status == "optimal"
     assert solution.info["subproblems"] > 0

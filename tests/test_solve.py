@@ -104,7 +104,7 @@ def test_a_refusal_gives_the_reason_and_the_alternatives():
     ):
         ro.solve(model, "enumerate")
     with pytest.raises(ro.UnsupportedError, match="tree='subset'"):
-        ro.solve(model, ro.solvers.BnB(tree="parameter"))
+        ro.solve(instances.model("MCD", 200, 4, 0), ro.solvers.BnB(tree="parameter"))
 
 
 @pytest.mark.parametrize(
