@@ -1,0 +1,68 @@
+"""The objective that the claimed subset attains. For MCD and MVE it is a determinant."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from operator import mul
+
+from .algebra import gram, root_above
+from .problem import Problem, take
+from .reader import require
+
+#: Rows whose residuals are under this share of their own terms are an exact fit to rounding.
+ROUNDING = Fraction(1, 10**14)
+
+
+def objective(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction]) -> Fraction:
+    """Exact, except that LTED's square roots are rounded up."""
+    require(len(subset) == problem.h, f"the subset has {len(subset)} rows, not h")
+    require(set(problem.forced) <= set(subset), "the subset leaves out a row that must be kept")
+    if problem.scatter:
+        return _volume(problem, subset, estimate)
+    require(len(estimate) == problem.p, f"the estimate needs {problem.p} numbers")
+    if problem.regression:
+        return _residual_losses(problem, subset, estimate)
+    offsets = [[x[i] - m for x, m in zip(problem.table, estimate, strict=True)] for i in subset]
+    if problem.model == "ltad":
+        return sum((abs(r) for row in offsets for r in row), Fraction(0))
+    unit = problem.common << 64  # one denominator for all, so that the sum stays short
+    roots = (root_above(sum(map(mul, row, row))) for row in offsets)
+    return Fraction(sum(-(-root * unit // 1) for root in roots), unit)
+
+
+def _residual_losses(problem: Problem, subset: Sequence[int], b: Sequence[Fraction]) -> Fraction:
+    for value, (low, high) in zip(b, problem.bounds, strict=True):
+        inside = (low is None or low <= value) and (high is None or value <= high)
+        require(inside, "the estimate is outside its bounds")
+    rows = zip(*take(problem.design, subset), strict=True)
+    losses = (problem.value((z[-1] - sum(map(mul, b, z))) / problem.common) for z in rows)
+    if problem.largest:
+        return max(losses)
+    total = sum(problem.weights[i] * loss for i, loss in zip(subset, losses, strict=True))
+    return Fraction(total, problem.weight) + sum(problem.penalty(j, v) for j, v in enumerate(b))
+
+
+def _volume(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction]) -> Fraction:
+    """The determinant of a weighted covariance S, stretched for MVE until it covers the subset.
+
+    With z = (1, x), M = sum(w z z') and W = sum(w): det S = det M / W^(p + 1), and a row's squared
+    distance in the metric of S is W z' inv(M) z - 1.
+    """
+    require(len(estimate) == problem.h * problem.largest, "only MVE has weights, one for each row")
+    require(all(w > 0 and w.denominator == 1 for w in estimate), "weights must be whole, over 0")
+    weights = [w.numerator for w in estimate] or [1] * problem.h
+    det, leverages = gram(take(problem.design, subset), weights, 0)
+    volume = Fraction(det, (sum(weights) * problem.common**2) ** (problem.p + 1))
+    if problem.largest and det:
+        volume *= (Fraction(sum(weights) * max(leverages), det) - 1) ** problem.p
+    return volume
+
+
+def on_plane(problem: Problem, subset: Sequence[int], normal: Sequence[Fraction]) -> bool:
+    """Whether the subset lies on a hyperplane once each term changes by ROUNDING of itself."""
+    require(len(normal) == len(problem.design), f"a plane needs {len(problem.design)} numbers")
+    if problem.regression:
+        allowed = normal[-1] != 0 and len(problem.unlimited) == problem.p
+    else:
+        allowed = problem.scatter and any(normal[1:])
+    terms = (list(map(mul, normal, z)) for z in zip(*take(problem.design, subset), strict=True))
+    return allowed and all(abs(sum(t)) <= ROUNDING * sum(map(abs, t)) for t in terms)
