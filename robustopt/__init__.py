@@ -15,6 +15,7 @@ from robustopt.solvers.registry import backends, register_backend
 
 if TYPE_CHECKING:
     from robustopt import formulations, testing
+    from robustopt._certify import certify, verify
     from robustopt._compare import compare
     from robustopt.inference import plots
     from robustopt.inference.two_stage import two_stage
@@ -51,6 +52,7 @@ __all__ = [
     "UnsupportedError",
     "WeightFunction",
     "backends",
+    "certify",
     "compare",
     "datasets",
     "formulations",
@@ -63,11 +65,13 @@ __all__ = [
     "solvers",
     "testing",
     "two_stage",
+    "verify",
 ]
 
 # Imported on first use, so that a plain solve starts quickly.
 _LAZY_MODULES = {"formulations": "formulations", "plots": "inference.plots", "testing": "testing"}
 _LAZY_NAMES = {
+    "certify": "_certify",
     "compare": "_compare",
     "ConvexModel": "models.convex",
     "Family": "models.likelihood",
@@ -77,6 +81,7 @@ _LAZY_NAMES = {
     "project_capped_simplex": "solvers.heuristic.subgradient",
     "TraceDispersion": "models.dispersion",
     "two_stage": "inference.two_stage",
+    "verify": "_certify",
     "WeightFunction": "models.weighted",
 }
 

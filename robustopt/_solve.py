@@ -116,15 +116,19 @@ def accepting(model: Model, backend: str | Backend) -> tuple[Backend, str]:
     return solver, name
 
 
+def check_limits(time_limit: Any, gap: Any) -> None:
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):  # type: ignore[operator]
+        raise ValueError(f"time_limit={time_limit!r} must be a number of seconds, or None")
+    if not (isinstance(gap, numbers.Real) and 0 <= float(gap) < 1):
+        raise ValueError(f"gap={gap!r} must be a fraction, at least 0 and under 1")
+
+
 def _check_arguments(
     model: Any, time_limit: Any, gap: Any, seed: Any, n_jobs: Any, executor: Any
 ) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"solve needs a model such as LTS(X, y), not a {type(model).__name__}")
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):  # type: ignore[operator]
-        raise ValueError(f"time_limit={time_limit!r} must be a number of seconds, or None")
-    if not (isinstance(gap, numbers.Real) and 0 <= float(gap) < 1):
-        raise ValueError(f"gap={gap!r} must be a fraction, at least 0 and under 1")
+    check_limits(time_limit, gap)
     if seed is None:
         raise ValueError("seed=None must be a whole number, at least 0")
     check_count("seed", seed, 0)

@@ -19,7 +19,7 @@ from operator import add, mul, sub
 
 from .algebra import Vector, combine, denominator, dot, orthogonalise, rank, root_above, scaled
 from .problem import Problem, take
-from .reader import Reader, limit, require, wholes
+from .reader import Reader, limit, number, powers, require, wholes
 
 #: The half-width of the cube.
 CUBE = 2**52
@@ -120,77 +120,72 @@ class Chart:
         scale = self._scale(list(map(add, *box)), self.problem.slopes is None)
         return (max(least) if self.problem.largest else sum(least)) * unit > self.target * scale
 
-    def _slopes(self, z: list[list[list[int]]], point: Vector, shift: int) -> list[list[int]]:
-        """The residuals at a point, in units of 1 / (common 2^shift), cut to the loss's slopes."""
-        problem, one = self.problem, self.problem.common << shift
-        s = [combine([point[j] for j in js], v) for (js, _), v in zip(self.forms, z, strict=True)]
-        if problem.model == "lted":  # each row's slopes must have a length of at most 1
-            sizes = [max(math.isqrt(dot(row, row)) + 1, one) for row in zip(*s, strict=True)]
-            towards_zero = lambda v, n: v * one // n if v > 0 else -(-v * one // n)  # noqa: E731
-            return [list(map(towards_zero, line, sizes)) for line in s]
-        if problem.slopes is None:
-            return s
-        low, high = math.ceil(problem.slopes[0] * one), math.floor(problem.slopes[1] * one)
-        return [[low if v < low else high if v > high else v for v in line] for line in s]
+    def _cut(self, slopes: list[list[int]], one: int) -> list[list[int]]:
+        """Slopes in units of 1 / one, brought within those of the loss."""
+        if self.problem.model == "lted":  # each row's must have a length of at most 1
+            sizes = [max(math.isqrt(dot(row, row)) + 1, one) for row in zip(*slopes, strict=True)]
+            pairs = (zip(line, sizes, strict=True) for line in slopes)
+            return [[abs(s) * one // n * (1 if s > 0 else -1) for s, n in line] for line in pairs]
+        if (ends := self.problem.slopes) is None:
+            return slopes
+        low, high = math.ceil(ends[0] * one), math.floor(ends[1] * one)
+        return [[low if s < low else high if s > high else s for s in line] for line in slopes]
 
-    def tangent(
-        self,
-        box: Box,
-        kept: Rows,
-        free: Rows,
-        need: int,
-        power: int,
-        point: Vector,
-        pulls: list[Fraction],
-    ) -> bool:
-        """Whether the tangents at a point exceed the target at each corner, and so in the box.
+    def tangent(self, box: Box, kept: Rows, free: Rows, need: int, words: Sequence[str]) -> bool:
+        """Whether a tangent under each loss brings their sum over the target in all of the box.
 
-        u loss(r / u) >= s r - curved s s u / 4 is linear in a. For MCD, r r >= s r - s s / 4. A sum
-        of the smallest of linear functions is concave, and the target is linear along each axis.
-        So their difference is least at a corner. u penalty(b / u) >= pull b - conjugate(pull) u.
+        u loss(r / u) >= s r - curved s s u / 4 for any of the loss's slopes s, and for MCD
+        r r >= s r - s s / 4. Likewise u penalty(b / u) >= pull b - conjugate(pull) u. These are
+        linear in a. A sum of the smallest of them is concave, and along each axis the target is
+        convex. So the difference is least at a corner.
         """
-        problem, count, rows = self.problem, len(kept), [*kept, *free]
+        problem, size, count, m = self.problem, self.size, len(kept), len(free)
         require(not problem.largest, "`tangent` is for a sum of losses")
-        shift, z = max(-power, 0), [take(columns, rows) for _, columns in self.forms]
-        slopes = self._slopes(z, [t << max(power, 0) for t in point], shift)
-        # All is in units of 1 / (4 common^2 4^shift weight). The last term is the constant.
-        fixed, terms = [0] * (self.size + 1), [[0] * len(free) for _ in range(self.size + 1)]
-        for (js, _), columns, s in zip(self.forms, z, slopes, strict=True):
-            ws = (
-                [v * problem.weights[i] for v, i in zip(s, rows, strict=True)]
-                if problem.weighted
-                else s
-            )
+        last = 2 + size + len(self.forms) * m
+        require(len(words) == last + len(problem.limited), "`tangent` has too many or few values")
+        (first, second), values = powers(words[:2]), wholes(words[2:last])
+        # Slopes are in units of 1 / one. A kept row's are its residuals at a point.
+        shift, rows = max(-first, -second, 64), [*kept, *sorted(free)]
+        one, z = problem.common << shift, [take(columns, rows) for _, columns in self.forms]
+        step, point = problem.common << shift + second, [t << shift + first for t in values[:size]]
+        slopes = [
+            combine([point[j] for j in js], [column[:count] for column in z[f]])
+            + [s * step for s in values[size + f * m : size + f * m + m]]
+            for f, (js, _) in enumerate(self.forms)
+        ]
+        # What multiplies each a[j], and then the constant, in units of 1 / (4 one one weight).
+        fixed, terms = [0] * (size + 1), [[0] * m for _ in range(size + 1)]
+        for (js, _), columns, s in zip(self.forms, z, self._cut(slopes, one), strict=True):
+            ws = list(map(mul, s, take([problem.weights], rows)[0])) if problem.weighted else s
             parts = [(j, 4 << shift, column) for j, column in zip(js, columns, strict=True)]
             if problem.curved:
                 parts += [(-1, -1, s) if problem.scatter else (-2, -self.axes[-1][-1], s)]
             for j, factor, column in parts:
                 fixed[j] += factor * dot(ws[:count], column)
-                terms[j] = [
-                    t + factor * v
-                    for t, v in zip(terms[j], map(mul, ws[count:], column[count:]), strict=True)
-                ]
-        unit = 4 * problem.weight * (problem.common << shift) ** 2
-        if pulls:  # rounding the plane to whole numbers loses under 1 for each unit of a[j]
-            plane = [*pulls, -sum(problem.conjugate(j, pull) for j, pull in enumerate(pulls))]
-            for j, axis in enumerate(self.axes):
-                fixed[j] += math.floor(unit * sum(map(mul, plane, axis)))
+                products = map(mul, ws[count:], column[count:])
+                terms[j] = [t + factor * v for t, v in zip(terms[j], products, strict=True)]
+        unit = 4 * problem.weight * one * one
+        for k, pull in zip(problem.limited, map(number, words[last:]), strict=True):
+            most = problem.conjugate(k, pull)
+            for j, axis in enumerate(self.axes):  # rounding loses under 1 for each unit of a[j]
+                fixed[j] += math.floor(unit * (pull * axis[k] - most * axis[-1]))
                 fixed[-1] -= CUBE
-        (centre, half), target = box, self.target * unit
+        return self._corners_exceed(box, fixed, terms, need, self.target * unit)
+
+    def _corners_exceed(
+        self, box: Box, fixed: Vector, terms: list[list[int]], need: int, target: Fraction
+    ) -> bool:
+        centre, half = box
         corner, wide = [*map(sub, centre, half), 1], [j for j, w in enumerate(half) if w]
-        values, steps = (
-            combine(corner, terms),
-            {j: [2 * half[j] * t for t in terms[j]] for j in wide},
-        )
+        values, steps = combine(corner, terms), [[2 * half[j] * t for t in terms[j]] for j in wide]
         for visited in range(2 ** len(wide)):
             if visited:  # Gray's code reaches each corner once, by one step from the last
-                j = wide[(visited & -visited).bit_length() - 1]
-                values = list(map(add if corner[j] < centre[j] else sub, values, steps[j]))
+                j = wide[k := (visited & -visited).bit_length() - 1]
+                values = list(map(add if corner[j] < centre[j] else sub, values, steps[k]))
                 corner[j] = 2 * centre[j] - corner[j]
             total = dot(fixed, corner) + sum(sorted(values)[:need])
-            if total * target.denominator <= target.numerator * self._scale(
-                corner[:-1], problem.scatter
-            ):
+            scale = self._scale(corner[:-1], self.problem.scatter)
+            if total * target.denominator <= target.numerator * scale:
                 return False
         return True
 

@@ -39,12 +39,10 @@ class Problem:
             self._read_options(reader, width - 1)
         self.names = [_name(reader.field("column")) for _ in range(width + self.weighted)]
         self._read_rows(reader, width)
-        #: The coefficients that have neither a penalty nor a bound.
-        self.unlimited = [
-            j
-            for j, bounds in enumerate(self.bounds)
-            if j < self.intercept or not (self.ridge or self.lasso or bounds != (None, None))
-        ]
+        #: The coefficients that have a penalty or a bound, and the others.
+        penalised, slopes = self.ridge or self.lasso, range(self.intercept, self.p)
+        self.limited = [j for j in slopes if penalised or self.bounds[j] != (None, None)]
+        self.unlimited = [j for j in range(self.p) if j not in self.limited]
 
     def _set_loss(self, words: list[str]) -> None:
         self.loss, self.curved = " ".join(words), words[:1] in (["squared"], ["huber"])

@@ -40,6 +40,12 @@ def wholes(words: Sequence[str]) -> list[int]:
     return list(map(int, words))
 
 
+def powers(words: Sequence[str]) -> list[int]:
+    values = wholes(words)
+    require(all(abs(value) <= 9999 for value in values), "a power is past the limit of 9,999")
+    return values
+
+
 def number(word: str) -> Fraction:
     """A decimal, perhaps times a power of ten (`e`) or of two (`p`)."""
     if not (match := _NUMBER.fullmatch(word)):

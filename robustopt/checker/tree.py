@@ -13,7 +13,7 @@ from typing import NamedTuple
 from . import subsets
 from .boxes import Box, Chart
 from .problem import Problem
-from .reader import Invalid, Reader, limit, number, require, wholes
+from .reader import Invalid, Reader, limit, powers, require, wholes
 
 
 class Node(NamedTuple):
@@ -84,7 +84,7 @@ class Tree:
             case "fit", []:
                 closed = subsets.fit(problem, kept, free, need) >= self.bound
             case "dual", [first, second, *pairs]:
-                power, spared = _power(first), wholes([second])[0]
+                (power,), (spared,) = powers([first]), wholes([second])
                 closed = (
                     subsets.dual(problem, *self._listed(pairs, kept), power, spared) >= self.bound
                 )
@@ -94,11 +94,8 @@ class Tree:
                 closed = chart.ends(box, kept, free, need)
             case "outside", [word] if chart and box:
                 closed = chart.outside(box, wholes([word])[0])
-            case "tangent", [first, *rest] if chart and box:
-                sizes = (chart.size, chart.size + problem.p * (problem.model == "regression"))
-                require(len(rest) in sizes, "`tangent` has the wrong number of values")
-                point, pulls = wholes(rest[: chart.size]), list(map(number, rest[chart.size :]))
-                closed = chart.tangent(box, kept, free, need, _power(first), point, pulls)
+            case "tangent", _ if chart and box:
+                closed = chart.tangent(box, kept, free, need, words)
             case _:
                 raise Invalid(
                     f"a node is still open, and {' '.join([rule, *words])[:40]!a} does not apply"
@@ -139,9 +136,3 @@ class Tree:
             self.full_rank = subsets.design_rank(problem, self.order)
         spare = problem.h - len(problem.forced) >= self.full_rank
         return spare and subsets.design_rank(problem, rows) < self.full_rank
-
-
-def _power(word: str) -> int:
-    (power,) = wholes([word])
-    require(abs(power) <= 9999, "a power of two is past the limit of 9,999")
-    return power

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from robustopt.cli.arguments import UsageError
-from robustopt.cli.table import Table
+from robustopt.cli.table import Named, Table
 from robustopt.errors import DataError
-from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
 from robustopt.models.registry import LOSSES, MODELS, Entry, spelling
 from robustopt.penalties import Lasso, Ridge
@@ -54,14 +53,14 @@ def checked(options: Namespace) -> tuple[Entry, list[str]]:
     return entry, notes
 
 
-def _weights(table: Table) -> Floats | None:
+def _weights(table: Table) -> Named | None:
     if table.weights is None:
         return None
     values = table.values[table.weights][table.rows]
     for row in table.rows[np.flatnonzero(values < 0)].tolist():
         place = table.weights.where(table.weights.cells[row])
         raise DataError(f"{place}, a negative weight: --weights must be at least 0")
-    return values
+    return table.matrix([table.weights])
 
 
 def build(entry: Entry, options: Namespace, table: Table, notes: list[str]) -> Model:

@@ -24,6 +24,8 @@ class CompiledModel(Model):
     #: Whether the criterion is one that `capabilities.Linear` describes, and is then a maximum.
     _linear: ClassVar[bool] = False
     _largest: ClassVar[bool] = False
+    #: The criterion's name in a certificate, if the checker knows it.
+    _certified_as: ClassVar[str | None] = None
     #: The data, one variable to a row, the response last.
     _data: Floats
 

@@ -159,6 +159,8 @@ class Compiled(Plain):
         super().__init__(source)
         self._core = source._core
         self.kernels: Kernels = self._core._kernels
+        #: Its name in a certificate, or None.
+        self.criterion = self._core._certified_as
         #: The dimension of the parameter tree, or infinity if there is none.
         self.box_dimension = self._core._box_dimension()
 

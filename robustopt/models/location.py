@@ -80,6 +80,7 @@ class LTAD(Location):
     """
 
     _linear = True
+    _certified_as = "ltad"
     _windows = _windows.deviations
     _kernels = Kernels(
         loss=over_data(Manhattan),
@@ -103,6 +104,7 @@ class LTED(Location):
     `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
     """
 
+    _certified_as = "lted"
     _windows = _windows.deviations
     _kernels = Kernels(
         loss=over_data(Euclidean),

@@ -61,6 +61,7 @@ class Regression(TrimmedLoss):
     """What the trimmed regressions share. p counts the intercept."""
 
     _family = "regression"
+    _certified_as = "regression"
     _linear = True
     #: The power of the residual in the case loss.
     _power: ClassVar[int]
@@ -369,6 +370,7 @@ class LMS(Regression):
     _power = 2
     _refit = chebyshev_fit
     _largest = True
+    _certified_as = "lms"
     _windows = _windows.ranges
     _kernels = Kernels(
         loss=over_data(Minimax),

@@ -204,6 +204,7 @@ class MCD(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
+    _certified_as = "mcd"
     _windows = _windows.squares
 
     @property
@@ -223,6 +224,7 @@ class MVE(Scatter):
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
     """
 
+    _certified_as = "mve"
     _windows = _windows.ranges
     _kernels = Kernels(
         loss=over_data(Covering),

@@ -35,6 +35,7 @@ class ConvexCriterion(TrimmedLoss):
     """The sum of the h smallest weighted losses, the forced rows among them, plus the penalty."""
 
     _family = "regression"
+    _certified_as = "regression"
 
     def __init__(
         self, table: Table, h: int, intercept: bool, loss: Loss | ResidualLoss, options: Options

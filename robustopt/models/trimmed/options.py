@@ -18,6 +18,7 @@ class Options(NamedTuple):
     high: Floats
     weights: Floats | None
     forced: Ints
+    weighted_by: Any = None  # the name of the weights
 
     @property
     def bounded(self) -> Any:
@@ -37,7 +38,8 @@ def checked(table: Table, penalty: Any, bounds: Any, weights: Any, keep: Any) ->
         )
     low, high = _bounds(bounds, slopes, table.columns)
     penalty = penalty if penalty and slopes else Penalty()
-    return Options(penalty, low, high, _weights(weights, table), _forced(keep, n))
+    values, name = _weights(weights, table)
+    return Options(penalty, low, high, values, _forced(keep, n), name)
 
 
 def _bounds(bounds: Any, slopes: int, columns: Any) -> tuple[Floats, Floats]:
@@ -63,9 +65,9 @@ def _side(side: Any, absent: float, slopes: int) -> Floats:
     return np.broadcast_to(np.where(np.equal(values, None), absent, values), slopes).astype(float)  # type: ignore[call-overload]
 
 
-def _weights(weights: Any, table: Table) -> Floats | None:
+def _weights(weights: Any, table: Table) -> tuple[Floats | None, Any]:
     if weights is None:
-        return None
+        return None, None
     try:
         given = read(weights)
     except DataError as error:
@@ -84,7 +86,7 @@ def _weights(weights: Any, table: Table) -> Floats | None:
         raise DataError(
             f"row {i} has the negative weight {values[0, i]:g}: weights must be at least 0"
         )
-    return None if (values == 1).all() else values[0]
+    return None if (values == 1).all() else values[0], given.columns and given.columns[0]
 
 
 def _forced(keep: Any, n: int) -> Ints:

@@ -1,0 +1,153 @@
+"""`certify` and `verify`: a proof in a file, and its check in exact arithmetic."""
+
+import dataclasses
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robustopt import _files, checker
+from robustopt._solution import Solution, Status
+from robustopt._solve import SMALLEST_GAP, check_limits, solve
+from robustopt.checker import Verdict
+from robustopt.checker.tables import Table
+from robustopt.errors import UnsupportedError
+from robustopt.models.base import Fit
+from robustopt.models.capabilities import capability
+from robustopt.proofs.prover import Prover
+from robustopt.proofs.statement import Statement, state
+from robustopt.solvers.run import Run
+
+#: An answer that is not known to be optimal first gets this long on `bnb`, or a fifth of the limit.
+_SEARCH_SECONDS = 5.0
+
+
+def certify(
+    solution: Solution,
+    path: str | os.PathLike[str],
+    time_limit: float | None = None,
+    *,
+    gap: float = 1e-6,
+    progress: bool | None = None,
+) -> Solution:
+    """Write a proof of the optimum to a file that `verify` checks without trusting the solvers.
+
+    Returns what the file proves. If the solution is not optimal, that is a better one, with a
+    warning. After `time_limit` seconds or Ctrl-C, the file proves the bound that was reached.
+
+    Raises:
+        UnsupportedError: The checker does not know the model, or the solution had constraints.
+    """
+    began = time.perf_counter()
+    if not isinstance(solution, Solution):
+        raise TypeError(f"certify needs the result of solve, not a {type(solution).__name__}")
+    check_limits(time_limit, gap)
+    if solution.info.get("constrained"):
+        raise UnsupportedError(
+            "a solution under a formulation's constraints cannot be certified: the checker knows "
+            "only the model's own `bounds` and `keep`"
+        )
+    if (reason := _files.obstacle(path)) is not None:
+        raise OSError(f"{os.fspath(path)!r}{reason}")
+    model, statement = solution.model, state(capability(solution.model))
+    start, stopped = _incumbent(solution, statement, time_limit, gap, progress)
+    if time_limit is not None:
+        time_limit = (
+            max(time_limit - stopped.seconds + stopped.info["compile_seconds"], 0)
+            if stopped
+            else time_limit
+        )
+    settings = {"gap": max(gap, SMALLEST_GAP), "seed": 0, "n_jobs": 1, "executor": None}
+    run = Run(model, time_limit=time_limit, progress=progress, **settings)  # type: ignore[arg-type]
+    if stopped and stopped.status == "interrupted":
+        run.stop("interrupted")
+    with run.active(), Prover(statement, start, run, Path(path).resolve().parent) as prover:
+        prover.search()
+        with _files.replacing(path) as draft, draft.open("wb") as file:
+            prover.write(file)
+    result = _certified(solution, prover, run, path)
+    if result.info["improved"]:
+        warnings.warn(
+            f"the solution is not optimal: the certificate is for a better subset, whose objective "
+            f"is {result.objective:.9g} and not {solution.objective:.9g}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return dataclasses.replace(result, seconds=time.perf_counter() - began)
+
+
+def _incumbent(
+    solution: Solution,
+    statement: Statement,
+    time_limit: float | None,
+    gap: float,
+    progress: bool | None,
+) -> tuple[Fit, Solution | None]:
+    """The best fit at hand, and the search for it, if one was needed."""
+    model, fit = solution.model, statement.model.fit(solution.subset)
+    if solution.status == "optimal":
+        return fit, None
+    seconds = _SEARCH_SECONDS if time_limit is None else min(_SEARCH_SECONDS, time_limit / 5)
+    try:
+        found = solve(model, "bnb", time_limit=seconds, gap=gap, progress=progress)
+    except UnsupportedError:
+        return fit, None
+    better = model.gap(fit.objective, found.objective) > 0.01 * gap
+    return statement.model.fit(found.subset) if better else fit, found
+
+
+def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution:
+    fit, model = prover.claim.fit, given.model
+    claimed, bound = map(prover.in_model_terms, (prover.claim.objective, prover.bound))
+    gap = model.gap(claimed, bound)
+    info = {
+        "bytes": Path(path).stat().st_size,
+        "records": prover.tree.records if prover.tree and prover.bound else 0,
+        "improved": model.gap(given.objective, fit.objective) > run.gap,
+        "compile_seconds": run.console.compile_seconds,
+    }
+    if gap > run.gap and run.reason is None:
+        info["message"] = prover.obstacle or "the fit is exact to rounding, but not provably so"
+    estimate = (
+        "subset",
+        "labels",
+        "coef",
+        "intercept",
+        "location",
+        "scatter",
+        "params",
+        "exact_fit",
+    )
+    return dataclasses.replace(
+        given,
+        **{name: getattr(fit, name) for name in estimate},
+        status=Status.OPTIMAL if gap <= run.gap else Status(run.reason or "heuristic"),
+        objective=float(fit.objective),
+        bound=min(bound, float(fit.objective)),
+        gap=gap,
+        backend="certify",
+        info=info,
+    )
+
+
+def _table(data: Any) -> Table:
+    import pandas as pd
+
+    if isinstance(data, str | os.PathLike):
+        raise TypeError("data must be a DataFrame or an array: read the file first")
+    frame = pd.DataFrame(data)
+    numbers = (pd.to_numeric(column, errors="coerce") for _, column in frame.items())
+    return [(str(c.name), c.to_numpy(float, na_value=np.nan).tolist()) for c in numbers]
+
+
+def verify(
+    path: str | os.PathLike[str], *, data: Any = None, progress: bool | None = None
+) -> Verdict:
+    """Check a certificate in exact arithmetic. A damaged or false one gives `valid=False`.
+
+    With `data`, a DataFrame or an array, the certificate must also be about that table.
+    """
+    return checker.check(path, None if data is None else _table(data), progress)

@@ -1,0 +1,112 @@
+"""The head of a certificate: the model and its data, to the last digit."""
+
+import dataclasses
+import io
+import json
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from robustopt import losses
+from robustopt.checker.problem import Problem
+from robustopt.checker.reader import FIRST_LINE, Invalid, Reader
+from robustopt.errors import UnsupportedError
+from robustopt.kernels.jit import Floats
+from robustopt.models.capabilities import Compiled, Convex, Linear, Plain
+
+_COVERED = "LTS, LTA, LMS, LTAD, LTED, MCD, MVE and TrimmedRegression"
+_RATIONAL = (losses.Squared, losses.Absolute, losses.Huber, losses.Quantile)
+
+
+class Statement(NamedTuple):
+    """`problem` is what the checker reads from `text`."""
+
+    model: Compiled
+    text: bytes
+    problem: Problem
+
+
+def refusal(model: Plain) -> str | None:
+    if model.overridden:
+        return f"it overrides `{'`, `'.join(model.overridden)}`, so its criterion is its own"
+    if not isinstance(model, Compiled) or model.criterion is None:
+        return f"certificates are for {_COVERED}"
+    if isinstance(model, Convex) and type(loss := model.problem.shape.loss) not in _RATIONAL:
+        return (
+            f"the checker knows the Squared, Absolute, Huber and Quantile losses, whose arithmetic "
+            f"is rational, and not {type(loss).__name__}"
+        )
+    return None
+
+
+def line(name: str, words: Iterable[Any] = ()) -> str:
+    return " ".join([name, *map(str, words)]) + "\n"
+
+
+def decimal(value: float) -> str:
+    """The shortest decimal that reads back as this float."""
+    return repr(float(value) + 0.0).removesuffix(".0")
+
+
+def truncated(value: Fraction, digits: int) -> str:
+    """About so many digits of a value, cut towards 0."""
+    if not value:
+        return "0"
+    power = math.floor(math.log10(abs(value.numerator)) - math.log10(value.denominator))
+    text = str(int(abs(value) / Fraction(10) ** (power - digits)))
+    return f"{'-' * (value < 0)}{text[0]}.{text[1:]}e{power - digits + len(text) - 1}"
+
+
+def _column(values: Floats) -> list[str]:
+    """Numbers of up to 15 digits are meant as decimals. Others are the binary numbers in memory."""
+    floats = values.tolist()
+    if all(float(f"{value:.15g}") == value for value in floats):
+        return list(map(decimal, floats))
+    ratios = (value.as_integer_ratio() for value in floats)
+    return [
+        f"{top}p-{bottom.bit_length() - 1}" if bottom > 1 else str(top) for top, bottom in ratios
+    ]
+
+
+def _regression(model: Compiled) -> tuple[list[str], list[Floats], list[Any]]:
+    """The lines that only a regression has, and any column of weights with its name."""
+    slopes = len(model.data) - 1
+    lines = [line("intercept", ["yes" if model.p > slopes else "no"])]
+    if isinstance(model, Linear):
+        loss, free = ["squared" if model.power == 2 else "absolute"], ["none"] * slopes
+        options = {"penalty": [0, 0], "lower": free, "upper": free, "keep": [], "weights": ["no"]}
+        rest = [line("loss", loss), *map(line, options, options.values())]
+        return lines if model.largest else lines + rest, [], []
+    assert isinstance(model, Convex)
+    own: Any = model.problem.shape.loss
+    given, weighted = model.problem.options, model.problem.options.weights is not None
+    lines += [
+        line("loss", [type(own).__name__.lower(), *map(decimal, dataclasses.astuple(own))]),
+        line("penalty", map(decimal, (given.penalty.ridge, given.penalty.lasso))),
+        line("lower", [decimal(end) if math.isfinite(end) else "none" for end in given.low]),
+        line("upper", [decimal(end) if math.isfinite(end) else "none" for end in given.high]),
+        line("keep", given.forced),
+        line("weights", ["yes" if weighted else "no"]),
+    ]
+    return lines, [] if given.weights is None else [given.weights], [given.weighted_by] * weighted
+
+
+def state(model: Plain) -> Statement:
+    """Raises UnsupportedError for a model that the checker does not know, or past its limits."""
+    if (reason := refusal(model)) is not None:
+        raise UnsupportedError(f"{model!r} cannot be certified: {reason}")
+    assert isinstance(model, Compiled)
+    width, regression = len(model.data), model.family == "regression"
+    options, weights, last = _regression(model) if regression else ([], [], [])
+    names = list(model.source.columns or [None] * (width - regression))
+    names += [getattr(model.source, "response", None)] * regression + last
+    lines = [FIRST_LINE + "\n", line("model", [model.criterion])]
+    lines += [line("size", [model.n, width, model.h]), *options]
+    lines += [line("column", [json.dumps("" if name is None else str(name))]) for name in names]
+    rows = zip(*map(_column, [*model.data, *weights]), strict=True)
+    text = "".join([*lines, *(line("row", row) for row in rows)]).encode()
+    try:
+        return Statement(model, text, Problem(Reader(io.BytesIO(text))))
+    except Invalid as error:
+        raise UnsupportedError(f"{model!r} cannot be certified: {error}") from None
