@@ -53,16 +53,14 @@ def certify(
     if (reason := _files.obstacle(path)) is not None:
         raise OSError(f"{os.fspath(path)!r}{reason}")
     model, statement = solution.model, state(capability(solution.model))
-    start, stopped = _incumbent(solution, statement, time_limit, gap, progress)
-    if time_limit is not None:
-        time_limit = (
-            max(time_limit - stopped.seconds + stopped.info["compile_seconds"], 0)
-            if stopped
-            else time_limit
-        )
-    settings = {"gap": max(gap, SMALLEST_GAP), "seed": 0, "n_jobs": 1, "executor": None}
-    run = Run(model, time_limit=time_limit, progress=progress, **settings)  # type: ignore[arg-type]
-    if stopped and stopped.status == "interrupted":
+    start, searched = _incumbent(solution, statement, time_limit, gap, progress)
+    if searched and time_limit is not None:
+        time_limit = max(time_limit - searched.seconds + searched.info["compile_seconds"], 0.0)
+    gap = max(gap, SMALLEST_GAP)
+    run = Run(
+        model, time_limit=time_limit, gap=gap, seed=0, n_jobs=1, progress=progress, executor=None
+    )
+    if searched and searched.status == "interrupted":
         run.stop("interrupted")
     with run.active(), Prover(statement, start, run, Path(path).resolve().parent) as prover:
         prover.search()
@@ -103,7 +101,7 @@ def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution
     fit, model = prover.claim.fit, given.model
     claimed, bound = map(prover.in_model_terms, (prover.claim.objective, prover.bound))
     gap = model.gap(claimed, bound)
-    info = {
+    info: dict[str, Any] = {
         "bytes": Path(path).stat().st_size,
         "records": prover.tree.records if prover.tree and prover.bound else 0,
         "improved": model.gap(given.objective, fit.objective) > run.gap,
@@ -111,16 +109,7 @@ def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution
     }
     if gap > run.gap and run.reason is None:
         info["message"] = prover.obstacle or "the fit is exact to rounding, but not provably so"
-    estimate = (
-        "subset",
-        "labels",
-        "coef",
-        "intercept",
-        "location",
-        "scatter",
-        "params",
-        "exact_fit",
-    )
+    estimate = ("subset", "coef", "intercept", "location", "scatter", "exact_fit")
     return dataclasses.replace(
         given,
         **{name: getattr(fit, name) for name in estimate},

@@ -11,8 +11,8 @@ from scipy.special import xlogy
 LOSSES = {
     "Squared": ((), lambda y, eta: cp.square(y - eta)),
     "Absolute": ((), lambda y, eta: cp.abs(y - eta)),
-    "Huber": ((0.4,), lambda y, eta: cp.huber(y - eta, 0.4)),
-    "Quantile": ((0.3,), lambda y, eta: cp.maximum(0.3 * (y - eta), 0.7 * (eta - y))),
+    "Huber": ((0.4,), lambda y, eta, delta: cp.huber(y - eta, delta)),
+    "Quantile": ((0.3,), lambda y, eta, t: cp.maximum(t * (y - eta), (1 - t) * (eta - y))),
     "Logistic": ((), lambda y, eta: cp.logistic(eta) - cp.multiply(y, eta)),
     "Poisson": ((), lambda y, eta: xlogy(y, y) - y - cp.multiply(y, eta) + cp.exp(eta)),
 }
@@ -34,11 +34,12 @@ class Case(NamedTuple):
     optimum: float = np.nan
 
 
-def brute_force(loss, case):
+def brute_force(loss, case, *parameters):
     n, k = case.X.shape
     coef, height, kept = cp.Variable(k), cp.Variable(), cp.Parameter(n, nonneg=True)
     sizes = np.abs(case.X).max(axis=0)  # the solver sees columns of one size
-    losses = LOSSES[loss][1](case.y, case.X / sizes @ coef + height * case.intercept)
+    eta = case.X / sizes @ coef + height * case.intercept
+    losses = LOSSES[loss][1](case.y, eta, *(parameters or LOSSES[loss][0]))
     slopes = cp.multiply(1 / sizes, coef)
     penalty = case.ridge * cp.sum_squares(slopes) + case.lasso * cp.norm1(slopes)
     limits = [

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from operator import mul
 
-from .reader import limit
+from .reader import MEMORY, limit
 
 Vector = Sequence[int]
 
@@ -27,7 +27,7 @@ def denominator(values: Iterable[Fraction]) -> int:
     common = 1
     for own in {value.denominator for value in values}:
         common = math.lcm(common, own)
-        limit(common.bit_length(), "bits in a common denominator")
+        limit(common.bit_length(), "bits in a value of the model")
     return common
 
 
@@ -48,27 +48,26 @@ def orthogonalise(vectors: Sequence[Vector], weights: Vector) -> tuple[list[Vect
         weighted, old = list(map(mul, weights, v[j])), d[j]
         new = dot(weighted, v[j]) // old
         d.append(new or old)
+        limit(len(v) * len(v[j]) * new.bit_length() // 4, MEMORY)
         for k in range(j + 1, len(v)) if new else ():
             share = dot(weighted, v[k]) // old
             v[k] = [(new * a - share * b) // old for a, b in zip(v[k], v[j], strict=True)]
     return v, d
 
 
-def rank(v: Sequence[Vector], weights: Vector) -> int:
-    """The rank of vectors that `orthogonalise` has returned."""
-    return sum(any(map(mul, weights, vector)) for vector in v)
+def rank(vectors: Sequence[Vector], weights: Vector) -> int:
+    return sum(any(map(mul, weights, v)) for v in orthogonalise(vectors, weights)[0])
 
 
 def gram(vectors: Sequence[Vector], weights: Vector, first: int) -> tuple[int, list[int]]:
     """det M for the weighted Gram matrix M, and det M * z' inv(M) z for each row from `first`."""
     v, d = orthogonalise(vectors, weights)
     leverages = [0] * (len(v[0]) - first)
-    if rank(v, weights) < len(v):
+    if not all(any(map(mul, weights, vector)) for vector in v):
         return 0, leverages
     for vector, old, new in zip(v, d, d[1:], strict=False):
-        leverages = [
-            (new * a + b * b) // old for a, b in zip(leverages, vector[first:], strict=True)
-        ]
+        pairs = zip(leverages, vector[first:], strict=True)
+        leverages = [(new * a + b * b) // old for a, b in pairs]
     return d[-1], leverages
 
 

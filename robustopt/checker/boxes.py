@@ -17,9 +17,9 @@ from collections.abc import Sequence
 from fractions import Fraction
 from operator import add, mul, sub
 
-from .algebra import Vector, combine, denominator, dot, orthogonalise, rank, root_above, scaled
+from .algebra import Vector, combine, denominator, dot, rank, root_above, scaled
 from .problem import Problem, take
-from .reader import Reader, limit, number, powers, require, wholes
+from .reader import MEMORY, Reader, limit, number, powers, require, wholes
 
 #: The half-width of the cube.
 CUBE = 2**52
@@ -49,17 +49,13 @@ class Chart:
         self.axes = axes = [wholes(reader.field("axis", size)) for _ in range(size)]
         # Invertible axes that leave each scale to itself reach every c, with a[j] >= 0 for a scale.
         self.first_scale = size - (problem.p if problem.scatter else 1)
-        require(
-            rank(orthogonalise(axes, [1] * size)[0], [1] * size) == size, "the axes are singular"
-        )
+        require(rank(axes, [1] * size) == size, "the axes are singular")
         for k in range(self.first_scale, size):
-            alone = sum(axis[k] != 0 for axis in axes) == 1
-            require(
-                alone and axes[k][k] > 0, "a scale must be positive on its own axis, and else 0"
-            )
+            alone = sum(axis[k] != 0 for axis in axes) == 1 and axes[k][k] > 0
+            require(alone, "a scale must be positive on its own axis, and else 0")
         moving = [[j for j in range(size) if any(axes[j][k] for k in form)] for form in forms]
-        bits = problem.bits + max(abs(v) for axis in axes for v in axis).bit_length() + 60
-        reader.reserve(problem.n * (3 * sum(map(len, moving)) + 4 * size), 2 * bits)
+        self.bits = problem.bits + max(abs(v) for axis in axes for v in axis).bit_length() + 60
+        reader.reserve(problem.n * (3 * sum(map(len, moving)) + 4 * size), 2 * self.bits)
         self.forms = [
             (js, [combine([axes[j][k] for k in form], list(form.values())) for j in js])
             for js, form in zip(moving, forms, strict=True)
@@ -146,6 +142,8 @@ class Chart:
         (first, second), values = powers(words[:2]), wholes(words[2:last])
         # Slopes are in units of 1 / one. A kept row's are its residuals at a point.
         shift, rows = max(-first, -second, 64), [*kept, *sorted(free)]
+        longest = max(map(abs, values)).bit_length() + max(first, second, 0)
+        limit(len(rows) * size * (self.bits + shift + longest), MEMORY)
         one, z = problem.common << shift, [take(columns, rows) for _, columns in self.forms]
         step, point = problem.common << shift + second, [t << shift + first for t in values[:size]]
         slopes = [
@@ -191,9 +189,7 @@ class Chart:
 
     def outside(self, box: Box, j: int) -> bool:
         """Whether coefficient j is below its lower bound in all the box, or above its upper one."""
-        require(
-            self.problem.model == "regression" and 0 <= j < self.problem.p, "no such coefficient"
-        )
+        require(j in self.problem.limited, "this coefficient has no bounds")
         for sign, end in zip((1, -1), self.problem.bounds[j], strict=True):
             if end is not None:  # the largest of sign (b - end u), which is linear in a
                 line = [sign * (axis[j] - end * axis[-1]) for axis in self.axes]

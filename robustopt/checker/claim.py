@@ -21,7 +21,7 @@ def objective(problem: Problem, subset: Sequence[int], estimate: Sequence[Fracti
     require(len(estimate) == problem.p, f"the estimate needs {problem.p} numbers")
     if problem.regression:
         return _residual_losses(problem, subset, estimate)
-    offsets = [[x[i] - m for x, m in zip(problem.table, estimate, strict=True)] for i in subset]
+    offsets = ([x[i] - m for x, m in zip(problem.table, estimate, strict=True)] for i in subset)
     if problem.model == "ltad":
         return sum((abs(r) for row in offsets for r in row), Fraction(0))
     unit = problem.common << 64  # one denominator for all, so that the sum stays short
@@ -60,9 +60,13 @@ def _volume(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction
 def on_plane(problem: Problem, subset: Sequence[int], normal: Sequence[Fraction]) -> bool:
     """Whether the subset lies on a hyperplane once each term changes by ROUNDING of itself."""
     require(len(normal) == len(problem.design), f"a plane needs {len(problem.design)} numbers")
+    *_, y = columns = take(problem.design, subset)
+    # Vast coefficients that cancel must not hide a residual that is large beside the response.
+    most = abs(normal[-1]) * (Fraction(max(y) - min(y), 10**8) + ROUNDING * max(map(abs, y)))
+    for terms in (list(map(mul, normal, z)) for z in zip(*columns, strict=True)):
+        off = abs(sum(terms))
+        if off > ROUNDING * sum(map(abs, terms)) or (problem.regression and off > most):
+            return False
     if problem.regression:
-        allowed = normal[-1] != 0 and len(problem.unlimited) == problem.p
-    else:
-        allowed = problem.scatter and any(normal[1:])
-    terms = (list(map(mul, normal, z)) for z in zip(*take(problem.design, subset), strict=True))
-    return allowed and all(abs(sum(t)) <= ROUNDING * sum(map(abs, t)) for t in terms)
+        return normal[-1] != 0 and not problem.limited
+    return problem.scatter and any(normal[1:])

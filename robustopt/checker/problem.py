@@ -77,7 +77,9 @@ class Problem:
         self.common = denominator(value for column in self.table[:width] for value in column)
         self.weight = denominator(weights)
         largest = max(abs(value.numerator) for row in rows for value in row) + 1
-        self.bits = (largest * self.common * self.weight).bit_length()
+        slopes = (abs(end.numerator) * end.denominator for end in self.slopes or ())
+        self.bits = (largest * self.common * self.weight * max(slopes, default=1)).bit_length()
+        limit(self.bits, "bits in a value of the model")
         reader.reserve(self.n * (width + 2), self.bits)
         self.columns = [scaled(column, self.common) for column in self.table[:width]]
         self.weights = scaled(weights, self.weight)
@@ -106,10 +108,8 @@ class Problem:
             require(slope == 0, "the slopes do not cancel on a coefficient that is free")
             return Fraction(0)
         # The function is concave. Without bounds it peaks at b, or rises for ever towards one.
-        excess, (low, high) = (
-            max(slope - self.lasso, 0) + min(slope + self.lasso, 0),
-            self.bounds[j],
-        )
+        low, high = self.bounds[j]
+        excess = slope - min(max(slope, -self.lasso), self.lasso)
         b = excess / (2 * self.ridge) if self.ridge else Fraction(0)
         if excess and not self.ridge:
             if (end := high if excess > 0 else low) is None:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import BinaryIO
 
 FIRST_LINE = "robustopt certificate 1"
+MEMORY = "bytes of numbers in memory"
 MOST = {
     "bytes in the file": 2**32,
     "bytes in a line": 2**23,
@@ -14,8 +15,8 @@ MOST = {
     "columns": 60,
     "axes": 12,
     "open nodes": 20_000,
-    "bytes of numbers in memory": 2**29,
-    "bits in a common denominator": 4096,
+    "bits in a value of the model": 4096,
+    MEMORY: 2**29,
 }
 _WHOLE = re.compile(r"-?[0-9]{1,1000}")
 _NUMBER = re.compile(r"(-?[0-9]{1,1000})(?:\.([0-9]{1,1000}))?(?:([ep])([-+]?[0-9]{1,4}))?")
@@ -93,7 +94,7 @@ class Reader:
     def reserve(self, count: int, bits: int) -> None:
         """Count the memory of so many integers, before they are made."""
         self.memory += count * (44 + bits // 7)
-        limit(self.memory, "bytes of numbers in memory")
+        limit(self.memory, MEMORY)
 
     def close(self) -> None:
         expected = self.digest.hexdigest()

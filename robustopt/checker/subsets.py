@@ -25,9 +25,8 @@ def fit(problem: Problem, kept: Rows, free: Rows, need: int) -> Fraction:
     if problem.model == "ltad":
         # Wherever the location is, two values are at least their difference from it in all.
         half, columns = len(kept) // 2, map(sorted, take(problem.columns, kept))
-        return Fraction(
-            sum(sum(x[len(x) - half :]) - sum(x[:half]) for x in columns), problem.common
-        )
+        total = sum(sum(x[len(x) - half :]) - sum(x[:half]) for x in columns)
+        return Fraction(total, problem.common)
     require(problem.model == "regression" and problem.slopes is None, "`fit` is not for this model")
     # The residual sum of squares. A penalty or a bound can only add to it.
     *vectors, weights = take([*problem.design, problem.weights], kept)
@@ -50,7 +49,7 @@ def dual(problem: Problem, rows: Rows, slopes: list[int], power: int, spared: in
     # sum(s r) = sum(s y) - sum(b (s'x)), and the penalty's conjugate bounds what b can gain.
     total = dot(s, y) * unit / problem.common
     for j, column in enumerate(x):
-        if (pull := dot(s, column)) or j not in problem.unlimited:
+        if (pull := dot(s, column)) or j in problem.limited:
             total -= problem.conjugate(j, pull * unit / problem.common)
     if problem.largest:  # sum(s r) <= sum|s| max|r|
         return (total / (unit * sum(map(abs, s)))) ** 2 if any(s) else Fraction(0)
@@ -76,14 +75,11 @@ def design(problem: Problem, rows: Rows, weights: list[int]) -> Fraction:
     """
     require(problem.model == "mve" and min(weights) > 0, "`design` is for MVE, with weights over 0")
     det, _ = gram(take(problem.design, rows), weights, len(rows))
-    return Fraction(
-        problem.p**problem.p * det, (sum(weights) * problem.common**2) ** (problem.p + 1)
-    )
+    unit = (sum(weights) * problem.common**2) ** (problem.p + 1)
+    return Fraction(problem.p**problem.p * det, unit)
 
 
 def design_rank(problem: Problem, rows: Rows) -> int:
     """The rank of the unlimited columns of a regression's design, on the rows that have weight."""
-    *columns, weights = take(
-        [*(problem.design[j] for j in problem.unlimited), problem.weights], rows
-    )
-    return rank(orthogonalise(columns, weights)[0], weights)
+    columns = [problem.design[j] for j in problem.unlimited]
+    return rank(take(columns, rows), [problem.weights[i] for i in rows])

@@ -29,25 +29,18 @@ def read_csv(path: str) -> Table:
 def compare(problem: Problem, table: Table) -> str:
     """Match each column by its name, or by its values if it has none. Returns a sentence."""
     named = [values for name, values in table if name and name in problem.names]
-    total = len(table[0][1]) if table else 0
+    require(table, "your table has none of its columns")
+    total = len(table[0][1])
     rows = [i for i in range(total) if not any(math.isnan(values[i]) for values in named)]
     require(len(rows) == problem.n, f"your table has {len(rows)} complete rows, not {problem.n}")
     matched = []
     for j, (name, column) in enumerate(zip(problem.names, problem.table, strict=True)):
-        ours, reason = list(map(as_float, column)), f"your table has no column {name or j!a}"
-        for theirs, values in table:
-            if name in ("", theirs):
-                wrong = [(i, v) for i, v in zip(rows, ours, strict=True) if values[i] != v]
-                if not wrong:
-                    matched.append(theirs)
-                    break
-                i, v = wrong[0]
-                reason = (
-                    f"row {i} of {name!a} is {v} here, and {values[i]} in your table"
-                    if name
-                    else reason
-                )
-        else:
-            raise Invalid(reason)
+        ours = list(map(as_float, column))
+        found = [(own, [values[i] for i in rows]) for own, values in table if name in ("", own)]
+        matched += [own for own, values in found if values == ours][:1]
+        if len(matched) == j and name and found:
+            i, a, b = next(t for t in zip(rows, ours, found[0][1], strict=True) if t[1] != t[2])
+            raise Invalid(f"row {i} of {name!a} is {a} here, and {b} in your table")
+        require(len(matched) > j, f"your table has no match for the column {name or j!a}")
     rest = f", without its {total - len(rows)} incomplete rows" if len(rows) < total else ""
     return f"The data are those of your table's columns {', '.join(map(ascii, matched))}{rest}."

@@ -1,9 +1,10 @@
 """That the leaves cover every subset and every estimate.
 
-A *best pair* is an estimate and a subset of the least objective. Among those it has the least sum
-of losses, and then the highest rank of its design. Each rule that replaces a node keeps some best
-pair, if the node held one. A leaf shows that it holds none, or none under the bound. So if no node
-is left, no objective is under the bound.
+Suppose that some estimate and subset have an objective under the bound. Take a *best pair*: for a
+regression, one of the least objective, then the least sum of losses, and then the highest rank of
+its design; for the other models, any such estimate with its rows of least loss. Each rule that
+replaces a node keeps a best pair, if the node held one, and each leaf shows that it holds none. So
+if no node is left, no objective is under the bound.
 """
 
 from collections.abc import Callable
@@ -73,10 +74,8 @@ class Tree:
                 (j,), (centre, half) = wholes([word]), box
                 require(0 <= j < len(half) and half[j] > 1, "the box cannot be split on that axis")
                 half = [*half[:j], half[j] // 2, *half[j + 1 :]]
-                centres = (
-                    [*centre[:j], centre[j] + w, *centre[j + 1 :]] for w in (-half[j], half[j])
-                )
-                return [Node(start, stop, (centre, half)) for centre in centres]
+                parts = ([*centre[:j], centre[j] + s * half[j], *centre[j + 1 :]] for s in (-1, 1))
+                return [Node(start, stop, (middle, half)) for middle in parts]
             case "settle", [_, _] if chart and box and free:
                 return [self._settled(node, chart, box, *wholes(words))]
             case "thin", [] if problem.regression:
@@ -85,9 +84,8 @@ class Tree:
                 closed = subsets.fit(problem, kept, free, need) >= self.bound
             case "dual", [first, second, *pairs]:
                 (power,), (spared,) = powers([first]), wholes([second])
-                closed = (
-                    subsets.dual(problem, *self._listed(pairs, kept), power, spared) >= self.bound
-                )
+                value = subsets.dual(problem, *self._listed(pairs, kept), power, spared)
+                closed = value >= self.bound
             case "design", _:
                 closed = subsets.design(problem, *self._listed(list(words), kept)) >= self.bound
             case "ends", [] if chart and box:
@@ -97,9 +95,7 @@ class Tree:
             case "tangent", _ if chart and box:
                 closed = chart.tangent(box, kept, free, need, words)
             case _:
-                raise Invalid(
-                    f"a node is still open, and {' '.join([rule, *words])[:40]!a} does not apply"
-                )
+                raise Invalid(f"a node is still open, and this {rule[:40]!a} does not apply to it")
         require(closed, f"`{rule}` does not close this node at the bound")
         return []
 

@@ -23,6 +23,10 @@ _CRITERIA = {
     "mcd": "the log determinant of the subset's covariance, with the divisor h",
     "mve": "log det A, for any ellipsoid (x - c)' inv(A) (x - c) <= 1 that covers the subset",
 }
+_ROUNDED = (
+    "This is an exact fit to rounding: the subset attains it once each term of its hyperplane has "
+    "changed by at most 1e-14 of itself."
+)
 
 
 @dataclass(frozen=True)
@@ -60,9 +64,7 @@ def check(
             normal = reader.numbers("plane")
             require(not normal or claim.on_plane(problem, subset, normal), "a row is off the plane")
             (word,) = reader.field("bound", 1)
-            require(
-                0 <= (bound := number(word)) <= value, "the bound is not from 0 to the objective"
-            )
+            require(0 <= (bound := number(word)) <= value, "the bound is not in [0, objective]")
             require(not (normal and bound), "an exact fit has the bound 0")
             place = False
             notes = [] if table is None else [compare(problem, table)]
@@ -70,14 +72,10 @@ def check(
             Tree(problem, bound, reader).walk(_ticker(reader, size, progress))
             reader.close()
         except Invalid as error:
-            return Verdict(
-                False, reason=f"line {reader.line}: " * (place and reader.line > 0) + str(error)
-            )
+            line = f"line {reader.line}: " if place and reader.line else ""
+            return Verdict(False, reason=line + str(error))
     if normal:
-        value = Fraction(0)
-        notes.append(
-            "This is an exact fit to rounding: the objective is that of the data once each term of the subset's hyperplane has changed by at most 1e-14 of itself."
-        )
+        value, notes = Fraction(0), [_ROUNDED, *notes]
     return _valid(problem, subset, value, bound, notes)
 
 
@@ -103,10 +101,8 @@ def _valid(
 ) -> Verdict:
     gap = float(1 - bound / value) if value else 0.0
     if problem.scatter:  # the gap is on det^(1/p), and the bound allows for the logarithms' error
-        objective, least = (
-            _log(value),
-            _log(bound) - 1e-15 * (bound.numerator * bound.denominator).bit_length(),
-        )
+        objective = _log(value)
+        least = _log(bound) - 1e-15 * (bound.numerator * bound.denominator).bit_length()
         gap = -math.expm1((least - objective) / problem.p) if value else 0.0
     else:
         objective = math.inf if math.isnan(as_float(value)) else float(value)
@@ -128,12 +124,9 @@ def _description(problem: Problem) -> list[str]:
     if not problem.regression:
         return [f"The variables are {', '.join(names)}."]
     *x, y = names[: len(problem.columns)]
-    lines = [
-        f"Regress {y} on {', '.join(['an intercept'] * problem.intercept + x)}" + "."
-        if problem.intercept
-        else f"Regress {y} on {', '.join(x)}, with no intercept."
-    ]
-    lines += [f"The loss is {problem.loss}."] * (not problem.largest)
+    terms = ["an intercept", *x] if problem.intercept else [*x, "no intercept"]
+    lines = [f"Regress {y} on {', '.join(terms)}."]
+    lines += [f"The loss is `{problem.loss}`."] * (not problem.largest)
     lines += [f"It is multiplied by the weights in {names[-1]}."] * problem.weighted
     for alpha, what in ((problem.ridge, "squared"), (problem.lasso, "absolute")):
         lines += [f"Add {as_float(alpha)} times the sum of the {what} slopes."] * (alpha > 0)

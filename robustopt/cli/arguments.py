@@ -14,9 +14,11 @@ _EXAMPLES = """examples:
   robustopt fit mcd sites.xlsx --id site --columns ph,zinc --output flags.csv --plot flags.png
   robustopt fit trimmed claims.csv --response count --loss poisson --coverage 0.9
   robustopt compare lts hbk --response Y --backends bnb,cstep,fsa
+  robustopt fit lts stackloss --response stack.loss --certificate stackloss.cert
+  robustopt verify stackloss.cert --data stackloss
 
 Rows are numbered from 0, starting under the header. The exit status is 0 for an answer, proven or
-not, 2 for bad input and 130 after Ctrl-C."""
+not, 1 for a certificate that is not valid, 2 for bad input and 130 after Ctrl-C."""
 
 
 class UsageError(ValueError):
@@ -79,6 +81,10 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--clusters", "--g", metavar="G", type=int, help="how many, for minw and mind")
     add("--h-min", metavar="N", type=int, help="the fewest rows in a cluster")
     add("--family", choices=["exponential", "normal", "regression"], help="for displacement")
+    _add_format(parser)
+
+
+def _add_format(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("file format (detected unless given)").add_argument
     add("--delimiter", metavar="CHAR", type=_delimiter, help="such as ';', tab, space or none")
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
@@ -137,6 +143,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     add("--json", action="store_true", help="print one JSON object instead of the report")
     add("--output", metavar="FILE", help="write the rows with their flags, as CSV or .xlsx")
     add("--plot", metavar="FILE", help="draw the outliers, as .png, .svg or .pdf")
+    add("--certificate", metavar="FILE", help="write a proof that `robustopt verify` checks")
 
     compare = _add_command(commands, "compare", "hold several backends against the optimum")
     search = compare.add_argument_group("search")
@@ -146,4 +153,13 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     _add_search(search)
     add = compare.add_argument_group("results").add_argument
     add("--json", action="store_true", help="print one JSON object instead of the table")
+
+    use = "check a certificate in exact arithmetic; exit with 1 if it is not valid"
+    verify = commands.add_parser("verify", help=use, description=f"C{use[1:]}.", allow_abbrev=False)
+    add = verify.add_argument
+    add("certificate", metavar="FILE", help="from `robustopt fit --certificate`")
+    add("--data", metavar="TABLE", help="your own table, which it must be about")
+    add("--json", action="store_true", help="print one JSON object instead of the theorem")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: after two seconds")
+    _add_format(verify)
     return parser.parse_args(words)

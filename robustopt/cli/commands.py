@@ -1,29 +1,33 @@
-"""`robustopt fit` and `robustopt compare`."""
+"""`robustopt fit`, `compare` and `verify`."""
 
+import dataclasses
 import sys
 from argparse import Namespace
 from typing import Any
 
 import robustopt as ro
-from robustopt.cli import output, problem
+from robustopt import checker
+from robustopt.cli import certificates, output, problem
 from robustopt.cli.sources import Reading
-from robustopt.cli.table import Table, read_table
+from robustopt.cli.table import Table, read_numbers, read_table
 from robustopt.inference import check_level, report
 from robustopt.models.base import Model
 from robustopt.solvers import registry
 
+NOT_VALID = 1
 INTERRUPTED = 130
+
+
+def _reading(options: Namespace, wanted: list[str]) -> Reading:
+    keys = ("encoding", "delimiter", "decimal", "sheet", "header")
+    return Reading(**{key: vars(options)[key] for key in keys}, wanted=tuple(wanted))
 
 
 def _load(options: Namespace) -> tuple[Model, Table, list[str]]:
     """The model, the table behind it, and the notes on reading it, which are also printed."""
     entry, remarks = problem.checked(options)
     names = [name for word in options.columns or [] for name in word.split(",")[:1]]
-    reading = Reading(
-        **{key: vars(options)[key] for key in ("encoding", "delimiter", "decimal", "sheet")},
-        header=options.header,
-        wanted=tuple(filter(None, [options.response, options.id])) or tuple(names[:1]),
-    )
+    reading = _reading(options, list(filter(None, [options.response, options.id])) or names[:1])
     reading.notes.extend(remarks)
     table = read_table(
         options.file,
@@ -65,17 +69,26 @@ def _numbering(table: Table) -> str:
 def fit(options: Namespace) -> int:
     level = check_level(options.level)
     registry.resolve(options.backend)
-    output.check_targets(options.file, options.output, options.plot)
+    output.check_targets(options.file, options.output, options.plot, options.certificate)
     model, table, notes = _load(options)
+    if options.certificate is not None:
+        certificates.check_model(model)
     solution = ro.solve(model, options.backend, seed=options.seed, **_search(options))
+    proof = None if options.certificate is None else certificates.write(solution, options)
+    interrupted = any(s is not None and s.status == "interrupted" for s in (solution, proof))
+    if proof is not None and (
+        proof.info["improved"] or proof.status == "optimal" != solution.status
+    ):
+        solution = proof
     if options.json:
         text = output.as_json(
             output.solution_fields(solution, table, level)
             | problem.fields(options, table)
-            | {"notes": notes}
+            | {"notes": notes, "certificate": proof and certificates.fields(proof, options)}
         )
     else:
         blocks = report.blocks(solution, level, leverage=options.leverage, name=table.name)
+        blocks += [certificates.sentence(proof, options)] if proof else []
         text = report.as_text([_columns_used(model, table), _numbering(table), *blocks])
     try:  # a reader that closes the pipe must not cost the files, nor a full disk the answer
         print(text, flush=True)
@@ -84,7 +97,7 @@ def fit(options: Namespace) -> int:
             output.write_rows(options.output, solution, table, level)
         if options.plot is not None:
             output.write_plot(options.plot, solution, table, level)
-    return INTERRUPTED if solution.status == "interrupted" else 0
+    return INTERRUPTED if interrupted else 0
 
 
 def compare(options: Namespace) -> int:
@@ -100,3 +113,13 @@ def compare(options: Namespace) -> int:
         print(_columns_used(model, table), result, sep="\n")
     statuses = {run.status for runs in result.solutions.values() for run in runs}
     return INTERRUPTED if "interrupted" in statuses else 0
+
+
+def verify(options: Namespace) -> int:
+    table = None
+    if options.data is not None and (names := certificates.column_names(options.certificate)):
+        reading = _reading(options, [name for name in names if name][-1:])
+        table = [(name, x.tolist()) for name, x in read_numbers(options.data, reading, names)]
+    verdict = checker.check(options.certificate, table, options.progress)
+    print(output.as_json(dataclasses.asdict(verdict)) if options.json else verdict)
+    return 0 if verdict.valid else NOT_VALID

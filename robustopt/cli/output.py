@@ -6,15 +6,14 @@ import dataclasses
 import itertools
 import json
 import math
-import os
 import re
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from robustopt._files import obstacle, replacing
 from robustopt._solution import Solution
 from robustopt.cli.arguments import UsageError
 from robustopt.cli.cells import as_text, is_number
@@ -82,37 +81,25 @@ def solution_fields(solution: Solution, table: Table, level: float) -> dict[str,
     }
 
 
-def check_targets(source: str, rows: str | None, plot: str | None) -> None:
+def check_targets(source: str, rows: str | None, plot: str | None, certificate: str | None) -> None:
     """Refuse, before any work is done, a file that cannot or must not be written."""
     if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
         raise UsageError(f"--plot {plot!r} must end in one of {', '.join(_PICTURES)}")
+    if certificate == "-":
+        raise UsageError("--certificate must name a file")
     if rows == "-" or Path(rows or "").suffix.lower() in (".xls", ".ods", ".json", *_PICTURES):
         raise UsageError(f"--output {rows!r} must name a .csv, .tsv or .xlsx file")
-    for option, name in (("--output", rows), ("--plot", plot)):
+    taken: dict[Path, str] = {}
+    for option, name in (("--output", rows), ("--plot", plot), ("--certificate", certificate)):
         if name is None:
             continue
         path = Path(name).resolve()
-        if path.exists() and not path.is_file():
-            raise UsageError(f"{option} {name!r} is not an ordinary file: name one")
-        if path.exists() and Path(source).exists() and path.samefile(source):
-            raise UsageError(f"{option} {name!r} would overwrite the data: choose another name")
-        writable = os.access(path.parent, os.W_OK) and path.parent.is_dir()
-        if not writable or (path.exists() and not os.access(path, os.W_OK)):
-            raise UsageError(f"{option} {name!r}: it is read-only, or its folder does not exist")
-
-
-@contextlib.contextmanager
-def _replacing(name: str) -> Iterator[Path]:
-    """A draft that takes the file's place once it is complete."""
-    path = Path(name).resolve()
-    draft = path.with_name(f".robustopt-{os.urandom(6).hex()}{Path(name).suffix}")
-    try:
-        yield draft
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        same = path.exists() and Path(source).exists() and path.samefile(source)
+        if other := "the data" if same else taken.get(path):
+            raise UsageError(f"{option} {name!r} would overwrite {other}: choose another name")
+        if (reason := obstacle(name)) is not None:
+            raise UsageError(f"{option} {name!r}{reason}")
+        taken[path] = f"the file of {option}"
 
 
 def _flagged_rows(solution: Solution, table: Table, level: float) -> Iterator[list[Any]]:
@@ -163,7 +150,7 @@ def write_rows(name: str, solution: Solution, table: Table, level: float) -> Non
     rows, suffix = _flagged_rows(solution, table, level), Path(name).suffix.lower()
     if suffix == ".xlsx" and len(table.lines) >= _SHEET_ROWS:
         raise UsageError(f"a sheet holds {_SHEET_ROWS:,} rows at most: give --output a .csv file")
-    with _replacing(name) as draft:
+    with replacing(name) as draft:
         if suffix == ".xlsx":
             _write_workbook(draft, rows)
             return
@@ -181,5 +168,5 @@ def write_plot(name: str, solution: Solution, table: Table, level: float) -> Non
     from robustopt.inference import plots
 
     figure = plots.overview(solution, level, table.name)
-    with _replacing(name) as draft:
+    with replacing(name) as draft:
         figure.savefig(draft, dpi=130)

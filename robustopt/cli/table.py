@@ -152,6 +152,19 @@ def _read_columns(file: str, reading: Reading) -> tuple[list[Column], list[Colum
     return columns, unnamed, delimiter
 
 
+def read_numbers(file: str, reading: Reading, names: Sequence[str]) -> list[tuple[str, Floats]]:
+    """The columns of these names, with their gaps. The name "" asks for all that are numeric."""
+    columns, _, delimiter = _read_columns(file, reading)
+    used = [c for c in columns if c.name in names or ("" in names and c.numeric_share == 1)]
+    samples = [Column(c.name, c.cells[:SAMPLE], c.lines) for c in columns if c not in used]
+    marks = _decimal_marks(used + samples)
+    return [(column.name, column.numbers(marks, delimiter, reading)) for column in used]
+
+
+def _decimal_marks(columns: list[Column]) -> set[str]:
+    return {mark for c in columns if c.numeric_share >= _NEARLY for mark in c.marks}
+
+
 def read_table(
     file: str,
     reading: Reading,
@@ -186,7 +199,7 @@ def read_table(
             raise DataError(f"column {column.name!r} comes twice: rename one, or mend --columns")
         seen.add(column.name)
     samples = [Column(c.name, c.cells[:SAMPLE], c.lines) for c in columns if c not in used]
-    marks = {mark for c in used + samples if c.numeric_share >= _NEARLY for mark in c.marks}
+    marks = _decimal_marks(used + samples)
     values = {column: column.numbers(marks, delimiter, reading) for column in used}
     rows = _complete_rows(values, drop_missing, reading.notes)
     table = Table(

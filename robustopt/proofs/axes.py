@@ -105,7 +105,7 @@ def _location(statement: Statement, claim: Claim) -> Layout:
 def _scatter(statement: Statement, claim: Claim) -> Layout:
     block = statement.model.data[:, claim.fit.subset]
     (p, h), centre = block.shape, block.mean(axis=1)
-    factor = np.linalg.qr((block.T - centre) / np.sqrt(h), mode="r").T
+    factor = np.linalg.qr((block.T - centre) / np.sqrt(h)).R.T
     factor *= np.where(factor.diagonal() < 0, -1.0, 1.0)
     factor += np.diag(1e-16 * np.abs(block).max(axis=1) + 1e-300)
     inverse = np.tril(np.linalg.inv(factor / factor.diagonal()[:, None])) / factor.diagonal()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Claim(NamedTuple):
 
 
 def unit_columns(columns: list[list[int]]) -> Floats:
-    """An orthogonal basis in floats, with rows of about size 1, however ill-conditioned these are."""
+    """An orthogonal basis in floats, however ill-conditioned the columns are."""
     basis, _ = orthogonalise(columns, [1] * len(columns[0]))
     sizes = [max(map(abs, vector)) or 1 for vector in basis]
     return np.array([[v / size for v in vector] for vector, size in zip(basis, sizes, strict=True)])
@@ -82,6 +82,10 @@ def claim_of(statement: Statement, fit: Fit) -> Claim:
     value = exact.objective(problem, fit.subset.tolist(), estimate)
     flat = value and fit.exact_fit is not None and (problem.regression or problem.scatter)
     plane = _plane(problem, fit) if flat else []
-    lines = {"subset": fit.subset, "estimate": words, "objective": [truncated(value, 16)]}
+    lines: dict[str, Any] = {
+        "subset": fit.subset,
+        "estimate": words,
+        "objective": [truncated(value, 16)],
+    }
     text = "".join([*map(line, lines, lines.values()), line("plane", plane)]).encode()
     return Claim(fit, estimate, Fraction(0) if plane else value, text)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from robustopt.checker.reader import number
-from robustopt.kernels.proofs import search
+from robustopt.kernels.proofs.tree import DONE, PAUSED, STUCK, TOO_DEEP
 from robustopt.models.base import Fit
 from robustopt.models.steps import concentrate
 from robustopt.proofs.attempt import Attempt
@@ -27,10 +27,12 @@ _GRACE = 0.5
 _LEAD = 2e4
 #: An incumbent this much better gets new coordinates.
 _RECENTRE = 4
+#: For each tree that is tried, whether it has boxes.
+_TREES = (True, False)
 
 
 class _Race:
-    """Both trees for one share of the objective. The one that is quicker to check finishes first."""
+    """Both trees for one share of the objective. The one that is quicker to check wins."""
 
     def __init__(self, share: float) -> None:
         self.share, self.seconds = share, 0.0
@@ -65,10 +67,9 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
             self.tree.body.close()
 
     def _share_of(self, share: float) -> Fraction:
-        exact_fit = self.claim.fit.exact_fit is not None
-        return number(truncated(self.claim.objective * Fraction(share**self._degree), 12)) * (
-            not exact_fit
-        )
+        if self.claim.fit.exact_fit is not None:
+            return Fraction(0)
+        return number(truncated(self.claim.objective * Fraction(share) ** self._degree, 12))
 
     def in_model_terms(self, value: Fraction) -> float:
         if not self.statement.problem.scatter:
@@ -84,9 +85,8 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
             if hopeless and not climbing:
                 self.obstacle = "a whole proof would pass the checker's limits of size or depth"
                 return
-            due = last.seconds > min(_GRACE, 0.2 * run.remaining()) and rung.seconds < part * (
-                last.seconds + rung.seconds
-            )
+            slow = last.seconds > min(_GRACE, 0.2 * run.remaining())
+            due = slow and rung.seconds < part * (last.seconds + rung.seconds)
             race = rung if climbing and (hopeless or due) else last
             if self._step(race) and race is rung:
                 rung.share = next((share for share in _RUNGS if share > rung.share), 1.0)
@@ -99,24 +99,27 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         if self._translation is None:
             self._translation = Translation(self.statement, self.claim)
         if race.attempts is None:
-            kinds = [True] * self._translation.has_boxes + [False] * (
-                self.statement.problem.model != "lted"
-            )
+            possible = {
+                True: self._translation.has_boxes,
+                False: self.statement.problem.model != "lted",
+            }
+            kinds = [boxes for boxes in _TREES if possible[boxes]]
             race.attempts = [Attempt(self._translation, boxes, self._folder) for boxes in kinds]
+            return False
         attempt = min(race.attempts, key=lambda attempt: attempt.cost)
         bound = min(self._ceiling, self._share_of(race.share))
         status = attempt.advance(bound, 1.05 * attempt.cost + _LEAD)
-        if status == search.DONE:
+        if status == DONE:
             race.close(but=attempt)
             if self.tree is not None:
                 self.tree.body.close()
             self.tree, self.bound = attempt, bound
-        elif status == search.TOO_DEEP:
+        elif status == TOO_DEEP:
             race.attempts.remove(attempt)
             attempt.body.close()
-        elif status != search.PAUSED and not self._improved(attempt):
+        elif status != PAUSED and not self._improved(attempt):
             self._lower(attempt, bound, status)
-        return status == search.DONE
+        return status == DONE
 
     def _improved(self, attempt: Attempt) -> bool:
         model, old = self.statement.model, self.claim
@@ -137,7 +140,7 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
 
     def _lower(self, attempt: Attempt, bound: Fraction, status: int) -> None:
         """Meet a subset that seems to be under the bound, though its refit is not."""
-        if status == search.STUCK:
+        if status == STUCK:
             most = attempt.resolve(bound)
         else:
             most = bound * Fraction(attempt.share * (1 - self._run.gap)) ** self._degree

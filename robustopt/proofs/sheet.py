@@ -131,10 +131,12 @@ class Translation:
         if not self._axes:
             return np.zeros((0, 1, self.problem.n))
         unit = self._common * self.problem.common
-        return np.array([
-            [_floats(combine([axis[k] for k in form], list(form.values())), unit) for axis in self._axes]
+        lines = [
+            _floats(combine([axis[k] for k in form], list(form.values())), unit)
             for form in residuals(self.problem)
-        ])  # fmt: skip
+            for axis in self._axes
+        ]
+        return np.reshape(lines, (-1, len(self._axes), self.problem.n))
 
     def _limits(self, estimate: Sequence[Fraction], own: Layout) -> Floats:
         """Coefficient j is counted from the incumbent's, as the table has it, in its own size."""
@@ -161,7 +163,8 @@ class Translation:
         """What a bound of 1 on some rows is in the certificate."""
         if not self.problem.scatter:
             return self._unit
-        return 1 / math.prod(map(Fraction, self._layout.table.diagonal().tolist())) ** 2
+        diagonal = map(Fraction, self._layout.table.diagonal().tolist())
+        return 1 / math.prod(diagonal, start=Fraction(1)) ** 2
 
     def targets(self, bound: Fraction) -> tuple[float, float]:
         """What a box must exceed, and what the rows must."""

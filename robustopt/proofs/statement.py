@@ -75,7 +75,13 @@ def _regression(model: Compiled) -> tuple[list[str], list[Floats], list[Any]]:
     lines = [line("intercept", ["yes" if model.p > slopes else "no"])]
     if isinstance(model, Linear):
         loss, free = ["squared" if model.power == 2 else "absolute"], ["none"] * slopes
-        options = {"penalty": [0, 0], "lower": free, "upper": free, "keep": [], "weights": ["no"]}
+        options: dict[str, Any] = {
+            "penalty": [0, 0],
+            "lower": free,
+            "upper": free,
+            "keep": [],
+            "weights": ["no"],
+        }
         rest = [line("loss", loss), *map(line, options, options.values())]
         return lines if model.largest else lines + rest, [], []
     assert isinstance(model, Convex)

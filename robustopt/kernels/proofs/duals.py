@@ -22,9 +22,9 @@ def _add(program: Program, i: int, y: float, bend: float, low: float, high: floa
 
 
 @inner
-def _add_rows(sheet: Sheet, m: int, r: Rows) -> int:
+def _add_rows(sheet: Sheet, m: int, r: Rows, program: Program) -> int:
     """A slope for each listed row, or for LMS its two signed parts, whose sum is 1."""
-    p, program, count = len(sheet.limited), r.program, 0
+    p, count = len(sheet.limited), 0
     for i in range(m):
         row = r.listed[i]
         w, tame = sheet.weights[row], sheet.tame[BY_DESIGN, row]
@@ -131,17 +131,19 @@ def _least_value(sheet: Sheet, m: int, share: float, error: float, r: Rows) -> f
 
 
 @inner
-def dual_bound(sheet: Sheet, order: Ints, start: int, target: float, r: Rows, text: Text) -> float:
+def dual_bound(
+    sheet: Sheet, order: Ints, start: int, target: float, r: Rows, program: Program, text: Text
+) -> float:
     """Writes the record of the bound that it returns, unless that is 0."""
-    p, m, minimax, s = len(sheet.limited), 0, sheet.kind == LMS, r.program.s
+    p, m, minimax, s = len(sheet.limited), 0, sheet.kind == LMS, program.s
     for i in range(start):
         r.listed[m] = order[i]
         m += sheet.weights[order[i]] > 1e-12
     if m == 0:
         return 0.0
-    count = _add_limits(sheet, _add_rows(sheet, m, r), r.program)
+    count = _add_limits(sheet, _add_rows(sheet, m, r, program), program)
     goal = np.sqrt(target) if minimax else target
-    if not maximise(r.program, p + minimax, count, goal * (start < sheet.h), 1.05 * goal):
+    if not maximise(program, p + minimax, count, goal * (start < sheet.h), 1.05 * goal):
         return 0.0
     largest = 0.0
     for i in range(m):

@@ -6,10 +6,7 @@ from robustopt.kernels.fits.terms import HIGH, LOW, penalty_at
 from robustopt.kernels.jit import EPS, Floats, Ints, inner
 from robustopt.kernels.numeric.linalg import dot, fill, gather
 from robustopt.kernels.numeric.select import kth_smallest, sum_smallest
-from robustopt.kernels.proofs.state import LMS, LTED, MCD, MVE, Ends, Sheet
-
-#: Every comparison with the target leaves this share of it for rounding.
-MARGIN = 1e-9
+from robustopt.kernels.proofs.state import LMS, LTED, MARGIN, MCD, MVE, Ends, Sheet
 
 
 @inner
@@ -65,14 +62,14 @@ def scale(sheet: Sheet, last: float, other: float) -> float:
 
 
 @inner
-def is_largest(sheet: Sheet) -> bool:
-    return sheet.kind == LMS or sheet.kind == MVE
+def is_largest(kind: int) -> bool:
+    return kind in (LMS, MVE)
 
 
 @inner
 def _trimmed(sheet: Sheet, losses: Floats, start: int, stop: int, e: Ends) -> float:
     need, total = sheet.h - start, 0.0
-    if is_largest(sheet):
+    if is_largest(sheet.kind):
         for i in range(start):
             total = max(total, losses[i])
         edge = kth_smallest(losses[start:], stop - start, need, e.spare) if need else 0.0

@@ -6,6 +6,7 @@ from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import EPS, Floats, Ints, inner
 from robustopt.kernels.numeric.linalg import add_multiple, dot, fill, givens_append
 from robustopt.kernels.numeric.select import kth_smallest, sum_smallest
+from robustopt.kernels.numeric.work import Work
 from robustopt.kernels.proofs.state import LMS, LTAD, MCD, PRIME, Rows, Sheet
 
 #: A column of which the earlier ones leave less than this share is taken to depend on them.
@@ -154,15 +155,15 @@ def scatter_bound(sheet: Sheet, order: Ints, start: int, stop: int, r: Rows) -> 
 
 @inner
 def design_bound(
-    sheet: Sheet, order: Ints, start: int, target: float, r: Rows
+    sheet: Sheet, order: Ints, start: int, target: float, r: Rows, work: Work
 ) -> tuple[float, int]:
     """The bound, and how many rows are listed. Their whole weights are left in `scores`."""
     p, weights, bound, m = len(sheet.table) - 1, r.spare, 0.0, 0
     enough = 1.02 * target ** (1.0 / p)
-    rough = ellipsoid_weights(sheet.table, order, start, 1e-2, enough, weights, r.work)
+    rough = ellipsoid_weights(sheet.table, order, start, 1e-2, enough, weights, work)
     if rough < 0.95 * enough and start < sheet.h:
         return 0.0, 0
-    ellipsoid_weights(sheet.table, order, start, 1e-10, enough, weights, r.work)
+    ellipsoid_weights(sheet.table, order, start, 1e-10, enough, weights, work)
     for size in (1e2, 1e4, 1e8):
         m, total = 0, 0.0
         for i in range(start):

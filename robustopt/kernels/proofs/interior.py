@@ -6,7 +6,7 @@ from robustopt.kernels.jit import Floats, inner
 from robustopt.kernels.numeric.linalg import add_multiple, cholesky, dot, fill
 from robustopt.kernels.proofs.state import Program
 
-#: Rows of `Program.lines`: the multipliers of the two ends and their changes, and the Newton system.
+#: Rows of `Program.lines`: the two ends' multipliers and their changes, and the Newton system.
 _UNDER, _OVER, _UNDER_STEP, _OVER_STEP, _INVERSE, _STEP, _SCALED = range(7)
 _STEPS = 80
 

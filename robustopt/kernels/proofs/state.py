@@ -1,17 +1,18 @@
 """A problem in floats, and the memory of one search."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robustopt.kernels.jit import Floats, Ints, Mask
-from robustopt.kernels.numeric.work import Work, new_work
 
 #: Kinds of criterion. CONVEX is any regression that sums losses and is not plain least squares.
 SQUARES, CONVEX, LMS, LTAD, LTED, MCD, MVE = range(7)
 #: Ranks are taken modulo this prime.
 PRIME = 2_038_074_743
+#: Every comparison with the target leaves this share of it for rounding.
+MARGIN = 1e-9
 
 
 class Sheet(NamedTuple):
@@ -109,8 +110,6 @@ class Rows(NamedTuple):
     spare: Floats
     echelon: Ints
     used: Mask  # columns
-    program: Program
-    work: Work
 
 
 class Text(NamedTuple):
@@ -120,8 +119,8 @@ class Text(NamedTuple):
 
 def new_ends(sheet: Sheet) -> Ends:
     forms, d, n = sheet.z.shape
-    by_form, by_row = np.zeros((3, forms, n)), np.zeros((5, n))
-    return Ends(*np.zeros((2, d)), np.zeros_like(sheet.z), by_row[0], *by_form, *by_row[1:])
+    sizes: list[Any] = [d, d, (forms, d, n), n, *[(forms, n)] * 3, n, n, n, n]
+    return Ends._make(map(np.zeros, sizes))
 
 
 def new_tangents(sheet: Sheet) -> Tangents:
@@ -144,17 +143,15 @@ def new_tangents(sheet: Sheet) -> Tangents:
     )
 
 
+def new_program(sheet: Sheet) -> Program:
+    q = len(sheet.table)
+    size = 2 * sheet.h + 4 * q
+    sizes: list[Any] = [(q, size), q, *[size] * 5, (7, size), (q, q), (2, q)]
+    return Program._make(map(np.zeros, sizes))
+
+
 def new_rows(sheet: Sheet) -> Rows:
     q, n = sheet.table.shape
-    size = 2 * sheet.h + 4 * q
-    program = Program(
-        np.zeros((q, size)),
-        np.zeros(q),
-        *np.zeros((5, size)),
-        lines=np.zeros((7, size)),
-        square=np.zeros((q, q)),
-        small=np.zeros((2, q)),
-    )
     return Rows(
         listed=np.zeros(n, np.int64),
         values=np.zeros(n),
@@ -165,6 +162,4 @@ def new_rows(sheet: Sheet) -> Rows:
         spare=np.zeros(n),
         echelon=np.zeros((q + 1, q), np.int64),
         used=np.zeros(q, bool),
-        program=program,
-        work=new_work(q, n),
     )

@@ -11,8 +11,8 @@ from robustopt.kernels.fits.terms import HIGH, LASSO, LOW, RIDGE, ZERO, least_ti
 from robustopt.kernels.jit import EPS, Floats, Ints, inner
 from robustopt.kernels.numeric.linalg import add_multiple, copy, dot, fill
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
-from robustopt.kernels.proofs.ends import MARGIN, scale
-from robustopt.kernels.proofs.state import LTED, MCD, Ends, Mixture, Sheet, Tangents, Text
+from robustopt.kernels.proofs.ends import scale
+from robustopt.kernels.proofs.state import LTED, MARGIN, MCD, Ends, Mixture, Sheet, Tangents, Text
 from robustopt.kernels.proofs.text import TANGENT, begin, binary, exponent, shortened, whole
 
 _ROUNDS = 16
@@ -148,6 +148,7 @@ def _start(sheet: Sheet, start: int, stop: int, target: float, e: Ends, t: Tange
     steepest = max(sheet.high, -sheet.low)
     t.steps[_GAIN] = 2.0 if sheet.curved else steepest / (_BLUR * width)
     step = min(t.steps[_GAIN] * width / divisor, min(sheet.high, -sheet.low))
+    step = min(step, width / (size + width)) if sheet.kind == LTED else step
     t.steps[_SLOPE_STEP] = 2.0 ** exponent(step / 8)
 
 
@@ -185,12 +186,13 @@ def _round(sheet: Sheet, start: int, stop: int, e: Ends, t: Tangents) -> float:
                 e.spare[i] += abs(own * line[i])
         for i in range(start):
             doubt = e.spare[i] / max(abs(slopes[i]) / max(sheet.high, -sheet.low), 1.0)
-            size = (
-                abs(e.middle[f, i]) + e.spread[f, i] + sheet.curved * min(abs(slopes[i]), sheet.high)
-            )
+            size = abs(e.middle[f, i]) + e.spread[f, i]
+            size += sheet.curved * min(abs(slopes[i]), sheet.high)
             error += e.weights[i] * doubt * size
         for i in range(start, stop):
             own = np.rint(slopes[i] / step)
+            if own * step < sheet.high <= slopes[i] or slopes[i] <= sheet.low < own * step:
+                own += np.sign(slopes[i])  # so that it is cut back to the end
             t.written[f, i] = own if abs(own) < 1e17 else 0.0
             slopes[i] = t.written[f, i] * step
     _cut(sheet, 0, stop, t.slopes)

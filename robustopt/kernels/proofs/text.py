@@ -7,7 +7,7 @@ from robustopt.kernels.proofs.state import Text
 
 _RULES = "row cube split settle thin fit dual design ends outside tangent"
 ROW, CUBE, SPLIT, SETTLE, THIN, FIT, DUAL, DESIGN, ENDS, OUTSIDE, TANGENT = range(11)
-_LETTERS = np.array([list(rule.ljust(8).encode()) for rule in _RULES.split()], np.uint8)
+_LETTERS = np.array([list(rule.ljust(8).encode()) for rule in _RULES.split()], np.int64)
 _SPACE, _NEWLINE, _MINUS, _ZERO, _TIMES_TWO_TO = b" \n-0p"
 
 
@@ -36,7 +36,7 @@ def begin(text: Text, rule: int) -> None:
     _put(text, _NEWLINE)
     for k in range(8):
         if _LETTERS[rule, k] != _SPACE:
-            _put(text, np.int64(_LETTERS[rule, k]))
+            _put(text, _LETTERS[rule, k])
 
 
 @inner

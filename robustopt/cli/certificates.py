@@ -1,0 +1,44 @@
+"""What the command line asks of a certificate, and says about it."""
+
+from argparse import Namespace
+from typing import Any
+
+import robustopt as ro
+from robustopt.checker.problem import Problem
+from robustopt.checker.reader import Invalid, Reader
+from robustopt.models.capabilities import capability
+from robustopt.proofs.statement import state
+
+
+def check_model(model: ro.Model) -> None:
+    """Refuse, before any search, a model that cannot be certified."""
+    state(capability(model))
+
+
+def write(solution: ro.Solution, options: Namespace) -> ro.Solution:
+    """The proof gets a time limit of its own, or none of it after Ctrl-C."""
+    limit = 0.0 if solution.status == "interrupted" else options.time_limit
+    path = options.certificate
+    return ro.certify(solution, path, limit, gap=options.gap, progress=options.progress)
+
+
+def fields(proof: ro.Solution, options: Namespace) -> dict[str, Any]:
+    own = {name: getattr(proof, name) for name in ("status", "objective", "bound", "gap")}
+    return {"file": options.certificate, **own, "bytes": proof.info["bytes"]}
+
+
+def sentence(proof: ro.Solution, options: Namespace) -> str:
+    reason = "" if proof.status == "optimal" else f" ({proof.info.get('message', proof.status)})"
+    return (
+        f"{options.certificate} proves the bound {proof.bound:.8g}, a gap of {proof.gap:.2g}"
+        f"{reason}. `robustopt verify` checks it."
+    )
+
+
+def column_names(path: str) -> list[str]:
+    """A certificate's columns, or none if it is damaged before its data end."""
+    with open(path, "rb") as file:
+        try:
+            return Problem(Reader(file)).names
+        except Invalid:
+            return []
