@@ -19,6 +19,7 @@ EXPERIMENTS = {
     "optimality": "how often, and by how much, each heuristic misses the proven optimum",
     "reach": "the sizes that bnb proves, beside HiGHS and SCIP",
     "census": "the share of published tables that bnb proves, and how often R misses",
+    "certificates": "the sizes of certificates, and the times to write and to check them",
     "speed": "cstep beside R's robustbase, scikit-learn, RobPy and robustat-py",
     "reweighted": "flag rates on clean data, and reweighted fits beside R's",
     "corrections": "the simulation behind the small-sample correction factors",
@@ -45,12 +46,13 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
     parser.add_argument("--data", type=Path, help="a folder with forbes.csv, boston_corrected.csv")
     parser.add_argument("--fresh", action="store_true", help="start again instead of resuming")
+    parser.add_argument("--verify", action="store_true", help="census: check certificates too")
     parser.add_argument("--workers", type=int, help="run replications in this many processes")
     parser.add_argument("--scheduler", help="run replications on the Dask cluster at this address")
     options = parser.parse_args(arguments)
     if options.list:
         for name, summary in EXPERIMENTS.items():
-            print(f"{name:12}{summary}")
+            print(f"{name:14}{summary}")
         return 0
     if options.name is None:
         parser.error("name an experiment, or pass --list")
@@ -63,7 +65,8 @@ def main(arguments: list[str] | None = None) -> int:
     module = importlib.import_module(f"experiments.{options.name.replace('-', '_')}")
     try:
         with contextlib.ExitStack() as stack:
-            module.run(Study(folder, options.quick, options.data, _executor(options, stack)))
+            executor = _executor(options, stack)
+            module.run(Study(folder, options.quick, options.data, executor, options.verify))
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes.", file=sys.stderr)
         return 130

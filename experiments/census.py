@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 import robustopt as ro
-from experiments import peers, tables
+from experiments import certificates, peers, tables
 from experiments.harness import Study, megabytes, panels, seconds, solve
 
 #: Every table gets the first limit. One whose proof then seems within reach starts again.
 LIMIT = 10.0
 _WITHIN_REACH = 1.5
+#: With --verify, one in so many of the tables that are proven within a second is certified.
+_VERIFIED_EVERY = 3
 
 
 class Group(NamedTuple):
@@ -85,6 +87,26 @@ def shortfall_of_r(name: str, table: str, factors: bool, objective: float) -> di
     return {"R": model.gap(found["objectives"][0], objective) if "note" not in found else math.nan}
 
 
+def verification(name: str, table: str, factors: bool, objective: float) -> dict[str, Any]:
+    """Whether exact arithmetic confirms the optimum of `bnb`."""
+    model = _model(name, table, factors)
+    found = certificates.checked(solve(model, "bnb"), LIMIT)
+    refuted = found["valid"] and model.gap(objective, found["attained"]) > 2e-6
+    overshot = found["valid"] and model.gap(objective, found["bound"]) < -1e-8
+    return found | {"disagrees": refuted or overshot}
+
+
+def _verified(study: Study, group: Group, cells: pd.DataFrame) -> dict[str, Any]:
+    quick = cells[cells["seconds"] <= 1][:: 1 if study.quick else _VERIFIED_EVERY]
+    cases = quick[["name", "table", "factors", "objective"]].to_dict("records")
+    if not cases:
+        return {"tables": str(group), "tried": 0}
+    found = study.cells("verified", verification, cases)
+    row = {"tables": str(group), "tried": len(found), "valid": found["valid"].sum()}
+    row |= {"gap closed": (found["gap"] <= 1e-6).sum(), "disagree": found["disagrees"].sum()}
+    return row | {"median check": found["check"].median(), "slowest": found["check"].max()}
+
+
 def _summary(group: Group, cells: pd.DataFrame) -> dict[str, Any]:
     taken = cells.dropna(subset="n")
     times, left = taken["seconds"], taken[~taken["at once"].astype(bool)]
@@ -126,6 +148,9 @@ def run(study: Study) -> None:
     ax.set(xlabel="seconds", ylabel="percent of tables proven")
     ax.legend(fontsize=7)
     study.figure("census", figure)
+    if study.verify:
+        rows = [_verified(study, group, cells) for group, cells in results.items()]
+        study.table("verified", pd.DataFrame(rows), "Certificates beside the optimum of `bnb`.")
     if peers.installed(peers.R):
         rows = [_beside_r(study, g, c) for g, c in results.items() if g.model in ("LTS", "MCD")]
         study.table("robustbase", pd.DataFrame(rows), "robustbase beside the proven optimum.")

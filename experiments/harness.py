@@ -70,6 +70,7 @@ class Study:
     quick: bool = False
     data: Path | None = None
     executor: Executor | None = None
+    verify: bool = False
 
     def cells(
         self,

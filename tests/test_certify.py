@@ -141,7 +141,7 @@ def test_a_time_limit_leaves_the_bound_that_was_reached(limit, path):
 
 
 def test_a_lower_tree_stands_in_for_an_unfinished_one(path, monkeypatch):
-    """The last tree is never given a turn, and the clock stops once half the objective is proven."""
+    """The last tree gets no turn, and the clock stops once half the objective is proven."""
     solution, step = ro.solve(instances.model("LTS", 60, 3, 0)), prover.Prover._step
 
     def rungs_alone(self, race):

@@ -132,7 +132,8 @@ def test_a_changed_value_is_found(proofs, check, tmp_path):
     for lines in proofs.values():
         i = place(lines, "row") + int(lines[place(lines, "subset")].split()[1])
         words = lines[i].split()
-        damaged = changed(lines, i, " ".join(["row", str(value(words[1]) + 1e3), *words[2:]]))
+        j = min(2, len(words) - 1)
+        damaged = changed(lines, i, " ".join(changed(words, j, str(value(words[j]) + 1e3))))
         assert "another objective" in check(damaged).reason
     path = sealed(lines, tmp_path / "renamed.cert")
     path.write_text(path.read_text().replace('column ""', 'column "x"'))
@@ -272,3 +273,9 @@ def test_certificates_of_version_1_are_still_read(file):
     assert verdict.valid and verdict.gap <= 1e-3
     best = 0.83689285 if file.stem == "starsCYG-LTS" else brute_force(lines)
     assert verdict.objective == pytest.approx(best, rel=1e-7)
+
+
+def test_the_example_of_the_format_is_valid(tmp_path):
+    page = (STORED.parent.parent / "docs" / "certificate-format.md").read_text(encoding="utf-8")
+    (tmp_path / "example").write_text(page.split("```text\n")[1].split("```")[0])
+    assert ro.verify(tmp_path / "example").bound == 3

@@ -153,7 +153,7 @@ def dual_bound(
     for i in range(count):
         row, slope = r.listed[i], r.values[i]
         r.listed[m], r.values[m] = row, slope * sheet.tame[BY_DESIGN, row]
-        m += not minimax or abs(slope) > 1e-8 * largest
+        m += not minimax or start == sheet.h or abs(slope) > 1e-8 * largest
     doubt, bound, share, power = _cancel(sheet, m, r), 0.0, 0.0, 0
     if not doubt < np.inf or not 0.0 < largest < np.inf:
         return 0.0
