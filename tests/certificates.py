@@ -82,4 +82,7 @@ def brute_force(lines):
         root = weights ** (0.5 if name == "squared" else 1)
         design = np.column_stack([np.ones((n, int(intercept))), X]) * root[:, None]
         return (oracle.lts if name == "squared" else oracle.lta)(design, y * root, h)
+    usual = np.abs(table).max(axis=1) < 1e6  # CVXPY fails on the others, which no optimum keeps
+    keep = (np.cumsum(usual) - 1)[case.keep]
+    case = case._replace(X=X[usual], y=y[usual], weights=weights[usual], keep=keep)
     return convex_oracle.brute_force(name.title(), case, *map(value, parameters))

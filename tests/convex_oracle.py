@@ -52,10 +52,7 @@ def brute_force(loss, case, *parameters):
         if np.isin(case.keep, rows).all():
             kept.value = case.weights * np.bincount(rows, minlength=n)
             tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
-            try:
-                best = min(best, problem.solve("CLARABEL", **tight))
-            except cp.SolverError:  # as on a gross value
-                best = min(best, problem.solve("HIGHS"))
+            best = min(best, problem.solve("CLARABEL", **tight))
     return best if best > 1e-8 else 0.0
 
 
