@@ -54,7 +54,7 @@ def with_a_poor_claim(model, lines, rows=None):
 
 def value(word):
     digits, _, power = word.partition("p")
-    return float(Fraction(digits) * Fraction(2) ** int(power or 0))
+    return float(min(Fraction(digits) * Fraction(2) ** int(power or 0), 1e300))
 
 
 def brute_force(lines):
@@ -63,8 +63,9 @@ def brute_force(lines):
     (model,), (n, width, h) = fields["model"], map(int, fields["size"])
     rows = [line.split()[1:] for line in lines if line.startswith("row ")][:n]
     table = np.array([list(map(value, row)) for row in rows])
+    usual = np.abs(table).max(axis=1) < 1e6  # some oracles fail on the rest, which they would trim
     if model not in ("regression", "lms"):
-        return oracle.optimum(model.upper(), table, None, h)
+        return oracle.optimum(model.upper(), table[usual], None, h)
     X, y, intercept = table[:, : width - 1], table[:, width - 1], fields["intercept"] == ["yes"]
     if model == "lms":
         return oracle.optimum("LMS", X, y, h, intercept)
@@ -82,7 +83,6 @@ def brute_force(lines):
         root = weights ** (0.5 if name == "squared" else 1)
         design = np.column_stack([np.ones((n, int(intercept))), X]) * root[:, None]
         return (oracle.lts if name == "squared" else oracle.lta)(design, y * root, h)
-    usual = np.abs(table).max(axis=1) < 1e6  # CVXPY fails on the others, which no optimum keeps
     keep = (np.cumsum(usual) - 1)[case.keep]
     case = case._replace(X=X[usual], y=y[usual], weights=weights[usual], keep=keep)
     return convex_oracle.brute_force(name.title(), case, *map(value, parameters))

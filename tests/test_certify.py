@@ -100,6 +100,13 @@ def test_an_exact_fit_is_certified(name, step, path):
     assert verdict.objective == verdict.bound == (-np.inf if name in ("MCD", "MVE") else 0)
 
 
+def test_rows_without_weight_may_lie_off_an_exact_fit(path):
+    x, y = np.arange(9.0), np.array([9, 4, 1, 2, 3, 4, 5, 8, 1.0])
+    model = ro.LTA(3 * x[:, None], y, 7, weights=[0, 0, 1, 2, 1, 2, 1, 1, 1])
+    assert ro.certify(ro.solve(model), path).status == "optimal"
+    assert ro.verify(path).objective == 0
+
+
 @pytest.mark.parametrize("known", [o for o in OPTIMA if o.data != "bushfire"], ids=str)
 def test_classic_optima_are_verified(known, path):
     verdict = verified(ro.certify(ro.solve(known.model(), "bnb"), path), path)
@@ -229,7 +236,7 @@ def test_it_is_held_against_the_readers_table(path):
     )
     other = stars.copy()
     other.loc[5, "log.light"] += 1e-9
-    assert "row 5 of 'log.light'" in ro.verify(path, data=other).reason
+    assert "row 5 of 'log.light' is not" in ro.verify(path, data=other).reason
     assert "46 complete rows" in ro.verify(path, data=stars[1:]).reason
     assert "no match for the column 'log.Te'" in ro.verify(path, data=stars[["log.light"]]).reason
 

@@ -162,6 +162,51 @@ def test_vast_coefficients_forge_no_exact_fit(proofs, check):
     assert "off the plane" in forged.reason
 
 
+def small_file(model, rows, subset, estimate, objective, *rest):
+    head = [
+        "robustopt certificate 1",
+        f"model {model}",
+        f"size {len(rows)} 1 {len(subset.split())}",
+    ]
+    claim = [f"subset {subset}", f"estimate {estimate}".strip(), f"objective {objective}"]
+    return [*head, 'column ""', *(f"row {row}" for row in rows), *claim, *rest, "bound 0", "axes 0"]
+
+
+def test_an_offset_forges_no_exact_fit(check):
+    head = "mcd", [10**15 + k for k in (0, 3, 6)], "0 1 2", "", 6
+    assert check(small_file(*head, "plane")).valid
+    assert "off the plane" in check(small_file(*head, "plane -1000000000000003 1")).reason
+
+
+@pytest.mark.parametrize(
+    ("stated", "own", "same"),
+    [
+        ("0.1", 0.1, True),
+        ("3602879701896397p-55", 0.1, True),
+        ("0.10000000000000000001", 0.1, False),
+        ("1e-400", 0.0, False),
+        ("1e400", np.nan, False),
+        ("1e400", np.inf, False),
+    ],
+)
+def test_the_readers_table_must_be_the_same_to_the_last_digit(stated, own, same, tmp_path):
+    path = sealed(small_file("ltad", [1, 1, stated], "0 1", 1, 0, "plane"), tmp_path / "proof")
+    assert ro.verify(path).valid
+    assert ro.verify(path, data=[1, 1, own]).valid == same
+
+
+def test_the_theorem_rounds_nothing_in_its_own_favour(proofs, check):
+    lines = proofs["Huber", True]
+    lines = changed(lines, place(lines, "upper"), "upper 3.00000000000000000001")
+    i = place(lines, "bound")
+    bound = value(lines[place(lines, "objective")].split()[1]) * (1 - 0.99049)
+    theorem = " ".join(check(changed(lines, i, f"bound {bound}")).theorem.split())
+    assert "at most 3.00000000000000000001." in theorem and "gap is at most 0.991." in theorem
+    tiny = small_file("ltad", [0, "1e-400"], "0 1", 0, "1e-400", "plane")
+    assert "range of floats" in check(tiny).reason
+    assert "out of range" in check(small_file("mve", [0, 1], "0 1", "7e9999 1", 1, "plane")).reason
+
+
 def mutated(lines, rng):
     lines, tree = list(lines), records(lines)
     if rng.random() < 0.6:

@@ -48,7 +48,7 @@ def _volume(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction
     distance in the metric of S is W z' inv(M) z - 1.
     """
     require(len(estimate) == problem.h * problem.largest, "only MVE has weights, one for each row")
-    require(all(w > 0 and w.denominator == 1 for w in estimate), "weights must be whole, over 0")
+    require(all(0 < w < 2**64 and w == int(w) for w in estimate), "a weight is out of range")
     weights = [w.numerator for w in estimate] or [1] * problem.h
     det, leverages = gram(take(problem.design, subset), weights, 0)
     volume = Fraction(det, (sum(weights) * problem.common**2) ** (problem.p + 1))
@@ -60,12 +60,15 @@ def _volume(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction
 def on_plane(problem: Problem, subset: Sequence[int], normal: Sequence[Fraction]) -> bool:
     """Whether the subset lies on a hyperplane once each term changes by ROUNDING of itself."""
     require(len(normal) == len(problem.design), f"a plane needs {len(problem.design)} numbers")
-    *_, y = columns = take(problem.design, subset)
-    # Vast coefficients that cancel must not hide a residual that is large beside the response.
-    most = abs(normal[-1]) * (Fraction(max(y) - min(y), 10**8) + ROUNDING * max(map(abs, y)))
+    # Neither large offsets nor vast coefficients that cancel may hide a residual that matters.
+    columns = take(problem.design, [i for i in subset if problem.weights[i]])
+    ranges = [
+        abs(v) * (max(x, default=0) - min(x, default=0))
+        for v, x in zip(normal, columns, strict=True)
+    ]
+    most = (ranges[-1] if problem.regression else max(ranges)) / 10**8
     for terms in (list(map(mul, normal, z)) for z in zip(*columns, strict=True)):
-        off = abs(sum(terms))
-        if off > ROUNDING * sum(map(abs, terms)) or (problem.regression and off > most):
+        if abs(sum(terms)) > min(ROUNDING * sum(map(abs, terms)), most):
             return False
     if problem.regression:
         return normal[-1] != 0 and not problem.limited

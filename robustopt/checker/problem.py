@@ -61,10 +61,12 @@ class Problem:
 
     def _read_options(self, reader: Reader, slopes: int) -> None:
         self._set_loss(reader.field("loss"))
-        self.ridge, self.lasso = reader.numbers("penalty", 2)
+        sizes = {"penalty": 2, "lower": slopes, "upper": slopes}
+        self.words = {name: reader.field(name, size) for name, size in sizes.items()}
+        self.ridge, self.lasso = map(number, self.words["penalty"])
         require(self.ridge >= 0 and self.lasso >= 0, "a penalty is negative")
-        lower = [None if w == "none" else number(w) for w in reader.field("lower", slopes)]
-        upper = [None if w == "none" else number(w) for w in reader.field("upper", slopes)]
+        lower = [None if w == "none" else number(w) for w in self.words["lower"]]
+        upper = [None if w == "none" else number(w) for w in self.words["upper"]]
         self.bounds[self.intercept :] = zip(lower, upper, strict=True)
         self.forced = self.rows(reader.field("keep"))
         self.weighted = reader.answer("weights")

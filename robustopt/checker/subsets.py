@@ -73,7 +73,8 @@ def design(problem: Problem, rows: Rows, weights: list[int]) -> Fraction:
 
     If A covers them, trace(inv(A) S) <= 1, and a determinant is at most (trace / p)^p.
     """
-    require(problem.model == "mve" and min(weights) > 0, "`design` is for MVE, with weights over 0")
+    require(problem.model == "mve", "`design` is for MVE")
+    require(min(weights) > 0 and max(weights) < 2**64, "a weight is out of range")
     det, _ = gram(take(problem.design, rows), weights, len(rows))
     unit = (sum(weights) * problem.common**2) ** (problem.p + 1)
     return Fraction(problem.p**problem.p * det, unit)

@@ -12,18 +12,28 @@ from .reader import Invalid, require
 Table = Sequence[tuple[str, Sequence[float]]]
 
 
-def as_float(value: str | Fraction) -> float:
+def _as_float(value: str) -> float:
     try:
         return float(value)
-    except (ValueError, OverflowError):
+    except ValueError:
         return math.nan
 
 
 def read_csv(path: str) -> Table:
     with open(path, newline="", encoding="utf-8-sig") as file:
         names, *rows = [row for row in csv.reader(file) if row] or [[]]
-    cells = [[as_float(cell) for cell in row] + [math.nan] * len(names) for row in rows]
+    cells = [[_as_float(cell) for cell in row] + [math.nan] * len(names) for row in rows]
     return [(name.strip(), [row[j] for row in cells]) for j, name in enumerate(names)]
+
+
+def _first_difference(column: Sequence[Fraction], values: Sequence[float]) -> int | None:
+    """A column must be exactly these doubles, or else exactly their shortest decimals."""
+    places = []
+    for reading in (float, repr):
+        exact = (Fraction(reading(v)) if math.isfinite(v) else None for v in values)
+        pairs = enumerate(zip(column, exact, strict=True))
+        places.append(next((i for i, (a, b) in pairs if a != b), len(column)))
+    return None if len(column) in places else max(places)
 
 
 def compare(problem: Problem, table: Table) -> str:
@@ -35,12 +45,11 @@ def compare(problem: Problem, table: Table) -> str:
     require(len(rows) == problem.n, f"your table has {len(rows)} complete rows, not {problem.n}")
     matched = []
     for j, (name, column) in enumerate(zip(problem.names, problem.table, strict=True)):
-        ours = list(map(as_float, column))
         found = [(own, [values[i] for i in rows]) for own, values in table if name in ("", own)]
-        matched += [own for own, values in found if values == ours][:1]
+        matched += [own for own, values in found if _first_difference(column, values) is None][:1]
         if len(matched) == j and name and found:
-            i, a, b = next(t for t in zip(rows, ours, found[0][1], strict=True) if t[1] != t[2])
-            raise Invalid(f"row {i} of {name!a} is {a} here, and {b} in your table")
+            k = _first_difference(column, found[0][1]) or 0
+            raise Invalid(f"row {rows[k]} of {name!a} is not the {found[0][1][k]} of your table")
         require(len(matched) > j, f"your table has no match for the column {name or j!a}")
     rest = f", without its {total - len(rows)} incomplete rows" if len(rows) < total else ""
     return f"The data are those of your table's columns {', '.join(map(ascii, matched))}{rest}."

@@ -1,5 +1,6 @@
 """The whole check, and its result in words."""
 
+import decimal
 import math
 import os
 import sys
@@ -12,7 +13,7 @@ from fractions import Fraction
 from . import claim
 from .problem import Problem
 from .reader import Invalid, Reader, limit, number, require
-from .tables import Table, as_float, compare
+from .tables import Table, compare
 from .tree import Tree
 
 _CRITERIA = {
@@ -24,8 +25,8 @@ _CRITERIA = {
     "mve": "log det A, for any ellipsoid (x - c)' inv(A) (x - c) <= 1 that covers the subset",
 }
 _ROUNDED = (
-    "This is an exact fit to rounding: the subset attains it once each term of its hyperplane has "
-    "changed by at most 1e-14 of itself."
+    "This is an exact fit to rounding: the subset attains it once its values have changed by at "
+    "most 1e-14 of the terms of their hyperplane."
 )
 
 
@@ -61,6 +62,8 @@ def check(
             value = claim.objective(problem, subset, reader.numbers("estimate"))
             (stated,) = reader.numbers("objective", 1)
             require(abs(stated - value) * 10**12 <= value, "the subset has another objective")
+            ordinary = problem.scatter or not value or 1e-305 < value < 1e305
+            require(ordinary, "the objective is past the range of floats")
             normal = reader.numbers("plane")
             require(not normal or claim.on_plane(problem, subset, normal), "a row is off the plane")
             (word,) = reader.field("bound", 1)
@@ -75,7 +78,8 @@ def check(
             line = f"line {reader.line}: " if place and reader.line else ""
             return Verdict(False, reason=line + str(error))
     if normal:
-        value, notes = Fraction(0), [_ROUNDED, *notes]
+        exact = _log(value) if problem.scatter else float(value)
+        value, notes = Fraction(0), [_ROUNDED, f"As they stand, they give {exact!r}.", *notes]
     return _valid(problem, subset, value, bound, notes)
 
 
@@ -105,14 +109,14 @@ def _valid(
         least = _log(bound) - 1e-15 * (bound.numerator * bound.denominator).bit_length()
         gap = -math.expm1((least - objective) / problem.p) if value else 0.0
     else:
-        objective = math.inf if math.isnan(as_float(value)) else float(value)
-        least = float(min(bound, Fraction(sys.float_info.max)))
+        objective, least = float(value), float(bound)
         least = math.nextafter(least, 0) if least > bound else least
+    shown = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING).create_decimal(gap)
     theorem = [
         f"Take the {problem.n} rows in this file, and any subset of h = {problem.h} of them.",
         *_description(problem),
         f"The objective is {_CRITERIA[problem.model]}. It is never under {least!r}.",
-        f"The subset in this file attains {objective!r}, so the gap is at most {gap:.3g}.",
+        f"The subset in this file attains {objective!r}, so the gap is at most {shown:g}.",
         *notes,
     ]
     text = textwrap.fill(" ".join(theorem), 96)
@@ -126,11 +130,13 @@ def _description(problem: Problem) -> list[str]:
     *x, y = names[: len(problem.columns)]
     terms = ["an intercept", *x] if problem.intercept else [*x, "no intercept"]
     lines = [f"Regress {y} on {', '.join(terms)}."]
-    lines += [f"The loss is `{problem.loss}`."] * (not problem.largest)
+    if problem.largest:
+        return lines
+    lines += [f"The loss is `{problem.loss}`."]
     lines += [f"It is multiplied by the weights in {names[-1]}."] * problem.weighted
-    for alpha, what in ((problem.ridge, "squared"), (problem.lasso, "absolute")):
-        lines += [f"Add {as_float(alpha)} times the sum of the {what} slopes."] * (alpha > 0)
-    for name, ends in zip(x, problem.bounds[problem.intercept :], strict=True):
-        for side, end in zip(("least", "most"), ends, strict=True):
-            lines += [] if end is None else [f"The slope of {name} is at {side} {as_float(end)}."]
+    for word, what in zip(problem.words["penalty"], ("squared", "absolute"), strict=True):
+        lines += [f"Add {word} times the sum of the {what} slopes."] * (number(word) > 0)
+    for side, ends in (("least", problem.words["lower"]), ("most", problem.words["upper"])):
+        for name, end in zip(x, ends, strict=True):
+            lines += [f"The slope of {name} is at {side} {end}."] * (end != "none")
     return lines + [f"The subset must hold the rows {problem.forced}."] * bool(problem.forced)

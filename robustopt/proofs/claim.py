@@ -27,6 +27,11 @@ class Claim(NamedTuple):
     text: bytes
 
 
+def is_exact(fit: Fit) -> bool:
+    """With options, an exact fit of the rows that have weight shows only in its objective."""
+    return fit.exact_fit is not None or (fit.coef is not None and fit.objective == 0)
+
+
 def unit_columns(columns: list[list[int]]) -> Floats:
     """An orthogonal basis in floats, however ill-conditioned the columns are."""
     basis, _ = orthogonalise(columns, [1] * len(columns[0]))
@@ -51,13 +56,14 @@ def _estimate(problem: Problem, fit: Fit) -> list[str]:
 
 def _planes(problem: Problem, fit: Fit) -> Iterator[list[Fraction]]:
     """Normals that may hold an exact fit: those of least squares in whole numbers, and our own."""
-    q, rows = len(problem.design), fit.subset.tolist()
+    q, rows = len(problem.design), [i for i in fit.subset.tolist() if problem.weights[i]]
     tagged = [
         [*x, *(int(k == j) for k in range(q))] for j, x in enumerate(take(problem.design, rows))
     ]
     for vector in reversed(orthogonalise(tagged, [1] * len(rows))[0]):
         yield [Fraction(value) for value in vector[-q:]]
-    assert fit.exact_fit is not None
+    if fit.exact_fit is None:
+        return
     own = np.append([-fit.exact_fit.offset] * problem.intercept, fit.exact_fit.normal)
     sizes = np.abs(own) * [
         float(max(map(abs, x)) / problem.common) for x in take(problem.design, rows)
@@ -80,7 +86,7 @@ def claim_of(statement: Statement, fit: Fit) -> Claim:
     problem, words = statement.problem, _estimate(statement.problem, fit)
     estimate = list(map(number, words))
     value = exact.objective(problem, fit.subset.tolist(), estimate)
-    flat = value and fit.exact_fit is not None and (problem.regression or problem.scatter)
+    flat = value and is_exact(fit) and (problem.regression or problem.scatter)
     plane = _plane(problem, fit) if flat else []
     lines: dict[str, Any] = {
         "subset": fit.subset,

@@ -13,7 +13,7 @@ from robustopt.kernels.proofs.tree import DONE, PAUSED, STUCK, TOO_DEEP
 from robustopt.models.base import Fit
 from robustopt.models.steps import concentrate
 from robustopt.proofs.attempt import Attempt
-from robustopt.proofs.claim import claim_of
+from robustopt.proofs.claim import claim_of, is_exact
 from robustopt.proofs.sheet import Translation
 from robustopt.proofs.statement import Statement, line, truncated
 from robustopt.solvers.run import Run
@@ -25,6 +25,8 @@ _RUNG_TIME = {"limited": 0.5, "unlimited": 0.12}
 _GRACE = 0.5
 #: The checker's microseconds by which one tree may run ahead of the other, at the least.
 _LEAD = 2e4
+#: Boxes take longer to write than to check, and rows far less.
+_BOX_EFFORT = 4
 #: An incumbent this much better gets new coordinates.
 _RECENTRE = 4
 #: For each tree that is tried, whether it has boxes.
@@ -67,7 +69,7 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
             self.tree.body.close()
 
     def _share_of(self, share: float) -> Fraction:
-        if self.claim.fit.exact_fit is not None:
+        if is_exact(self.claim.fit):
             return Fraction(0)
         return number(truncated(self.claim.objective * Fraction(share) ** self._degree, 12))
 
@@ -106,7 +108,7 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
             kinds = [boxes for boxes in _TREES if possible[boxes]]
             race.attempts = [Attempt(self._translation, boxes, self._folder) for boxes in kinds]
             return False
-        attempt = min(race.attempts, key=lambda attempt: attempt.cost)
+        attempt = min(race.attempts, key=lambda a: a.cost * (_BOX_EFFORT if a.boxes else 1))
         bound = min(self._ceiling, self._share_of(race.share))
         status = attempt.advance(bound, 1.05 * attempt.cost + _LEAD)
         if status == DONE:
@@ -127,7 +129,7 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         if not model.gap(old.fit.objective, fit.objective) > 1e-3 * self._run.gap:
             return False
         new = claim_of(self.statement, concentrate(model, fit))
-        if new.objective >= old.objective and new.fit.exact_fit is None:
+        if new.objective >= old.objective and not is_exact(new.fit):
             return False
         self.claim = new
         self._ceiling = min(self._ceiling, self._share_of(1 - 0.9 * self._run.gap))

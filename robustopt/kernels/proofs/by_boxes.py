@@ -1,7 +1,9 @@
 """The walk that splits boxes of estimates. It hands a node with few subsets to the other walk."""
 
+import numpy as np
+
 from robustopt.kernels.jit import Floats, inner, kernel
-from robustopt.kernels.numeric.linalg import copy
+from robustopt.kernels.numeric.linalg import copy, dot
 from robustopt.kernels.numeric.select import kth_smallest, rows_through
 from robustopt.kernels.proofs.ends import (
     centre_value,
@@ -33,7 +35,7 @@ from robustopt.kernels.proofs.tree import (
 )
 
 _FINEST = 2.0**-48
-#: No row counts for more than this in the choice of an axis.
+#: In the choice of an axis no row counts for more than this, unless several may be kept that do.
 _GROSS = 400.0
 #: Rows are settled once this share of the free ones can be. A vertical box may then turn thin.
 _WORTH, _WORTH_IF_VERTICAL = 0.2, 0.03
@@ -87,20 +89,23 @@ def _axis_to_split(sheet: Sheet, stop: int, masses: Floats, e: Ends) -> int:
         total = 0.02 * sheet.h
         for f in range(len(e.points)):
             for i in range(stop):
+                e.upper[i] = -(e.points[f, j, i] ** 2) * e.weights[i] * (e.lower[i] == 0.0)
+            cap = max(_GROSS, -kth_smallest(e.upper, stop, min(2 + sheet.h // 16, stop), e.spare))
+            for i in range(stop):
                 mass = 1.0 if largest or not masses[i] * unit < 0.95 else 0.05 + masses[i] * unit
-                total += mass * min(e.points[f, j, i] ** 2 * e.weights[i], _GROSS)
+                total += mass * min(e.points[f, j, i] ** 2 * e.weights[i], cap)
         if e.half[j] > _FINEST and total * e.half[j] ** 2 > most:
             best, most = j, total * e.half[j] ** 2
     return best
 
 
 @inner
-def _few_subsets(m: int, need: int, half: float) -> bool:
+def _few_subsets(m: int, need: int, half: Floats) -> bool:
     """Whether to branch on rows. The smaller the box, the less another split is likely to help."""
     subsets = 1.0
     for k in range(min(need, m - need, 60)):
         subsets *= (m - k) / (k + 1)
-    return subsets <= 3.0 + 0.01 / half
+    return subsets <= 3.0 + 0.01 / np.sqrt(dot(half, half, len(half)))
 
 
 @inner
@@ -171,7 +176,7 @@ def walk_boxes(
             worth = _WORTH_IF_VERTICAL if e.centre[-1] == e.half[-1] and sheet.full_rank else _WORTH
             edges = settled_edges(sheet, start, stop, e)
             start, stop = _settle(sheet.h, start, stop, edges, worth, e, tree)
-        if sheet.kind != LTED and (j < 0 or _few_subsets(stop - start, sheet.h - start, e.half[j])):
+        if sheet.kind != LTED and (j < 0 or _few_subsets(stop - start, sheet.h - start, e.half)):
             push(nodes, tally, start, stop, -1, BY_ROWS)
         elif is_thin(sheet, order, stop, r):
             begin(text, THIN)
