@@ -58,9 +58,20 @@ def sweep(block: Floats, count: int, vector: Floats, m: int) -> None:
 
 
 @inner
+def _inverse_square(j: int, r: Rows) -> float:
+    """The squared length of column j of the factor's inverse, were the columns of length 1."""
+    total = 0.0
+    for a in range(j, -1, -1):
+        rest = 1.0 if a == j else -dot(r.factor[a, a + 1 :], r.strip[a + 1 :], j - a)
+        r.strip[a] = rest / r.factor[a, a] if r.lengths[a] > 0.0 else 0.0
+        total += (r.strip[a] * r.lengths[a]) ** 2
+    return total
+
+
+@inner
 def _orthonormalise(q: int, m: int, r: Rows) -> tuple[int, float]:
     """Gram-Schmidt on the block. Returns its rank, and the relative error of what it spans."""
-    rank, error = 0, 4.0 * (m + q) * EPS
+    rank, condition = 0, 0.0
     for j in range(q):
         line = r.block[j]
         before = np.sqrt(dot(line, line, m))
@@ -69,10 +80,11 @@ def _orthonormalise(q: int, m: int, r: Rows) -> tuple[int, float]:
         sweep(r.block, j, line, m)
         r.factor[j, j] = after = np.sqrt(dot(line, line, m))
         own = after > _DEPENDENT * before and before > 1e-140
-        rank, error = rank + own, error * before / after if own else error
+        rank, r.lengths[j] = rank + own, before if own else 0.0
+        condition += _inverse_square(j, r) if own else 0.0
         for i in range(m):
             line[i] = line[i] / after if own else 0.0
-    return rank, error
+    return rank, 4.0 * (m + q) * EPS * np.sqrt(q * condition + 1.0)
 
 
 @inner

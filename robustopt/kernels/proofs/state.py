@@ -106,6 +106,7 @@ class Rows(NamedTuple):
     block: Floats
     factor: Floats
     strip: Floats
+    lengths: Floats  # of the columns, or 0 for those that are dependent
     scores: Floats
     spare: Floats
     echelon: Ints
@@ -158,6 +159,7 @@ def new_rows(sheet: Sheet) -> Rows:
         block=np.zeros((q + 1, n)),
         factor=np.zeros((q, q)),
         strip=np.zeros(q),
+        lengths=np.zeros(q),
         scores=np.zeros(n),
         spare=np.zeros(n),
         echelon=np.zeros((q + 1, q), np.int64),
