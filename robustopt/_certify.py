@@ -18,7 +18,7 @@ from robustopt.errors import UnsupportedError
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import capability
 from robustopt.proofs.prover import Prover
-from robustopt.proofs.statement import Statement, state
+from robustopt.proofs.statement import Statement, state, within_limits
 from robustopt.solvers.run import Run
 
 #: An answer that is not known to be optimal first gets this long on `bnb`, or a fifth of the limit.
@@ -62,7 +62,8 @@ def certify(
     )
     if searched and searched.status == "interrupted":
         run.stop("interrupted")
-    with run.active(), Prover(statement, start, run, Path(path).resolve().parent) as prover:
+    folder, limits = Path(path).resolve().parent, within_limits(statement.model)
+    with run.active(), limits, Prover(statement, start, run, folder) as prover:
         prover.search()
         with _files.replacing(path) as draft, draft.open("wb") as file:
             prover.write(file)
@@ -114,8 +115,8 @@ def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution
         given,
         **{name: getattr(fit, name) for name in estimate},
         status=Status.OPTIMAL if gap <= run.gap else Status(run.reason or "heuristic"),
-        objective=float(fit.objective),
-        bound=min(bound, float(fit.objective)),
+        objective=claimed,
+        bound=bound,
         gap=gap,
         backend="certify",
         info=info,

@@ -14,6 +14,13 @@ ROUNDING = Fraction(1, 10**14)
 
 def objective(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction]) -> Fraction:
     """Exact, except that LTED's square roots are rounded up."""
+    value = _objective(problem, subset, estimate)
+    ordinary = problem.scatter or not value or 1e-305 < value < 1e305
+    require(ordinary, "the objective is past the range of floats, so the data need other units")
+    return value
+
+
+def _objective(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction]) -> Fraction:
     require(len(subset) == problem.h, f"the subset has {len(subset)} rows, not h")
     require(set(problem.forced) <= set(subset), "the subset leaves out a row that must be kept")
     if problem.scatter:

@@ -62,8 +62,6 @@ def check(
             value = claim.objective(problem, subset, reader.numbers("estimate"))
             (stated,) = reader.numbers("objective", 1)
             require(abs(stated - value) * 10**12 <= value, "the subset has another objective")
-            ordinary = problem.scatter or not value or 1e-305 < value < 1e305
-            require(ordinary, "the objective is past the range of floats")
             normal = reader.numbers("plane")
             require(not normal or claim.on_plane(problem, subset, normal), "a row is off the plane")
             (word,) = reader.field("bound", 1)

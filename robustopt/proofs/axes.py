@@ -9,7 +9,7 @@ from robustopt.checker.problem import Problem
 from robustopt.errors import CoverageWarning
 from robustopt.kernels.jit import Floats
 from robustopt.models.capabilities import Compiled, capability
-from robustopt.models.linear import power_of_two
+from robustopt.models.linear import middle, power_of_two
 from robustopt.models.regression import LTS
 from robustopt.proofs.claim import Claim
 from robustopt.proofs.statement import Statement
@@ -55,30 +55,35 @@ def _curvatures(problem: Problem, sizes: Floats, objective: float) -> Floats:
     )
     for j, (low, high) in enumerate(problem.bounds):
         if low is not None and high is not None:
-            own[j] += (sizes[j] / max(float(high - low), 1e-2 * sizes[j])) ** 2
+            width = float(high - low) if high - low < 1e300 else np.inf
+            own[j] += (sizes[j] / max(width, 1e-2 * sizes[j])) ** 2
     own[: problem.intercept] = 0.0
     return np.minimum(own, 1e12) + 1e-3
 
 
 def _regression(statement: Statement, claim: Claim) -> Layout:
-    (model, _, problem), p = statement, statement.problem.p
+    model, problem, p = statement.model, statement.problem, statement.problem.p
     block = model.data[:, claim.fit.subset]
     x = np.vstack([np.ones((int(problem.intercept), model.h)), block[:-1]])
     fitted = np.array([float(b) for b in claim.estimate])
-    weighty = np.array(problem.weights, bool)[claim.fit.subset]
-    spread = _spread((block[-1] - fitted @ x) * weighty)
+    weights = np.array([problem.weights[i] / problem.weight for i in claim.fit.subset])
+    # Under a penalty the residuals may vanish, and then its size gives theirs.
+    mean = float(claim.objective) / (weights.sum() or 1.0)
+    least = 0.01 * (np.sqrt(mean) if problem.curved else mean)
+    spread = _spread(np.abs(block[-1] - fitted @ x) * (weights > 0) + least)
     plain = len(problem.unlimited) == p
     sizes = np.ones(p)
     if (design := _whitened_design(model, claim, problem.intercept) if plain else None) is None:
         # Each coefficient keeps a column of its own, which its penalty and bounds act on.
         design = np.eye(p)
-        design[1:, 0] = -x[1:].mean(axis=1) * problem.intercept
-        scales = np.array([_spread(column) for column in design @ x])
+        centre = middle(x) * problem.intercept * (np.arange(p) > 0)
+        design[:, 0] -= centre
+        everyone = np.vstack([np.ones((int(problem.intercept), model.n)), model.data[:-1]])
+        pairs = zip(x - centre[:, None], everyone - centre[:, None], strict=True)
+        scales = np.array([_spread(own if own.any() else other) for own, other in pairs])
         design, sizes = design / scales[:, None], spread / scales
-        gram = np.cov(design @ x, bias=True).reshape(p, p) + np.outer(
-            *[(design @ x).mean(axis=1)] * 2
-        )
-        gram += np.diag(_curvatures(problem, sizes, float(claim.objective)))
+        z = (x - centre[:, None]) / scales[:, None]
+        gram = z @ z.T / model.h + np.diag(_curvatures(problem, sizes, float(claim.objective)))
         turned = np.linalg.solve(np.linalg.cholesky(gram), design)
     else:
         turned = design

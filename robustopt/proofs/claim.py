@@ -39,13 +39,17 @@ def unit_columns(columns: list[list[int]]) -> Floats:
     return np.array([[v / size for v in vector] for vector, size in zip(basis, sizes, strict=True)])
 
 
-def _estimate(problem: Problem, fit: Fit) -> list[str]:
+def _estimate(statement: Statement, fit: Fit) -> list[str]:
+    """An intercept or a location may equal a value of the data, so it is written as they are."""
+    problem, notations = statement.problem, statement.notations
     if problem.regression:
         assert fit.coef is not None
-        return list(map(decimal, [fit.intercept or 0.0] * problem.intercept + list(fit.coef)))
+        return [notations[-1](fit.intercept or 0.0)] * problem.intercept + list(
+            map(decimal, fit.coef)
+        )
     if not problem.scatter:
         assert fit.location is not None
-        return list(map(decimal, fit.location))
+        return [write(m) for write, m in zip(notations, fit.location, strict=True)]
     if not problem.largest:
         return []
     z, h = unit_columns(take(problem.design, fit.subset.tolist())), problem.h
@@ -83,7 +87,7 @@ def _plane(problem: Problem, fit: Fit) -> list[str]:
 
 
 def claim_of(statement: Statement, fit: Fit) -> Claim:
-    problem, words = statement.problem, _estimate(statement.problem, fit)
+    problem, words = statement.problem, _estimate(statement, fit)
     estimate = list(map(number, words))
     value = exact.objective(problem, fit.subset.tolist(), estimate)
     flat = value and is_exact(fit) and (problem.regression or problem.scatter)

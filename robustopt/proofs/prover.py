@@ -113,9 +113,11 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         status = attempt.advance(bound, 1.05 * attempt.cost + _LEAD)
         if status == DONE:
             race.close(but=attempt)
-            if self.tree is not None:
-                self.tree.body.close()
-            self.tree, self.bound = attempt, bound
+            worse: Attempt | None = attempt
+            if bound > self.bound:
+                worse, self.tree, self.bound = self.tree, attempt, bound
+            if worse is not None:
+                worse.body.close()
         elif status == TOO_DEEP:
             race.attempts.remove(attempt)
             attempt.body.close()

@@ -1,5 +1,6 @@
 """The exact problem as floats for the search, with the units that take its numbers back."""
 
+import io
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -14,13 +15,13 @@ from robustopt.checker.algebra import (
     root_above,
     scaled,
 )
-from robustopt.checker.boxes import residuals
+from robustopt.checker.boxes import CUBE, Chart
 from robustopt.checker.problem import Problem, take
-from robustopt.checker.reader import MOST
+from robustopt.checker.reader import MOST, Reader
 from robustopt.checker.subsets import design_rank
 from robustopt.errors import UnsupportedError
 from robustopt.kernels.fits.terms import HIGH, LASSO, LOW, RIDGE, ZERO
-from robustopt.kernels.jit import Floats
+from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.proofs import state
 from robustopt.kernels.proofs.state import PRIME, Sheet
 from robustopt.models.linear import power_of_two
@@ -56,8 +57,21 @@ def _log2(power: float) -> int:
 def _kind(problem: Problem) -> int:
     if problem.model != "regression":
         return int(getattr(state, problem.model.upper()))
-    plain = problem.slopes is None and len(problem.unlimited) == problem.p
+    plain = problem.slopes is None and not problem.limited
     return state.SQUARES if plain else state.CONVEX
+
+
+def _cases(problem: Problem) -> Ints:
+    numbers: dict[tuple[int, ...], int] = {}
+    rows = zip(problem.weights, *problem.columns, strict=True)
+    return np.array([numbers.setdefault(row, len(numbers)) for row in rows])
+
+
+def _end(end: Fraction | None, origin: Fraction, size: Fraction, absent: float) -> float:
+    """To leave out a vast bound only weakens a proof."""
+    return (
+        absent if end is None or abs(end - origin) > _VAST * size else float((end - origin) / size)
+    )
 
 
 class Translation:
@@ -65,58 +79,47 @@ class Translation:
 
     def __init__(self, statement: Statement, claim: Claim) -> None:
         self.problem = problem = statement.problem
-        self.objective, self._layout = claim.objective, layout(statement, claim)
-        own = self._layout
-        self._axes, self._common = _whole(
-            own.axes if len(own.axes) <= MOST["axes"] else own.axes[:0]
-        )
+        self.objective = claim.objective
+        self._layout = own = layout(statement, claim)
+        self._axes, self._common = _whole(own.axes[: None if len(own.axes) <= MOST["axes"] else 0])
         weights = np.array([w / problem.weight for w in problem.weights])
         weight = power_of_two(float(weights[claim.fit.subset].mean()) or 1.0)
-        #: What a slope of 1, and then a sum of losses of 1, are in the certificate.
+        # What a slope of 1, and then a sum of losses of 1, are in the certificate.
         slope = own.spread if problem.curved else 1.0
         self._unit = Fraction(slope) * Fraction(own.spread) * Fraction(weight)
-        slope_power = _log2(slope)
-        if problem.scatter:  # nothing divides the residuals, and the cube has whole corners
-            slope_power = self._common.bit_length() - 1 + 52
+        shift = self._common.bit_length() - 1
+        # Nothing divides a scatter's residuals, so its slopes have the size of the whole cube.
+        slope_power = shift + _log2(CUBE) if problem.scatter else _log2(slope)
+        dual_power = _log2(slope) + _log2(weight)
+        pull_powers = [dual_power + _log2(own.spread) - _log2(size) for size in own.sizes]
         functions, common = _whole(own.table)
-        table = np.array(
-            [_floats(combine(f, problem.design), common * problem.common) for f in functions]
-        )
-        sizes = np.abs(table[:-1]).max(axis=0, initial=0.0)
+        unit = common * problem.common
+        table = np.array([_floats(combine(f, problem.design), unit) for f in functions])
+        sizes = np.abs(table[:-1]).max(axis=0, initial=0.0), np.abs(table).max(axis=0)
         low, high = (float(end) / slope for end in problem.slopes or (-math.inf, math.inf))
         design = problem.design[:-1] if problem.regression else []
-        cases: dict[tuple[int, ...], int] = {}
+        residues = np.array([v % PRIME for x in design for v in x], np.int64)
         rank = design_rank(problem, range(problem.n)) if problem.regression else 0
         self.sheet = Sheet(
             kind=_kind(problem),
             h=problem.h,
-            z=self._chart(),
+            z=self._chart(statement.memory),
             table=table,
-            tame=_TAME / np.maximum([sizes, np.abs(table).max(axis=0)], _TAME),
+            tame=_TAME / np.maximum(sizes, _TAME),
             weights=weights / weight,
-            cases=np.array(
-                [
-                    cases.setdefault(c, len(cases))
-                    for c in zip(problem.weights, *problem.columns, strict=True)
-                ]
-            ),
-            residues=np.array([[v % PRIME for v in x] for x in design], np.int64).reshape(
-                -1, problem.n
-            ),
+            cases=_cases(problem),
+            residues=residues.reshape(len(design), problem.n),
             full_rank=rank if problem.h - len(problem.forced) >= rank else 0,
             low=low,
             high=high,
             curved=problem.curved,
-            limited=np.array([j not in problem.unlimited for j in range(len(design))], bool),
+            limited=np.isin(np.arange(len(design)), problem.limited),
             limits=self._limits(claim.estimate[: len(design)], own),
             lines=self._lines(claim.estimate[: len(design)], own),
             slope_power=slope_power,
-            point_power=slope_power - self._common.bit_length() + 1,
-            dual_power=_log2(slope) + _log2(weight),
-            pull_powers=np.array(
-                [_log2(slope) + _log2(own.spread) + _log2(weight) - _log2(s) for s in own.sizes],
-                np.int64,
-            ),
+            point_power=slope_power - shift,
+            dual_power=dual_power,
+            pull_powers=np.array(pull_powers, np.int64),
         )
 
     @property
@@ -127,16 +130,19 @@ class Translation:
         axes = self._axes if boxes else []
         return "".join([line("axes", [len(axes)]), *(line("axis", axis) for axis in axes)])
 
-    def _chart(self) -> Floats:
-        if not self._axes:
-            return np.zeros((0, 1, self.problem.n))
-        unit = self._common * self.problem.common
-        lines = [
-            _floats(combine([axis[k] for k in form], list(form.values())), unit)
-            for form in residuals(self.problem)
-            for axis in self._axes
-        ]
-        return np.reshape(lines, (-1, len(self._axes), self.problem.n))
+    def _chart(self, memory: int) -> Floats:
+        """The residuals as the checker has them, so its limits apply here too."""
+        n, size = self.problem.n, len(self._axes)
+        if not size:
+            return np.zeros((0, 1, n))
+        reader = Reader(io.BytesIO(self.axes_text(True).encode()))
+        reader.field("axes")
+        reader.memory = memory
+        forms = Chart(self.problem, Fraction(0), size, reader).forms
+        z = np.zeros((len(forms), size, n))
+        for f, (axes, columns) in enumerate(forms):
+            z[f, axes] = [_floats(x, self._common * self.problem.common) for x in columns]
+        return z
 
     def _limits(self, estimate: Sequence[Fraction], own: Layout) -> Floats:
         """Coefficient j is counted from the incumbent's, as the table has it, in its own size."""
@@ -146,8 +152,8 @@ class Translation:
             limits[RIDGE, j] = problem.ridge * size * size / self._unit * (j >= problem.intercept)
             limits[LASSO, j] = problem.lasso * size / self._unit * (j >= problem.intercept)
             limits[ZERO, j] = -origin / size
-            limits[LOW, j] = -math.inf if low is None else (low - origin) / size
-            limits[HIGH, j] = math.inf if high is None else (high - origin) / size
+            limits[LOW, j] = _end(low, origin, size, -math.inf)
+            limits[HIGH, j] = _end(high, origin, size, math.inf)
         return limits
 
     def _lines(self, estimate: Sequence[Fraction], own: Layout) -> Floats:

@@ -1,10 +1,11 @@
 """The head of a certificate: the model and its data, to the last digit."""
 
+import contextlib
 import dataclasses
 import io
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ class Statement(NamedTuple):
     model: Compiled
     text: bytes
     problem: Problem
+    notations: list[Callable[[float], str]]  # how each column is written
+    memory: int  # the checker's count so far
 
 
 def refusal(model: Plain) -> str | None:
@@ -58,15 +61,14 @@ def truncated(value: Fraction, digits: int) -> str:
     return f"{'-' * (value < 0)}{text[0]}.{text[1:]}e{power - digits + len(text) - 1}"
 
 
-def _column(values: Floats) -> list[str]:
+def _binary(value: float) -> str:
+    top, bottom = float(value).as_integer_ratio()
+    return f"{top}p-{bottom.bit_length() - 1}" if bottom > 1 else str(top)
+
+
+def _notation(values: Floats) -> Callable[[float], str]:
     """Numbers of up to 15 digits are meant as decimals. Others are the binary numbers in memory."""
-    floats = values.tolist()
-    if all(float(f"{value:.15g}") == value for value in floats):
-        return list(map(decimal, floats))
-    ratios = (value.as_integer_ratio() for value in floats)
-    return [
-        f"{top}p-{bottom.bit_length() - 1}" if bottom > 1 else str(top) for top, bottom in ratios
-    ]
+    return decimal if all(float(f"{value:.15g}") == value for value in values.tolist()) else _binary
 
 
 def _regression(model: Compiled) -> tuple[list[str], list[Floats], list[Any]]:
@@ -98,6 +100,15 @@ def _regression(model: Compiled) -> tuple[list[str], list[Floats], list[Any]]:
     return lines, [] if given.weights is None else [given.weights], [given.weighted_by] * weighted
 
 
+@contextlib.contextmanager
+def within_limits(model: Plain) -> Iterator[None]:
+    """Turn what the checker would not accept into a refusal."""
+    try:
+        yield
+    except Invalid as error:
+        raise UnsupportedError(f"{model!r} cannot be certified: {error}") from None
+
+
 def state(model: Plain) -> Statement:
     """Raises UnsupportedError for a model that the checker does not know, or past its limits."""
     if (reason := refusal(model)) is not None:
@@ -110,9 +121,12 @@ def state(model: Plain) -> Statement:
     lines = [FIRST_LINE + "\n", line("model", [model.criterion])]
     lines += [line("size", [model.n, width, model.h]), *options]
     lines += [line("column", [json.dumps("" if name is None else str(name))]) for name in names]
-    rows = zip(*map(_column, [*model.data, *weights]), strict=True)
+    columns = [*model.data, *weights]
+    notations = list(map(_notation, columns))
+    rows = zip(
+        *(map(write, x.tolist()) for write, x in zip(notations, columns, strict=True)), strict=True
+    )
     text = "".join([*lines, *(line("row", row) for row in rows)]).encode()
-    try:
-        return Statement(model, text, Problem(Reader(io.BytesIO(text))))
-    except Invalid as error:
-        raise UnsupportedError(f"{model!r} cannot be certified: {error}") from None
+    with within_limits(model):
+        problem = Problem(reader := Reader(io.BytesIO(text)))
+    return Statement(model, text, problem, notations[:width], reader.memory)

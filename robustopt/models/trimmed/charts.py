@@ -164,8 +164,9 @@ class Problem(NamedTuple):
         own[RIDGE] = options.penalty.ridge / unit * rates * rates
         own[LASSO] = options.penalty.lasso / unit * rates
         own[ZERO] = -origin[limited] / rates
-        own[LOW] = (options.low - origin[:-1])[limited] / rates
-        own[HIGH] = (options.high - origin[:-1])[limited] / rates
+        with np.errstate(over="ignore"):  # a bound that far from the origin is none
+            own[LOW] = (options.low - origin[:-1])[limited] / rates
+            own[HIGH] = (options.high - origin[:-1])[limited] / rates
         return limits
 
 
