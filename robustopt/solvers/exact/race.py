@@ -21,6 +21,10 @@ _FIRST_TURN, _LONGEST_TURN = 0.4, 30.0
 _SOON = 0.8
 #: Nodes in a probe: for each second of the turn, and at least and at most.
 _PROBE_RATE, _FEWEST, _MOST = 100, 12, 1000
+#: A rival that is thought to need this many times as long is not probed again.
+_FAR = 1000.0
+#: A probe over n rows waits until the search has taken n² times this many seconds.
+_ROW_PROBE = 2e-5
 #: A proof is given up for a bound if it should take this many times the time left. With no limit,
 #: the time left counts as _PATIENCE, and the bound gets _ASIDE seconds.
 _HOPELESS, _PATIENCE, _ASIDE = 5.0, 600.0, 10.0
@@ -39,6 +43,8 @@ class Race:
         self.searches = {name: Search(ledger, _PLANTERS[name]) for name in names}
         #: The seconds that each tree is thought to need, as of its last probe.
         self.left: dict[str, float] = {}
+        #: The incumbent's magnitude when a tree was last probed as a rival.
+        self.probed_at: dict[str, float] = {}
         self.blocks: Blocks | None = None
         self.probes = 0
 
@@ -80,10 +86,9 @@ class Race:
         prospect = math.inf if ended else self._prospect(last)
         if prospect > _SOON:
             for name, other in self.searches.items():
-                # A probe may have to compile its tree, and this one's forecast is seldom far off.
-                slow = name == "parameter" and self._forecast(name) > 3 * prospect
-                if name != last and not slow and not other.spent:
+                if name != last and not other.spent and self._may_rival(name, prospect, search):
                     self.left[name] = self._estimate(name, turn / 2)
+                    self.probed_at[name] = self.ledger.magnitude
         known = [name for name in self.searches if name in self.left]
         if not known:
             return None
@@ -93,6 +98,17 @@ class Race:
             return None
         self.run.expect(self.left[best])
         return best
+
+    def _may_rival(self, name: str, prospect: float, leader: Search) -> bool:
+        """Whether a tree that has not run is worth the cost of a probe."""
+        if self.probed_at.get(name) == self.ledger.magnitude and self.left[name] > _FAR * prospect:
+            return False
+        # A probe may have to compile its tree, and this one's forecast is seldom far off.
+        if name == "parameter":
+            return self._forecast(name) <= 3 * prospect
+        # Ties can belie the forecast of a tree over rows, but its probe takes n steps of n rows.
+        cheap = _ROW_PROBE * self.model.n**2 <= max(leader.spent, _FIRST_TURN)
+        return cheap or self._forecast(name) <= _FAR * prospect
 
     def _forecast(self, name: str) -> float:
         return forecast(self.model).get(name, math.inf) / self.run.n_jobs
