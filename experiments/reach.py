@@ -129,7 +129,7 @@ def series(name: str, size: list[int], seeds: int) -> dict[str, Any]:
 
 
 def _outcome(proven: bool, spent: float, gap: float | None) -> str:
-    return f"{spent:.3g} s" if proven else f"gap {100 * (1 if gap is None else gap):.3g}%"
+    return f"{spent:.3g} s" if proven else f"gap {100 * min(1 if gap is None else gap, 1):.3g}%"
 
 
 def scip(model: Any, best: ro.Solution) -> str:

@@ -16,7 +16,7 @@ from support import assert_proven, build, rescaled, small_case, worst_subset
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
-from robustopt.formulations import Auto, BigM, Cuts, big_m
+from robustopt.formulations import Auto, BigM, Cuts, big_m, enclosure
 from robustopt.formulations.interfaces import highs
 from robustopt.solvers import HiGHS
 from robustopt.solvers.milp import cuts
@@ -301,3 +301,18 @@ def test_bad_options_are_named():
         HiGHS(formulation=ro.formulations.BigM)
     with pytest.raises(ro.UnsupportedError, match="have a big-M program"):
         ro.solve(ro.MCD(model.X), HiGHS(formulation=BigM()))
+
+
+@pytest.mark.parametrize("name", ["LTA", "LTAD"])
+def test_a_stop_is_heard_while_the_ranges_are_gathered(name, monkeypatch):
+    model, summary, gathered = instances.model(name, 500, 3, 0), enclosure._summary, []
+
+    def interrupted(ends, spans, h):
+        if len(ends[0]) > 1:
+            signal.raise_signal(signal.SIGINT)
+        return summary(ends, (gathered.append(len(span[0])) or span for span in spans), h)
+
+    monkeypatch.setattr(enclosure, "_summary", interrupted)
+    solution = ro.solve(model, "highs")
+    assert solution.status == "interrupted" and 0 < sum(gathered) <= 401
+    assert solution.bound <= ro.solve(model, "bnb").objective

@@ -4,6 +4,7 @@ The parameter tree runs with that objective as a fixed cutoff, and the boxes tha
 hold all such estimates.
 """
 
+import contextlib
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
@@ -28,6 +29,8 @@ _ENOUGH_BOXES = 30_000
 #: The most boxes that are kept, and the most rows times corners that are visited.
 _BOXES = 1_000_000
 _WORK = 4e10
+#: Once they are confined, the most boxes times residuals, each of whose ranges must be computed.
+_RANGES = 100_000_000
 #: Boxes in one call of the kernel, and the nodes that it visits under each.
 _BATCH = 500
 _DIVE = 32
@@ -66,8 +69,11 @@ def _sizes(low: Floats, high: Floats) -> tuple[Floats, Floats]:
     return np.maximum(np.maximum(low, -high), 0.0), np.maximum(-low, high)
 
 
-def _chunks(boxes: Floats, n: int) -> Iterator[Floats]:
-    return iter(np.array_split(boxes, 1 + len(boxes) * n // 200_000))
+def _chunks(boxes: Floats, n: int, stopped: Callable[[], bool]) -> Iterator[Floats]:
+    for k, part in enumerate(np.array_split(boxes, min(1 + len(boxes) * n // 200_000, len(boxes)))):
+        if k and stopped():
+            raise _Unbounded
+        yield part
 
 
 def _is_singular(design: Floats) -> bool:
@@ -123,11 +129,13 @@ class _Sieve:
         stuck = np.append(out.special[:left] != 0, np.zeros(len(boxes) - begun, bool))
         return np.concatenate([out.nodes[:left], boxes[begun:]]), stuck
 
-    def refine(self, boxes: Floats, width: float, thin: float) -> tuple[Floats, bool]:
+    def refine(
+        self, boxes: Floats, width: float, thin: float, room: int = _BOXES
+    ) -> tuple[Floats, bool]:
         """Split to a width, depth first. Also returns whether there was time and room for it."""
         coarse = self.coarse(boxes, width)
         waiting, done, count = boxes[coarse], [boxes[~coarse]], len(boxes)
-        while len(waiting) and self.work < _WORK and count < _BOXES and not self.stopped():
+        while len(waiting) and self.work < _WORK and count < room and not self.stopped():
             found, stuck = self.split(np.ascontiguousarray(waiting[-_BATCH:]), thin)
             again = self.coarse(found, width) & ~stuck
             waiting = np.concatenate([waiting[:-_BATCH], found[again]])
@@ -141,10 +149,11 @@ class _Sieve:
     def confine(self, boxes: Floats) -> Floats:
         return boxes
 
-    def survivors(self, boxes: Floats) -> Floats:
-        boxes = self.confine(boxes)
+    def survivors(self, boxes: Floats, residuals: int = 1) -> Floats:
+        """`residuals` counts those of one row."""
+        boxes, room = self.confine(boxes), min(_RANGES // (residuals * self.model.n), _BOXES)
         for width in _WIDTHS:
-            boxes, whole = self.refine(boxes, width, 0.0)
+            boxes, whole = self.refine(boxes, width, 0.0, room)
             enough = min(3 * self.model.n**3, _BOXES if width > 1 else _ENOUGH_BOXES)
             if not whole or len(boxes) > enough:  # few rows need no fine ranges
                 break
@@ -261,6 +270,15 @@ def _summary(
     return Enclosure(ends[0].min(axis=0), ends[1].max(axis=0), low, -high, least, kept, trimmed)
 
 
+def _spans(
+    boxes: Floats, z: Floats, stopped: Callable[[], bool]
+) -> Iterator[tuple[Floats, Floats]]:
+    """The ends [box, 1, i] of each row's residual in boxes of fits, some boxes at a time."""
+    for part in _chunks(boxes, z.shape[1], stopped):
+        low, high = _ratio(*_products(part, z), part)
+        yield low[:, None], high[:, None]
+
+
 def _found(boxes: Floats, level: float) -> Floats:
     if len(boxes) == 0:
         raise ValueError(f"no estimate has an objective of at most {level!r}")
@@ -285,11 +303,10 @@ def enclose_fits(
     sieve = _FitSieve(model, frame, level, stopped, every, np.arange(model.n))
     try:
         boxes = _found(sieve.survivors(sieve.roots()), level)
+        spans = _spans(boxes, z, stopped)
+        return _summary(_ratio(-boxes[:, q:-1], -boxes[:, : q - 1], boxes), spans, model.h)
     except _Unbounded:
         return None
-    ranges = (_ratio(*_products(part, z), part) for part in _chunks(boxes, model.n))
-    spans = ((low[:, None], high[:, None]) for low, high in ranges)
-    return _summary(_ratio(-boxes[:, q:-1], -boxes[:, : q - 1], boxes), spans, model.h)
 
 
 def enclose_predictors(
@@ -316,19 +333,26 @@ def enclose_predictors(
         lower = np.where(slopes[0] > 0, values[0], np.where(slopes[1] < 0, values[1], 0.0))
         return np.where(z[FORCED], -1.0, lower), np.where(z[FORCED], -1.0, values.max(axis=0))
 
-    design = np.vstack([z[:p], np.zeros(model.n)])
-    ranges = (_ratio(*_products(part, design), part) for part in _chunks(boxes, model.n))
-    spans = ((low[:, None], high[:, None]) for low, high in ranges)
-    return _summary(_ratio(boxes[:, :p], boxes[:, p + 1 : -1], boxes), spans, model.h, losses)
+    spans = _spans(boxes, np.vstack([z[:p], np.zeros(model.n)]), stopped)
+    try:
+        return _summary(_ratio(boxes[:, :p], boxes[:, p + 1 : -1], boxes), spans, model.h, losses)
+    except _Unbounded:
+        return None
 
 
 def enclose_points(
     model: Linear, frame: Frame, level: float, box: Floats, stopped: Callable[[], bool]
 ) -> Enclosure:
     """Bound the locations in a box whose objective is at most `level`."""
-    boxes, z = box[None], frame.z
+    z = frame.z
+
+    def around(boxes: Floats, stopped: Callable[[], bool]) -> Enclosure:
+        halves = (np.hsplit(part[:, :, None], 2) for part in _chunks(boxes, z.size, stopped))
+        low, high = np.hsplit(boxes, 2)
+        return _summary((low, high), ((z - most, z - least) for least, most in halves), model.h)
+
     if len(z) <= MAX_DIMENSION:
-        boxes = _found(_Sieve(model, frame, level, stopped).survivors(boxes), level)
-    halves = (np.hsplit(part[:, :, None], 2) for part in _chunks(boxes, z.size))
-    low, high = np.hsplit(boxes, 2)
-    return _summary((low, high), ((z - most, z - least) for least, most in halves), model.h)
+        boxes = _Sieve(model, frame, level, stopped).survivors(box[None], len(z))
+        with contextlib.suppress(_Unbounded):
+            return around(_found(boxes, level), stopped)
+    return around(box[None], bool)
