@@ -59,11 +59,14 @@ class Race:
                 ledger.offer(first_incumbent(self.model, None, run))
                 self.given = False
             turn = min(max(run.elapsed() - began, _FIRST_TURN), _LONGEST_TURN)
+            earlier = self.left.get("parameter", 0.0)
             if (following := self._choose(name, turn)) is None:
                 break
             name = following
             if self.searches[name].spent:
-                self._bound_if_hopeless(self.left[name], run.elapsed() - began)
+                # One probe of boxes can be far too high, and must not cost a proof its time.
+                needed = min(self.left[name], earlier if name == "parameter" else math.inf)
+                self._bound_if_hopeless(needed, run.elapsed() - began)
             if ledger.closed:
                 break
         outcome = ledger.outcome()
