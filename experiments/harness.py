@@ -5,6 +5,7 @@ import math
 import multiprocessing
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ import robustopt as ro
 
 def solve(model: ro.Model, backend: Any = "auto", **options: Any) -> ro.Solution:
     """`robustopt.solve`, except that Ctrl-C ends the study instead of spoiling a cell."""
-    solution = ro.solve(model, backend, progress=False, **options)
+    with warnings.catch_warnings(action="ignore", category=ro.DegenerateWarning):
+        solution = ro.solve(model, backend, progress=False, **options)
     if solution.status == "interrupted":
         raise KeyboardInterrupt
     return solution

@@ -1,4 +1,4 @@
-"""Flags and scales on clean data, and reweighted fits beside R's robustbase (a black box)."""
+"""Flags, scales and intervals, and reweighted fits beside R's robustbase (a black box)."""
 
 import json
 import shutil
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import robustopt as ro
+from experiments import detection
 from experiments.corrections import classical_scale, clean
 from experiments.harness import Study, panels, solve, standard_error
 from experiments.instances import REGRESSIONS, classic
@@ -133,9 +134,11 @@ def beside_r(data: str, estimator: str) -> dict[str, Any]:
 
 def run(study: Study) -> None:
     calibration(study)
+    detection.intervals(study)
     if not has_robustbase():
         print("R with robustbase is not installed: that comparison is skipped.", file=sys.stderr)
         return
+    detection.detection(study)
     names = TABLES[: 2 if study.quick else None]
     cases = [{"data": name, "estimator": "LTS"} for name in names]
     cases += [{"data": name, "estimator": "MCD"} for name in [*names, "bushfire"]]

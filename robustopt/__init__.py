@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from robustopt import datasets, losses, penalties, solvers
 from robustopt._solution import Solution, Status
 from robustopt._solve import solve
-from robustopt.errors import CoverageWarning, DataError, UnsupportedError
+from robustopt.errors import CoverageWarning, DataError, DegenerateWarning, UnsupportedError
 from robustopt.models.base import Fit, Model
 from robustopt.models.location import LTAD, LTED
 from robustopt.models.regression import LMS, LTA, LTS, TrimmedRegression
@@ -41,6 +41,7 @@ __all__ = [
     "ConvexModel",
     "CoverageWarning",
     "DataError",
+    "DegenerateWarning",
     "Family",
     "Fit",
     "LikelihoodDisplacement",

@@ -17,8 +17,10 @@ from robustopt.checker.tables import Table
 from robustopt.errors import UnsupportedError
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import capability
+from robustopt.models.tables.coding import derived
+from robustopt.models.tables.columns import split
 from robustopt.proofs.prover import Prover
-from robustopt.proofs.statement import Statement, state, within_limits
+from robustopt.proofs.statement import Statement, column_names, state, within_limits
 from robustopt.solvers.run import Run
 
 #: An answer that is not known to be optimal first gets this long on `bnb`, or a fifth of the limit.
@@ -123,14 +125,17 @@ def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution
     )
 
 
-def _table(data: Any) -> Table:
+def _table(data: Any, wanted: list[str]) -> Table:
+    """The columns as numbers where they are such, and any dummies or days that are wanted."""
     import pandas as pd
 
     if isinstance(data, str | os.PathLike):
         raise TypeError("data must be a DataFrame or an array: read the file first")
-    frame = pd.DataFrame(data)
-    numbers = (pd.to_numeric(column, errors="coerce") for _, column in frame.items())
-    return [(str(c.name), c.to_numpy(float, na_value=np.nan).tolist()) for c in numbers]
+    given = split(data, "data")
+    columns = list(zip(map(str, given.names or range(len(given.parts))), given.parts, strict=True))
+    numbers = [(name, pd.to_numeric(part.values, errors="coerce")) for name, part in columns]
+    numbers += derived(dict(columns), wanted)
+    return [(name, np.asarray(values, float).tolist()) for name, values in numbers]
 
 
 def verify(
@@ -140,4 +145,5 @@ def verify(
 
     With `data`, a DataFrame or an array, the certificate must also be about that table.
     """
-    return checker.check(path, None if data is None else _table(data), progress)
+    table = None if data is None else _table(data, column_names(path))
+    return checker.check(path, table, progress)

@@ -15,7 +15,8 @@ from robustopt.models.base import Fit, Hyperplane, Model
 if TYPE_CHECKING:
     import pandas as pd
 
-    from robustopt.inference.analysis import Analysis, Reweighted
+    from robustopt.inference.analysis import Analysis
+    from robustopt.inference.reweighted import Reweighted
 
 
 class Status(StrEnum):

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from robustopt._solution import Solution, Status
-from robustopt.errors import UnsupportedError
+from robustopt.errors import DegenerateWarning, UnsupportedError
 from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import capability
+from robustopt.models.data import outside
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome, check_count
 from robustopt.solvers.run import Run
@@ -47,7 +48,8 @@ def solve(
             not counted. Ctrl-C stops a solve in the same way.
         gap: The relative gap at which an answer counts as optimal, 1e-8 at the least.
         seed: Fixes every random choice, whatever `n_jobs` and `executor` are.
-        n_jobs: Threads, or the executor's workers to keep busy. None or -1 is one per core.
+        n_jobs: Threads, or the executor's workers to keep busy. None or -1 is one per core, and -2
+            is one fewer.
         progress: Show progress on standard error. None shows it on a terminal after two seconds.
         executor: Runs starts and subtrees elsewhere, such as `dask_client.get_executor()`.
 
@@ -55,7 +57,8 @@ def solve(
         UnsupportedError: The backend does not accept this model.
     """
     began = time.perf_counter()
-    n_jobs = None if n_jobs == -1 else n_jobs
+    if isinstance(n_jobs, numbers.Integral) and n_jobs < 0:
+        n_jobs = None if n_jobs == -1 else max(available_cores() + 1 + int(n_jobs), 1)
     _check_arguments(model, time_limit, gap, seed, n_jobs, executor)
     solver, name = accepting(model, backend)
     run = Run(
@@ -83,6 +86,8 @@ def solve(
         info["constrained"] = True
     if executor is not None:
         info["executor"] = run.workers.statistics
+    if reason := capability(model).degeneracy(fit):
+        warnings.warn(reason, DegenerateWarning, stacklevel=outside())
     proven = left is not None and left <= run.gap
     return Solution(
         model=model,

@@ -11,3 +11,7 @@ class UnsupportedError(ValueError):
 
 class CoverageWarning(UserWarning):
     """h is at most half of the rows, so the optimum may be a cluster of outliers."""
+
+
+class DegenerateWarning(UserWarning):
+    """The answer stands, but a redundant, tied or categorical column makes it say little."""

@@ -7,3 +7,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 # A shell's background job ignores Ctrl-C, and so would the tests of it and their subprocesses.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_configure(config):
+    # Many tests seek out exact fits. `pytest.warns` still sees the warning.
+    config.addinivalue_line("filterwarnings", "ignore::robustopt.DegenerateWarning")

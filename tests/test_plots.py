@@ -22,6 +22,7 @@ def drawn(plot, *arguments, **options):
     ax = Figure(figsize=(3, 2)).subplots()
     assert plot(*arguments, ax, **options) is ax
     ax.figure.savefig(io.BytesIO(), dpi=40)
+    assert ax.get_title() and ax.get_legend().get_texts()
     points = {part.get_label(): np.asarray(part.get_offsets()) for part in ax.collections}
     return points | {line.get_label(): line.get_xydata() for line in ax.lines}
 
@@ -85,7 +86,9 @@ def test_rows_off_an_exact_fit_stay_on_the_page():
         (ro.plots.tolerance_ellipse, cloud),
     ]:
         points = drawn(plot, solution)["outlier"]
-        assert len(points) == 3 and np.isfinite(points).all()
+        assert len(points) == solution.outliers.sum() and np.isfinite(points).all()
+    assert line.outliers.tolist() == [True] * 3 + [False] * 17
+    assert np.isinf(cloud.robust_distances).tolist() == line.outliers.tolist()
 
 
 def test_clusters_and_their_trimmed_rows():

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn import covariance
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -114,8 +115,9 @@ def test_detector_after_an_exact_fit():
     data = np.random.default_rng(2).normal(size=(30, 3))
     data[8:, 2] = data[8:, 0] - 2 * data[8:, 1]
     detector = rs.MCDOutlierDetector().fit(data)
-    assert np.flatnonzero(detector.predict(data) == -1).tolist() == list(range(8))
-    assert detector.predict([[5, 1, 3], [5, 1, 3.001]]).tolist() == [1, -1]
+    within = rs.MCDOutlierDetector().fit_predict(data[8:, :2])
+    assert detector.predict(data).tolist() == [-1] * 8 + within.tolist()
+    assert detector.predict([[1, 0, 1], [1, 0, 1.001], [5, 1, 3]]).tolist() == [1, -1, -1]
 
 
 @pytest.mark.parametrize("kind", ["tied", "full"])
@@ -129,3 +131,34 @@ def test_clusterer_trims_strays(kind):
     ).fit(data)
     assert adjusted_rand_score(truth, fitted.labels_) == 1
     assert fitted.predict([[3, 0], [3, 10]]).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("name", ["LTSRegressor", "LMSRegressor", "TrimmedRegressor"])
+def test_sparse_and_redundant_columns_change_no_prediction(name):
+    groups = np.eye(3)[np.arange(75) % 3]
+    plain = np.column_stack([X, groups[:, :2]])
+    wide = sparse.csc_array(np.column_stack([np.ones(75), X, groups, X.sum(axis=1), np.zeros(75)]))
+    with pytest.warns(ro.DegenerateWarning, match="aliased.*: 0, 6, 7, 8"):
+        fitted = getattr(rs, name)().fit(wide, Y)
+    assert fitted.predict(wide) == pytest.approx(getattr(rs, name)().fit(plain, Y).predict(plain))
+    assert not fitted.coef_[fitted.aliased_].any()
+
+
+@pytest.mark.parametrize("name", ["LTSRegressor", "LTARegressor", "LMSRegressor"])
+def test_sample_weights_give_weighted_least_squares_without_the_outliers(name):
+    rng, weights = np.random.default_rng(7), np.arange(75) % 4 / 2
+    X, Y = rng.normal(size=(75, 3)), rng.normal(size=75) + 20 * (np.arange(75) < 10)
+    fitted = getattr(rs, name)().fit(X, Y, sample_weight=weights)
+    assert not (fitted.raw_support_ | fitted.outliers_)[weights == 0].any()
+    assert fitted.outliers_[:10][weights[:10] > 0].all()
+    theirs = LinearRegression().fit(X, Y, sample_weight=weights * ~fitted.outliers_)
+    assert fitted.predict(X) == pytest.approx(theirs.predict(X))
+    with pytest.raises(ValueError, match="Negative values in sample_weight, first in row 0"):
+        fitted.fit(X, Y, sample_weight=weights - 0.1)
+
+
+def test_contamination_is_the_share_that_is_flagged():
+    flags = rs.MCDOutlierDetector(contamination=0.28, n_jobs=-2).fit_predict(X) == -1
+    assert flags.sum() == 21 and flags[:14].all()
+    with pytest.raises(ValueError, match="contamination=28"):
+        rs.MCDOutlierDetector(contamination=28).fit(X)

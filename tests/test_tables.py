@@ -60,6 +60,13 @@ def rezipped(data, old, new):
     return stream.getvalue()
 
 
+def strict(data):
+    for part in (b"spreadsheetml/2006/main", b"officeDocument/2006/relationships"):
+        own = b"http://purl.oclc.org/ooxml/" + part.replace(b"/2006", b"")
+        data = rezipped(data, b"http://schemas.openxmlformats.org/" + part, own)
+    return data
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(content, response="net sales", names=None, drop_missing=False, **options):
@@ -121,6 +128,11 @@ FORMS = {
     "xlsx after notes": (workbook([["Read me"]], [HEADER, *ROWS], []), "read the sheet"),
     "xlsx of wrong size": (rezipped(workbook([HEADER, *ROWS]), b'"A1:D7"', b'"A1:B2"'), ""),
     "xlsx formula": (rezipped(FORMULA, b"</f><v />", b"</f><v>12</v>"), ""),
+    "long cell": (CLEAN.replace("Zürich", "z" * 300_000), ""),
+    "long quoted cell": (text(";").replace("Zürich", '"' + "1, 2 " * 60_000 + '"'), ""),
+    "long heading": (CLEAN.replace("site", "s" * 140_000), ""),
+    "xlsx heading of two lines": (workbook([[*HEADER[:3], "net_x000D_\nsales"], *ROWS]), ""),
+    "xlsx strict": (strict(workbook([HEADER, *ROWS])), ""),
 }
 
 
@@ -154,6 +166,8 @@ FAULTS = {
     "xls": (b"\xd0\xcf\x11\xe0" + bytes(99), "old .xls"),
     "xlsx cut short": (workbook([HEADER, *ROWS])[:900], "damaged"),
     "xlsx never calculated": (FORMULA, "formula with no saved value"),
+    "xlsx saved as zeros": (rezipped(FORMULA, b"</f><v />", b"</f><v>0</v>"), "no saved value"),
+    "text response": (text(header=["net sales", *"abc"]), "column of text or dates"),
     "xlsx with a date": (
         workbook([HEADER, *ROWS, ["Thun", 1, datetime.date(2024, 5, 1), 2]]),
         "'2024-05-01' on line 8",
@@ -216,6 +230,11 @@ def test_options_settle_header_sheet_and_encoding(read):
     assert read("x,łódź\n1,2\n3,4\n".encode("cp1250"), "łódź")[0] == [[1, 2], [3, 4]]
     with pytest.raises(ro.DataError, match="--encoding klingon"):
         read(CLEAN, encoding="klingon")
+
+
+def test_a_zero_that_a_spreadsheet_has_calculated_is_read(read):
+    zero = rezipped(FORMULA, b"</f><v />", b"</f><v>0</v>")
+    assert read(rezipped(zero, b'fullCalcOnLoad="1"', b""))[0][0][0] == 0
 
 
 def test_dropped_rows_are_counted_and_unused_columns_cost_none(read):

@@ -16,6 +16,8 @@ _PIPE_CLOSED = 141
 #: Messages name the library's arguments. These are the same on the command line.
 _OPTIONS = {
     "intercept=False": "--no-intercept",
+    "raise h well": "raise --h well",
+    "Raise h_min": "Raise --h-min",
     "time_limit=": "--time-limit ",
     "n_jobs=": "--jobs ",
     "use coverage=": "use --coverage",

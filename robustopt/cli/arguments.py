@@ -12,6 +12,7 @@ _MODELS_HELP = "models:\n" + "".join(f"  {name:14}{m.purpose}\n" for name, m in 
 _EXAMPLES = """examples:
   robustopt fit lts stackloss --response stack.loss
   robustopt fit mcd sites.xlsx --id site --columns ph,zinc --output flags.csv --plot flags.png
+  robustopt fit lts jobs.csv --formula 'prestige ~ log(income) + type' --drop-missing
   robustopt fit trimmed claims.csv --response count --loss poisson --coverage 0.9
   robustopt compare lts hbk --response Y --backends bnb,cstep,fsa
   robustopt fit lts stackloss --response stack.loss --certificate stackloss.cert
@@ -68,6 +69,9 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns").add_argument
     add("--response", metavar="COL", help="the column that a regression explains")
     add("--columns", metavar="A,B", nargs="+", action="extend", help="default: all numeric ones")
+    add(
+        "--formula", metavar="'Y ~ A + B'", help="a regression's response and terms, in their place"
+    )
     add("--id", metavar="COL", help="the column that names the rows")
     add("--weights", metavar="COL", help="the column that multiplies each row's loss")
     add("--drop-missing", action="store_true", help="leave out rows with a missing value")

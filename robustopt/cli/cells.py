@@ -11,6 +11,11 @@ Cell = str | float
 
 _MISSING = {"", "-", "--", "—", "?", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none"}
 _MISSING |= {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", r"\n"}
+#: Of those, the words that may well be a factor's level.
+_LEVELS = {"none", "-", "--"}
+#: How a workbook writes a control character, such as the return in a heading of two lines.
+_ESCAPED = re.compile("_x(00[01][0-9A-Fa-f])_")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"))
 _MARKS = {**_INVISIBLE, **str.maketrans("−–’", "--'")}
@@ -45,7 +50,7 @@ def from_workbook(value: Any) -> Cell:
         return float(value) if abs(value) <= 2**53 or isinstance(value, float) else str(value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return "" if value is None else str(value).strip()
+    return "" if value is None else _ESCAPED.sub(lambda m: chr(int(m[1], 16)), str(value)).strip()
 
 
 def as_text(cell: Cell) -> str:
@@ -58,6 +63,21 @@ def as_text(cell: Cell) -> str:
 
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and as_text(cell).casefold() in _MISSING
+
+
+def read_level(cell: Cell) -> str | None:
+    """The cell as a factor's level, or None if it is missing."""
+    text = as_text(cell)
+    return None if is_missing(cell) and text.casefold() not in _LEVELS else text
+
+
+def read_date(cell: Cell) -> datetime.datetime | None:
+    """Only year-month-day is read, since other orders can be taken in two ways."""
+    try:
+        text = as_text(cell)
+        return datetime.datetime.fromisoformat(text) if _ISO_DATE.fullmatch(text) else None
+    except ValueError:
+        return None
 
 
 def read_number(cell: Cell) -> Number | None:

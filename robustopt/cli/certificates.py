@@ -4,8 +4,6 @@ from argparse import Namespace
 from typing import Any
 
 import robustopt as ro
-from robustopt.checker.problem import Problem
-from robustopt.checker.reader import Invalid, Reader
 from robustopt.models.capabilities import capability
 from robustopt.proofs.statement import state
 
@@ -33,12 +31,3 @@ def sentence(proof: ro.Solution, options: Namespace) -> str:
         f"{options.certificate} proves the bound {proof.bound:.8g}, a gap of {proof.gap:.2g}"
         f"{reason}. `robustopt verify` checks it."
     )
-
-
-def column_names(path: str) -> list[str]:
-    """A certificate's columns, or none if it is damaged before its data end."""
-    with open(path, "rb") as file:
-        try:
-            return Problem(Reader(file)).names
-        except Invalid:
-            return []

@@ -4,10 +4,19 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from robustopt.cli.cells import Cell, Number, as_text, is_missing, read_number
+from robustopt.cli.cells import (
+    Cell,
+    Number,
+    as_text,
+    is_missing,
+    read_date,
+    read_level,
+    read_number,
+)
 from robustopt.cli.sources import UNCALCULATED, Reading
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats
@@ -15,6 +24,11 @@ from robustopt.kernels.jit import Floats
 _NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
 #: A dot that cannot be a thousands mark.
 _DECIMAL_DOT = re.compile(r"\.(?!\d{3}$)|^[+-]?(?:0\d*|\d{4,})?\.", re.MULTILINE)
+#: A column with this share of numbers is meant to be numeric, so its other cells are faults.
+NEARLY = 0.5
+#: The start of a date in any common order.
+_DATED = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/. ])(\d\d?|[A-Za-z]{3})\2\d\d")
+_RESAVE = "open and save the file in a spreadsheet"
 _NAMES = {".": "a decimal point", ",": "a decimal comma"}
 
 
@@ -69,6 +83,18 @@ class Column:
         readings = (number.readings for number in self._read.values() if number)
         return {next(iter(reading)) for reading in readings if len(reading) == 1}
 
+    def other_values(self) -> Any:
+        """Dates if most cells are such, and otherwise text. A gap is None."""
+        if UNCALCULATED in self._read:
+            raise DataError(f"{self.where(UNCALCULATED)}: {_RESAVE}")
+        dates = {cell: read_date(cell) for cell in self._read}
+        values: dict[Cell, Any] = {cell: read_level(cell) for cell in set(self.cells)}
+        if 2 * sum(bool(_DATED.match(as_text(cell))) for cell in dates) > len(dates):
+            for cell in (cell for cell, date in dates.items() if date is None):
+                raise DataError(f"{self.where(cell)}: write its dates as YYYY-MM-DD")
+            values = dates
+        return np.array([values.get(cell) for cell in self.cells], object)
+
     def numbers(self, elsewhere: set[str], delimiter: str | None, reading: Reading) -> Floats:
         """The values, NaN where missing. `elsewhere` holds the other columns' decimal marks."""
         if self._plain and (not self.marks or reading.decimal in (None, *self.marks)):
@@ -90,7 +116,12 @@ class Column:
         units: dict[str, Cell] = {}
         for cell, number in self._read.items():
             if cell == UNCALCULATED:
-                raise DataError(f"{self.where(cell)}: open and save the file in a spreadsheet")
+                raise DataError(f"{self.where(cell)}: {_RESAVE}")
+            if number is None and self.numeric_share < NEARLY:
+                raise DataError(
+                    f"{self.where(cell)}, and is a column of text or dates, where numbers are "
+                    "needed: only a regression's predictors may be such. Choose another column"
+                )
             if number is None:
                 raise DataError(
                     f"{self.where(cell)}, which is not a finite number: mend or empty the cell, "

@@ -1,6 +1,7 @@
 """`robustopt fit`, `compare` and `verify`."""
 
 import dataclasses
+import re
 import sys
 from argparse import Namespace
 from typing import Any
@@ -12,6 +13,7 @@ from robustopt.cli.sources import Reading
 from robustopt.cli.table import Table, read_numbers, read_table
 from robustopt.inference import check_level, report
 from robustopt.models.base import Model
+from robustopt.proofs.statement import column_names
 from robustopt.solvers import registry
 
 NOT_VALID = 1
@@ -27,6 +29,7 @@ def _load(options: Namespace) -> tuple[Model, Table, list[str]]:
     """The model, the table behind it, and the notes on reading it, which are also printed."""
     entry, remarks = problem.checked(options)
     names = [name for word in options.columns or [] for name in word.split(",")[:1]]
+    names += re.findall(r"^\s*([^\W\d][\w.]*)\s*~", options.formula or "")
     reading = _reading(options, list(filter(None, [options.response, options.id])) or names[:1])
     reading.notes.extend(remarks)
     table = read_table(
@@ -37,6 +40,8 @@ def _load(options: Namespace) -> tuple[Model, Table, list[str]]:
         labels=options.id,
         weights=options.weights,
         drop_missing=options.drop_missing,
+        factors=problem.takes_factors(entry, options),
+        formula=options.formula,
     )
     model = problem.build(entry, options, table, reading.notes)
     for note in reading.notes:
@@ -54,7 +59,7 @@ def _search(options: Namespace) -> dict[str, Any]:
 
 
 def _columns_used(model: Model, table: Table) -> str:
-    names = ", ".join(column.name for column in table.predictors) or "none"
+    names = ", ".join(model.columns or ()) or "none"
     response = getattr(model, "response", None)
     names += f"; weights: {table.weights.name}" if table.weights else ""
     return f"Response: {response}; predictors: {names}" if response else f"Columns: {names}"
@@ -117,7 +122,7 @@ def compare(options: Namespace) -> int:
 
 def verify(options: Namespace) -> int:
     table = None
-    if options.data is not None and (names := certificates.column_names(options.certificate)):
+    if options.data is not None and (names := column_names(options.certificate)):
         reading = _reading(options, [name for name in names if name][-1:])
         table = [(name, x.tolist()) for name, x in read_numbers(options.data, reading, names)]
     verdict = checker.check(options.certificate, table, options.progress)

@@ -23,6 +23,7 @@ from robustopt.inference import report
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
 _SHEET_ROWS = 1_048_576
+_SHEET_CELL = 32_767
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -70,6 +71,7 @@ def solution_fields(solution: Solution, table: Table, level: float) -> dict[str,
         fields["outliers"] = _spread(solution.outliers_at(level), table)
         final = solution.reweighted
         fields["reweighted"] = _fields(final) | {"subset": table.rows[final.subset]}
+        fields["reweighted"]["table"] = {"name": final.names, **final.tests()}
     return fields | {
         "n": model.n,
         "p": model.p,
@@ -137,6 +139,10 @@ def _write_workbook(path: Path, rows: Iterator[list[Any]]) -> None:
     def typed(value: Any) -> Any:
         if not isinstance(value, str) and not (isinstance(value, float) and math.isinf(value)):
             return value
+        if len(str(value)) > _SHEET_CELL:
+            raise UsageError(
+                f"a sheet's cell holds {_SHEET_CELL:,} characters: --output a .csv file"
+            )
         cell = WriteOnlyCell(sheet, _CONTROL.sub("", str(value)))
         cell.data_type = "s"  # never a formula
         return cell

@@ -15,6 +15,7 @@ from robustopt.penalties import Lasso, Ridge
 
 #: The options that only some models have, with the argument that each sets.
 _ARGUMENTS = {
+    "formula": "y",
     "no_intercept": "intercept",
     "loss": "loss",
     "ridge": "penalty",
@@ -27,13 +28,20 @@ _ARGUMENTS = {
 #: What to say when an argument that a model needs is absent, by the option that gives it.
 _ABSENT = {
     "g": ("clusters", "needs the number of clusters: pass --clusters G"),
-    "y": ("response", "is a regression: name its response with --response COL"),
+    "y": (
+        "response",
+        "is a regression: name its response with --response COL, or give a --formula",
+    ),
     "loss": ("loss", f"needs a loss: pass --loss and one of {', '.join(map(spelling, LOSSES))}"),
 }
 
 
 def _suits(entry: Entry, option: str) -> bool:
     return entry.is_regression if option == "leverage" else _ARGUMENTS[option] in entry.takes
+
+
+def takes_factors(entry: Entry, options: Namespace) -> bool:
+    return "y" in entry.takes and bool(options.response or options.formula)
 
 
 def checked(options: Namespace) -> tuple[Entry, list[str]]:
@@ -47,8 +55,12 @@ def checked(options: Namespace) -> tuple[Entry, list[str]]:
         if value is not None and value is not False and not _suits(entry, option):
             models = ", ".join(other.title for other in MODELS.values() if _suits(other, option))
             raise UsageError(f"--{option.replace('_', '-')} is for {models}, not for {entry.title}")
+    if options.formula is not None and (options.response or options.columns):
+        raise UsageError(
+            "--formula names the response and the terms: omit --response and --columns"
+        )
     for option, advice in (_ABSENT[argument] for argument in entry.needs):
-        if getattr(options, option) is None:
+        if getattr(options, option) is None and not (option == "response" and options.formula):
             raise UsageError(f"{entry.title} {advice}")
     return entry, notes
 
@@ -77,8 +89,12 @@ def build(entry: Entry, options: Namespace, table: Table, notes: list[str]) -> M
         "family": options.family,
     }
     settings = {name: value for name, value in given.items() if name in entry.takes}
-    X = table.matrix(table.predictors)
-    return entry.load()(X, h=options.h, coverage=options.coverage, **settings)
+    settings |= {"h": options.h, "coverage": options.coverage}
+    kind: Any = entry.load()
+    if options.formula is None:
+        return kind(table.frame(table.predictors), **settings)
+    del settings["y"]
+    return kind.from_formula(options.formula, table.frame(table.predictors), **settings)
 
 
 def fields(options: Namespace, table: Table) -> dict[str, Any]:
@@ -86,6 +102,7 @@ def fields(options: Namespace, table: Table) -> dict[str, Any]:
     loss = options.loss
     return {
         "loss": loss and {"name": type(loss).__name__.lower(), **dataclasses.asdict(loss)},
+        "formula": options.formula,
         "ridge": options.ridge,
         "lasso": options.lasso,
         "weights": table.weights and table.weights.name,

@@ -1,13 +1,12 @@
-"""From a file's bytes to rows of cells: size limits, encodings, delimiters and workbooks."""
+"""From a file's bytes to rows of cells: size limits, encodings and delimiters."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
 import sys
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from robustopt import datasets
-from robustopt.cli.cells import Cell, folded, from_workbook, is_number
+from robustopt.cli.cells import Cell, folded, is_number
 from robustopt.errors import DataError
 
 #: The limits on a file, on a workbook once unpacked, and on the cells of either.
@@ -27,6 +26,8 @@ SAMPLE = 300
 UNCALCULATED = "(a formula with no saved value)"
 
 _LARGER = "Load larger data in Python and pass it to robustopt.solve"
+#: The characters that are looked at to learn the delimiter.
+_START = 200_000
 _DELIMITERS = "\t;|, "
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -73,13 +74,25 @@ def read_rows(file: str, reading: Reading) -> tuple[list[Row], str | None]:
     """The rows of a file, and its delimiter: "" for a single column, and None for a workbook."""
     data = _read_bytes(file)
     if data.startswith(b"PK\x03\x04"):
-        return _workbook_rows(data, reading), None
+        from robustopt.cli.workbooks import workbook_rows
+
+        return workbook_rows(data, reading), None
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise DataError(f"the file is {kind}: save it as CSV or plain .xlsx")
     if reading.sheet is not None:
         raise DataError(f"--sheet {reading.sheet} was given, but the file is text, not a workbook")
-    return _text_rows(_decode(data, reading), reading)
+    with _long_cells():
+        return _text_rows(_decode(data, reading), reading)
+
+
+@contextlib.contextmanager
+def _long_cells() -> Iterator[None]:
+    before = csv.field_size_limit(MOST_BYTES)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
 
 def _read_bytes(file: str) -> bytes:
@@ -97,9 +110,13 @@ def _read_bytes(file: str) -> bytes:
     elif path.stat().st_size <= MOST_BYTES:
         with path.open("rb") as stream:
             data = stream.read(MOST_BYTES + 1)
-    if data is None or len(data) > MOST_BYTES:
-        raise DataError(f"the file is over the limit of {MOST_BYTES // 10**6} MB. {_LARGER}")
-    return data
+    check_bytes(path.stat().st_size if data is None else len(data), "the file is")
+    return data or b""
+
+
+def check_bytes(count: int, what: str) -> None:
+    if count > MOST_BYTES:
+        raise DataError(f"{what} over the limit of {MOST_BYTES // 10**6} MB. {_LARGER}")
 
 
 def check_cells(count: int) -> None:
@@ -206,7 +223,7 @@ def _guess_delimiter(start: str, notes: list[str]) -> str:
     best = max(shares, key=lambda mark: shares[mark] * (0.8 if mark == " " else 1))
     # "1,5" is one number, not two, if the header has a single name.
     whole = [is_number(cells[0]) for cells in samples[""]]
-    if best in ", " and 2 * sum(whole) >= len(whole) and (first := whole.index(True)) > 0:
+    if best in ", " and 2 * sum(whole) >= len(whole) > 0 and (first := whole.index(True)) > 0:
         lengths = Counter(len(cells) for cells in samples[best][first:])
         heading = len(samples[best][first - 1])
         if heading == 1 or heading != lengths.most_common(1)[0][0] or set(lengths) == {1}:
@@ -216,13 +233,23 @@ def _guess_delimiter(start: str, notes: list[str]) -> str:
     return best
 
 
+def _start(text: str) -> str:
+    """The first lines, with any very long cells cut short."""
+    lines = io.StringIO(text[:_START], newline=None).readlines()
+    if len(text) > _START and len(lines) < SAMPLE:
+        short = re.sub('"[^"]*"', lambda m: m[0] if len(m[0]) < 200 else '"a"', text[: 50 * _START])
+        if re.search("[\t;|,]", lines[0]):
+            short = re.sub('[^\t;|,"\r\n]{200,}', "a", short)
+        lines = io.StringIO(short[:_START], newline=None).readlines()
+    return "".join(lines[: 2 * SAMPLE])
+
+
 def _text_rows(text: str, reading: Reading) -> tuple[list[Row], str]:
     delimiter = reading.delimiter
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     if delimiter is None:
-        start = io.StringIO(text[:200_000], newline=None).readlines()
-        delimiter = _guess_delimiter("".join(start[: 2 * SAMPLE]), reading.notes)
+        delimiter = _guess_delimiter(_start(text), reading.notes)
     gaps = text.count(delimiter) if delimiter else 0
     if delimiter == " ":  # a run of spaces is one gap
         gaps = text.count(" ") - text.count("  ") - text.count("   ")
@@ -234,71 +261,3 @@ def _text_rows(text: str, reading: Reading) -> tuple[list[Row], str]:
     if (line := next(spans, None)) is not None:
         reading.notes.append(f"a quoted cell runs over several lines, first at line {line}")
     return rows, delimiter
-
-
-def _workbook_rows(data: bytes, reading: Reading) -> list[Row]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if not any(name.endswith("workbook.xml") for name in archive.namelist()):
-                raise DataError("the file is an archive, .ods or .xlsb: save it as CSV or .xlsx")
-            if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
-                limit = f"{MOST_BYTES // 10**6} MB"
-                raise DataError(f"the workbook unpacks to over the limit of {limit}. {_LARGER}")
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            return _sheet_rows(data, reading)
-    except (DataError, MemoryError):
-        raise
-    except Exception as error:  # the parsers of zip and XML raise many kinds
-        raise DataError(f"the workbook is damaged ({error}): save it again") from None
-
-
-def _sheet_rows(data: bytes, reading: Reading) -> list[Row]:
-    from openpyxl import load_workbook
-
-    book = load_workbook(io.BytesIO(data), read_only=True)
-    sheet = _choose_sheet(book.worksheets, reading)
-    rows, formulas, count = [], set(), 0
-    for line, cells in enumerate(_unbounded(sheet), 1):
-        rows.append(Row(line, [from_workbook(cell.value) for cell in cells]))
-        formulas |= {(line, j) for j, cell in enumerate(cells) if cell.data_type == "f"}
-        while rows[-1].cells and rows[-1].cells[-1] == "":
-            rows[-1].cells.pop()
-        check_cells(count := count + 1 + len(rows[-1].cells))
-    if formulas:
-        saved = load_workbook(io.BytesIO(data), read_only=True, data_only=True)[sheet.title]
-        for line, cells in enumerate(_unbounded(saved), 1):
-            for j, cell in enumerate(cells):
-                if (line, j) in formulas:
-                    unsaved = cell.value is None and cell.data_type == "n"
-                    rows[line - 1].cells[j] = UNCALCULATED if unsaved else from_workbook(cell.value)
-    return rows
-
-
-def _unbounded(sheet: Any) -> Iterator[Any]:
-    sheet.reset_dimensions()  # some programs record the sheet's size wrongly
-    return iter(sheet.iter_rows())
-
-
-def _choose_sheet(sheets: list[Any], reading: Reading) -> Any:
-    titles = ", ".join(repr(sheet.title) for sheet in sheets)
-    if reading.sheet is not None:
-        named = [sheet for sheet in sheets if sheet.title == reading.sheet]
-        named = named or [s for s in sheets if folded(s.title) == folded(reading.sheet)]
-        if len(named) != 1:
-            raise DataError(f"there is no sheet {reading.sheet!r}: choose from {titles}")
-        return named[0]
-
-    def rank(sheet: Any) -> tuple[bool, bool, bool]:
-        lines = itertools.islice(_unbounded(sheet), SAMPLE)
-        rows = [Row(0, [from_workbook(cell.value) for cell in cells]) for cells in lines]
-        table = sum(any(map(is_number, row.cells)) for row in rows) > 2
-        return table, any(map(reading.names_wanted, rows)), sheet.sheet_state == "visible"
-
-    if len(sheets) == 1:
-        return sheets[0]
-    ranks = [rank(sheet) for sheet in sheets]
-    if ranks.count(max(ranks)) > 1:
-        raise DataError(f"the workbook has several sheets: choose from {titles} with --sheet")
-    sheet = sheets[ranks.index(max(ranks))]
-    reading.notes.append(f"read the sheet {sheet.title!r} of {titles} (--sheet changes this)")
-    return sheet

@@ -5,20 +5,20 @@ import difflib
 import gc
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from robustopt.cli.cells import as_text, folded
-from robustopt.cli.columns import Column
+from robustopt.cli.columns import NEARLY, Column
 from robustopt.cli.layout import find_layout, listed
 from robustopt.cli.sources import SAMPLE, Reading, read_rows
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models.tables import coding
+from robustopt.models.tables import columns as plain
 
-#: A column with this share of numbers is meant to be numeric, so its other cells are faults.
-_NEARLY = 0.5
 _DATE = re.compile("date|datum|fecha|day", re.IGNORECASE)
 
 
@@ -44,6 +44,8 @@ class Table:
     labels: Column | None
     rows: Ints
     weights: Column | None = None
+    #: The text or the dates of the columns in use that are not numeric, with None for a gap.
+    others: dict[Column, Any] = field(default_factory=dict)
 
     @property
     def lines(self) -> Sequence[int]:
@@ -52,6 +54,11 @@ class Table:
     def matrix(self, columns: list[Column]) -> Named:
         values = np.array([self.values[column][self.rows] for column in columns])
         return Named(values.reshape(-1, len(self.rows)).T, tuple(c.name for c in columns))
+
+    def frame(self, columns: list[Column]) -> plain.Columns:
+        """The same for columns of any kind."""
+        parts = [plain.Column((self.values | self.others)[c][self.rows]) for c in columns]
+        return plain.Columns(parts, len(self.rows), tuple(c.name for c in columns))
 
     def name(self, position: int) -> str:
         """What a row of the model is called: its label, or else its number in the file."""
@@ -80,27 +87,46 @@ def _named_columns(columns: list[Column], words: Sequence[str]) -> list[Column]:
     return [_find(columns, n.strip(), "--columns") for part in parts for n in part if n.strip()]
 
 
+def _formula_columns(columns: list[Column], unnamed: list[Column], text: str) -> list[Column]:
+    """The columns that a formula reads. Its . stands for those that have a heading."""
+    from robustopt.models.tables.formula import Formula
+
+    formula = Formula(text, [column.name for column in columns if column not in unnamed])
+    names = dict.fromkeys(formula.predictors + formula.responses)
+    return [column for name in names for column in columns if column.name == name]
+
+
+def _is_worded(column: Column, formula: str | None) -> bool:
+    """Whether a predictor is read as text or dates. C() makes it so if any cell is no number."""
+    if formula is None or not NEARLY <= column.numeric_share < 1:
+        return column.numeric_share < NEARLY
+    from robustopt.models.tables.formula import declares_factor
+
+    return declares_factor(formula, column.name)
+
+
 def _numeric_columns(
-    columns: list[Column], unnamed: list[Column], notes: list[str]
+    columns: list[Column], unnamed: list[Column], notes: list[str], factors: bool
 ) -> list[Column]:
     chosen = []
     for column in columns:
         if column in unnamed:
             notes.append(f"left out {column.name!r}, which has no heading (--columns adds it)")
-        elif column.numeric_share >= _NEARLY:
+        elif column.numeric_share >= NEARLY:
             chosen.append(column)
         else:
             first = next((as_text(cell) for cell in column.cells if cell != ""), None)
             what = "is empty" if first is None else f"is not numeric (it starts {first[:40]!r})"
-            notes.append(f"left out the column {column.name!r}, which {what}")
+            hint = ": --columns or --formula adds it" if factors and first is not None else ""
+            notes.append(f"left out the column {column.name!r}, which {what}{hint}")
     return chosen
 
 
 def _warn_of_strays(table: Table, automatic: bool, notes: list[str]) -> None:
     """Point out row numbers, a spreadsheet's day numbers and a row of sums. Each may be data."""
-    for column in table.predictors if automatic else []:
+    for column in (column for column in table.predictors if column in table.values):
         values = table.values[column]
-        if len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all():
+        if automatic and len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all():
             notes.append(f"column {column.name!r} counts the rows: if it is not data, use --id")
         elif _DATE.search(column.name) and 20_000 < np.nanmin(values) <= np.nanmax(values) < 80_000:
             notes.append(f"column {column.name!r} seems to hold dates, and is used as numbers")
@@ -110,8 +136,8 @@ def _warn_of_strays(table: Table, automatic: bool, notes: list[str]) -> None:
         notes.append(f"line {line} is the sum of the rows above: if it is a total, delete it")
 
 
-def _complete_rows(values: dict[Column, Floats], drop_missing: bool, notes: list[str]) -> Ints:
-    gaps = np.isnan(np.array(list(values.values())))
+def _complete_rows(values: dict[Column, Any], drop_missing: bool, notes: list[str]) -> Ints:
+    gaps = np.array([coding.gaps(plain.Column(cells)) for cells in values.values()])
     bad = np.flatnonzero(gaps.any(axis=0))
     if bad.size:
         column = list(values)[int(np.argmax(gaps[:, bad[0]]))]
@@ -153,16 +179,22 @@ def _read_columns(file: str, reading: Reading) -> tuple[list[Column], list[Colum
 
 
 def read_numbers(file: str, reading: Reading, names: Sequence[str]) -> list[tuple[str, Floats]]:
-    """The columns of these names, with their gaps. The name "" asks for all that are numeric."""
+    """The columns of these names, with their gaps. The name "" asks for all that are numeric.
+
+    A dummy, or a date in days, is made from the column that its name begins with.
+    """
     columns, _, delimiter = _read_columns(file, reading)
     used = [c for c in columns if c.name in names or ("" in names and c.numeric_share == 1)]
+    sources = [c for c in columns if any(name.startswith(f"{c.name}[") for name in names)]
+    worded = {c.name: plain.Column(c.other_values()) for c in sources if c.numeric_share < NEARLY}
     samples = [Column(c.name, c.cells[:SAMPLE], c.lines) for c in columns if c not in used]
     marks = _decimal_marks(used + samples)
-    return [(column.name, column.numbers(marks, delimiter, reading)) for column in used]
+    found = [(column.name, column.numbers(marks, delimiter, reading)) for column in used]
+    return found + coding.derived(worded, names)
 
 
 def _decimal_marks(columns: list[Column]) -> set[str]:
-    return {mark for c in columns if c.numeric_share >= _NEARLY for mark in c.marks}
+    return {mark for c in columns if c.numeric_share >= NEARLY for mark in c.marks}
 
 
 def read_table(
@@ -174,15 +206,22 @@ def read_table(
     labels: str | None = None,
     weights: str | None = None,
     drop_missing: bool = False,
+    factors: bool = False,
+    formula: str | None = None,
 ) -> Table:
-    """Read a file. Without `names`, the predictors are the numeric columns that have no role."""
+    """Read a file. Without `names`, the predictors are the numeric columns that have no role.
+
+    With `factors`, a named one may hold text or dates. A formula's columns all count as predictors.
+    """
     columns, unnamed, delimiter = _read_columns(file, reading)
     y = None if response is None else _find(columns, response, "--response")
     ids = None if labels is None else _find(columns, labels, "--id")
     w = None if weights is None else _find(columns, weights, "--weights")
-    if names is None:
-        others = [column for column in columns if column not in (y, ids, w)]
-        predictors = _numeric_columns(others, unnamed, reading.notes)
+    others = [column for column in columns if column not in (y, ids, w)]
+    if formula is not None:
+        predictors = _formula_columns(others, unnamed, formula)
+    elif names is None:
+        predictors = _numeric_columns(others, unnamed, reading.notes, factors)
     else:
         predictors = _named_columns(columns, names)
     used = predictors if y is None else [*predictors, y]
@@ -200,8 +239,9 @@ def read_table(
         seen.add(column.name)
     samples = [Column(c.name, c.cells[:SAMPLE], c.lines) for c in columns if c not in used]
     marks = _decimal_marks(used + samples)
-    values = {column: column.numbers(marks, delimiter, reading) for column in used}
-    rows = _complete_rows(values, drop_missing, reading.notes)
+    worded = {c: c.other_values() for c in predictors if factors and _is_worded(c, formula)}
+    values = {c: c.numbers(marks, delimiter, reading) for c in used if c not in worded}
+    rows = _complete_rows(values | worded, drop_missing, reading.notes)
     table = Table(
         columns=columns,
         values=values,
@@ -210,6 +250,7 @@ def read_table(
         labels=ids,
         rows=rows,
         weights=w,
+        others=worded,
     )
-    _warn_of_strays(table, names is None, reading.notes)
+    _warn_of_strays(table, names is None and formula is None, reading.notes)
     return table

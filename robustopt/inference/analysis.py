@@ -1,8 +1,6 @@
 """What the analyses of all models share: the reweighting loop, and flags from its result."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
@@ -10,84 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from robustopt.errors import DataError, UnsupportedError
-from robustopt.inference import LEVEL, frozen
+from robustopt.errors import UnsupportedError
+from robustopt.inference import LEVEL
+from robustopt.inference.reweighted import KNOWN, Reweighted
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit, smallest
 from robustopt.models.capabilities import capability
-from robustopt.models.data import read
+from robustopt.models.data import new_rows
 
 Mask = NDArray[np.bool_]
 
 #: The most refits. A bounded number of them keeps the breakdown value of the raw estimate.
 _REFITS = 12
-#: The degrees of freedom of a scale that is taken as known.
-KNOWN = 1e8
 _ESTIMATORS = "a built-in model of regression, location or scatter"
 _REGRESSIONS = "LTS, LTA, LMS or TrimmedRegression"
-
-
-def new_rows(X: Any, width: int, columns: tuple[Any, ...] | None) -> Floats:
-    """Checked rows for a prediction. A DataFrame's columns are matched by name."""
-    if columns is not None and hasattr(X, "iloc") and X.ndim == 2:
-        if missing := [name for name in columns if name not in X.columns]:
-            raise DataError(
-                f"X has no column {missing[0]!r}: the model was built on {list(columns)}. "
-                "Pass X.to_numpy() to match columns by position"
-            )
-        X = X if tuple(X.columns) == columns else X[list(columns)]
-    values = np.empty((0, len(X))) if width == 0 else read(X).values
-    if len(values) != width:
-        hint = ": write one row as [[...]]" if np.ndim(X) == 1 else ""
-        raise DataError(f"X has {len(values)} columns, but the model has {width}{hint}")
-    return values.T
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Reweighted:
-    """The classical fit to `subset`, the rows that are not outliers, corrected for their loss.
-
-    `stderr` holds the standard errors of `coef`, or of `location`. Where one has no meaning it is
-    NaN, and `note` says why.
-    """
-
-    subset: Ints
-    scale: float
-    coef: Floats | None = None
-    intercept: float | None = None
-    location: Floats | None = None
-    scatter: Floats | None = None
-    stderr: Floats
-    intercept_stderr: float | None = None
-    note: str | None = None
-    _columns: tuple[Any, ...] | None = None
-    _mean_response: Callable[[Floats], Floats] | None = None
-
-    def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                frozen(value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__post_init__()
-
-    def predict(self, X: Any) -> Floats:
-        """The fitted response for new rows."""
-        if self.coef is None:
-            raise UnsupportedError("predict needs a regression, and this fit has no coefficients")
-        eta = new_rows(X, len(self.coef), self._columns) @ self.coef + (self.intercept or 0.0)
-        return eta if self._mean_response is None else self._mean_response(eta)
-
-    def __repr__(self) -> str:
-        with np.printoptions(precision=6, threshold=12, linewidth=10**6):
-            parts = [
-                f"{field.name}={np.asarray(value)}"
-                for field in fields(self)
-                if field.name not in ("subset", "scatter", "_columns", "_mean_response")
-                and (value := getattr(self, field.name)) is not None
-            ]
-        return f"Reweighted({len(self.subset)} rows, {', '.join(parts)})"
 
 
 class Scores(NamedTuple):
@@ -163,10 +97,13 @@ class Analysis:
         self.refuse("breakdown", _ESTIMATORS)
 
     def predict(self, X: Any) -> Any:
-        coef, intercept = self.estimate.coef, self.estimate.intercept
-        if coef is None:
+        if self.estimate.coef is None:
             self.refuse("predict", "coefficients or clusters")
-        return new_rows(X, len(coef), self.model.columns) @ coef + (intercept or 0.0)
+        return self.response(new_rows(X, self.known.encoding(len(self.estimate.coef))))
+
+    def response(self, rows: Floats) -> Floats:
+        """The raw fit at rows that are encoded already."""
+        return rows @ np.asarray(self.estimate.coef) + (self.estimate.intercept or 0.0)
 
     def criterion(self) -> list[str]:
         """For a report: what the model's name does not say of its objective."""
@@ -196,6 +133,9 @@ class Reweighting(Analysis, ABC):
 
     @cached_property
     def _final(self) -> tuple[Reweighted, Scores]:
+        return self._reweight()
+
+    def _reweight(self) -> tuple[Reweighted, Scores]:
         if self.estimate.exact_fit is not None:
             return self._on_exact_fit(np.array(self.estimate.exact_fit.rows))
         rows = self._kept(self._first_scores())
@@ -211,8 +151,12 @@ class Reweighting(Analysis, ABC):
 
     def _kept(self, scores: Scores) -> Ints:
         rows = np.flatnonzero(~scores.beyond(LEVEL))
-        least = min(self.model.h, (self.model.n + self.model.start_size + 1) // 2)
-        return rows if len(rows) >= least else smallest(np.abs(scores.values), least)
+        return rows if len(rows) >= self.least else smallest(np.abs(scores.values), self.least)
+
+    @property
+    def least(self) -> int:
+        """The fewest rows in a refit."""
+        return min(self.model.h, (self.model.n + self.model.start_size + 1) // 2)
 
     @property
     def scores(self) -> Scores:

@@ -6,9 +6,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from robustopt.inference import corrections, frozen
-from robustopt.inference.analysis import KNOWN, Analysis, Scores, new_rows
+from robustopt.inference.analysis import Analysis, Scores
+from robustopt.inference.reweighted import KNOWN
 from robustopt.inference.scatter import FLAT, principal_axes
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models.data import new_rows
 from robustopt.models.linear import Plane
 
 
@@ -42,7 +44,7 @@ class ClusterAnalysis(Analysis):
         return self.scores
 
     def predict(self, X: Any) -> Ints:
-        return self._measure(new_rows(X, self.model.p, self.model.columns))[1]
+        return self._measure(new_rows(X, self.known.encoding(self.model.p)))[1]
 
     def per_row(self, level: float) -> dict[str, Any]:
         return {

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from robustopt.inference import LEVEL, corrections
-from robustopt.inference.analysis import Reweighted, Reweighting, Scores
+from robustopt.inference.analysis import Reweighting, Scores
+from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.kernels.jit import Floats, Ints
 
 
@@ -49,7 +50,16 @@ class LocationAnalysis(Reweighting):
             scale = math.sqrt(variances.mean())
             scores = Scores(lengths / scale, (dimensions, dimensions * (m - 1)), p * (m + 1) / m)
         else:
-            lost, variances, scale = 1.0, np.zeros(p), 0.0
+            lost, scale = 1.0, 0.0
             scores = Scores(np.where(lengths > 0, np.inf, 0.0), exact=True)
-        location, stderr = X[rows[0]] + shift, np.sqrt(variances * lost / m)
-        return Reweighted(subset=rows, scale=scale, location=location, stderr=stderr), scores
+        root = np.asarray(np.linalg.qr(kept.T, mode="r")) * lost / math.sqrt(max(m - 1, 1) * m)
+        precision = Precision.of(root, freedom=max(m - 1, 1))
+        result = Reweighted(
+            subset=rows,
+            scale=scale,
+            location=X[rows[0]] + shift,
+            stderr=precision.errors,
+            _precision=precision,
+            _encoding=self.known.encoding(p),
+        )
+        return result, scores

@@ -77,7 +77,7 @@ def _on_page(ax: "Axes", axis: str, scores: Scores, level: float, signed: bool =
     values, finite = scores.values, np.isfinite(scores.values)
     cutoff = 0.0 if scores.exact else scores.cutoff(level)
     for sign in (1, -1)[: 1 + signed] if cutoff else ():
-        line(sign * cutoff, **_CUTOFF)
+        line(sign * cutoff, **_CUTOFF, label="cutoff" if (axis, sign) == ("y", 1) else None)
     edge = 1.2 * max(np.abs(values[finite]).max(initial=0.0), cutoff, 1.0)
     for sign in np.unique(np.sign(values[~finite])):
         line(sign * edge, **{**_CUTOFF, "linestyle": ":"})
@@ -106,7 +106,9 @@ def _points(ax: "Axes", x: Floats, y: Floats, groups: Any, name: Namer) -> None:
     ax.margins(0.07)
 
 
-def _legend(ax: "Axes", n: int) -> None:
+def _caption(ax: "Axes", solution: Solved, title: str, n: int) -> None:
+    """The title, and a legend for n points."""
+    ax.set_title(f"{type(solution.model).__name__}: {title}", fontsize=10)
     ax.legend(fontsize=8, loc="best" if n <= _CROWD else "upper right")  # "best" visits every point
 
 
@@ -136,7 +138,7 @@ def diagnostic(
     y = _on_page(ax, "y", analysis.scores, level, signed=True)
     _points(ax, x, y, kinds, name or report.row_namer(solution.model))
     ax.set(xlabel="robust distance of the predictors", ylabel="standardized residual")
-    _legend(ax, len(x))
+    _caption(ax, solution, "outliers and leverage", len(x))
     return ax
 
 
@@ -158,6 +160,7 @@ def distance_distance(
     ax.plot([0, x.max()], [0, x.max()], color="0.8", linewidth=0.8, zorder=0)
     _points(ax, x, y, np.where(far, "outlier", "regular"), name or report.row_namer(solution.model))
     ax.set(xlabel="classical distance", ylabel="robust distance")
+    _caption(ax, solution, "robust against classical distances", len(x))
     return ax
 
 
@@ -181,6 +184,7 @@ def outlyingness(
         label = "standardized residual" if signed else "robust distance"
     _points(ax, np.arange(len(y), dtype=float), y, flags, name or report.row_namer(solution.model))
     ax.set(xlabel="row", ylabel=label)
+    _caption(ax, solution, f"{label} of each row", len(y))
     return ax
 
 
@@ -229,7 +233,7 @@ def tolerance_ellipse(
     _ellipse(ax, final.location[pair], scatter, level, color=_BLUE, label="robust")
     _ellipse(ax, X.mean(axis=0), np.cov(X.T), level, color=_GREY, ls="--", label="classical")
     _label_pair(ax, model, pair)
-    _legend(ax, len(X))
+    _caption(ax, solution, f"{100 * (1 - level):g}% tolerance ellipses", len(X))
     return ax
 
 
@@ -251,7 +255,7 @@ def clusters(
         x, y = X[solution.labels == -1].T
         ax.scatter(x, y, s=14, color="k", marker="x", label="trimmed")
     _label_pair(ax, model, pair)
-    _legend(ax, len(X))
+    _caption(ax, solution, f"{model.g} clusters", len(X))
     return ax
 
 
@@ -271,12 +275,12 @@ def fitted_line(
     x, grid = model.X[:, 0], np.linspace(model.X.min(), model.X.max(), _CURVE)[:, None]
     _points(ax, x, model.y, flags, name or report.row_namer(model))
     limits = ax.get_ylim()  # a steep line must not squeeze the data
-    ax.plot(grid, analysis.predict(grid), color=_BLUE, label=type(model).__name__)
+    ax.plot(grid, analysis.response(grid), color=_BLUE, label=type(model).__name__)
     label, classical = analysis.untrimmed(grid)
     ax.plot(grid, classical, "--", color=_GREY, label=label)
     names = report.column_names(model, 1)[0], report.response_name(model)
     ax.set(xlabel=_literal(names[0]), ylabel=_literal(names[1]), ylim=limits)
-    _legend(ax, len(x))
+    _caption(ax, solution, "the raw fit", len(x))
     return ax
 
 
@@ -297,7 +301,7 @@ def objective_by_h(solutions: Iterable[Solved], ax: "Axes | None" = None) -> "Ax
             ax.plot(h[rows], objective[rows], "o", color=_BLUE, mfc=fill, ms=4, label=label)
     ax.set(xlabel="rows kept, h", ylabel=f"{type(ordered[0].model).__name__} objective")
     ax.locator_params(axis="x", integer=True)
-    _legend(ax, 0)
+    _caption(ax, ordered[0], "objective by rows kept", 0)
     return ax
 
 
@@ -314,7 +318,7 @@ def convergence(solution: Solved, ax: "Axes | None" = None) -> "Axes":
         values[~np.isfinite(values)] = np.nan
         ax.plot(seconds, values, ".-", drawstyle="steps-post", color=colour, ms=4, label=label)
     ax.set(xlabel="seconds", ylabel="objective", xlim=(0, None))
-    _legend(ax, 0)
+    _caption(ax, solution, f"progress of {solution.backend}", 0)
     return ax
 
 

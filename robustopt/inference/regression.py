@@ -6,17 +6,33 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from robustopt.inference import LEVEL, corrections, frozen
-from robustopt.inference.analysis import Reweighted, Reweighting, Scores
+from robustopt.inference.analysis import Reweighting, Scores
+from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.inference.scatter import predictor_distances
-from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.models import linear
 
 #: By whether the residual is outlying, plus twice whether the predictors are.
 KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")
 #: A row with less than this share of its variance left in its residual determines its own fit.
 _OWN_FIT = 1e-10
+#: A leverage is unusual if Gaussian predictors pass it in only this share of rows.
+_UNUSUAL = 0.001
+
+
+def residual_variances(leverage: Floats, fitted: Mask, p: float) -> Floats:
+    """Of the residuals from a fit with p coefficients to the rows `fitted`, for errors of size 1.
+
+    A row outside the fit also has the fit's error, which grows with its leverage. An unusual
+    leverage gets no such allowance, or any row far enough out would be excused, and turn the fit.
+    """
+    m, k = int(fitted.sum()), max(p - 1, 1)
+    usual = k / max(m - k, 1) * special.fdtri(k, max(m - k, 1), 1 - _UNUSUAL) + 1 / m
+    left = np.where(leverage < 1 - _OWN_FIT, 1 - leverage, np.inf)
+    return np.where(fitted, left, 1 + np.where(leverage <= usual, leverage, 0.0))
 
 
 class RegressionAnalysis(Reweighting):
@@ -59,10 +75,10 @@ class RegressionAnalysis(Reweighting):
     def _exact(self, plane: linear.Plane, rows: Ints) -> tuple[Reweighted, Scores]:
         scores = np.copysign(np.inf, plane.residuals(self.known.data))
         scores[rows] = 0.0
-        errors = np.zeros(len(plane.coef) + 1)
         x = self.known.data[:-1].take(rows, axis=1)
-        errors[linear.whiten(x, centred=self.model.intercept).dropped] = np.inf  # undetermined
-        return self._result(plane, rows, 0.0, errors), Scores(scores, exact=True)
+        lost = linear.whiten(x, centred=self.model.intercept).dropped
+        precision = Precision.of(np.zeros((0, len(x) + 1)), lost)
+        return self._result(plane, rows, 0.0, precision), Scores(scores, exact=True)
 
     def _refit(self, rows: Ints) -> tuple[Reweighted, Scores]:
         data, intercept = self.known.data, self.model.intercept
@@ -77,15 +93,28 @@ class RegressionAnalysis(Reweighting):
         # On these rows the basis has the Gram matrix m I, so leverages are sums of squares.
         u = basis(data[:-1])
         leverage = np.einsum("ij,ij->j", u, u) / m
-        variance = 1 + leverage  # of a prediction's error; a fitted row's residual varies less
-        variance[rows] = np.where(leverage[rows] < 1 - _OWN_FIT, 1 - leverage[rows], np.inf)
+        fitted = np.bincount(rows, minlength=self.model.n) > 0
+        variance = residual_variances(leverage, fitted, len(u))
         scores = Scores(residuals / (scale * np.sqrt(variance)), (1, freedom))
         # Choosing the rows by their residuals raises the variance by the consistency factor.
-        lengths = np.linalg.norm(np.column_stack([basis.matrix, basis.offset]), axis=0)
-        lengths[basis.dropped] = np.inf
-        return self._result(plane, rows, scale, scale * math.sqrt(lost / m) * lengths), scores
+        root = np.column_stack([basis.matrix, basis.offset]) * scale * math.sqrt(lost / m)
+        return self._result(plane, rows, scale, Precision.of(root, basis.dropped, freedom)), scores
 
-    def _result(self, plane: linear.Plane, rows: Ints, scale: float, errors: Floats) -> Reweighted:
+    def _r_squared(self, plane: linear.Plane, rows: Ints, weights: Floats) -> float | None:
+        """About the mean, or about 0 without an intercept. None if the response does not vary."""
+        block = self.known.data.take(rows, axis=1)
+        offsets = block[-1] - block[-1, 0] * self.model.intercept
+        offsets -= weights @ offsets / (weights.sum() or 1.0) * self.model.intercept
+        total = weights @ offsets**2
+        return float(1 - weights @ plane.residuals(block) ** 2 / total) if total else None
+
+    def _explained(self, plane: linear.Plane, rows: Ints) -> float | None:
+        return self._r_squared(plane, rows, np.ones(len(rows)))
+
+    def _result(
+        self, plane: linear.Plane, rows: Ints, scale: float, precision: Precision
+    ) -> Reweighted:
+        errors = precision.errors
         return Reweighted(
             subset=rows,
             scale=scale,
@@ -93,7 +122,9 @@ class RegressionAnalysis(Reweighting):
             intercept=plane.intercept,
             stderr=errors[:-1],
             intercept_stderr=float(errors[-1]) if self.model.intercept else None,
-            _columns=self.model.columns,
+            r_squared=self._explained(plane, rows),
+            _precision=precision,
+            _encoding=self.known.encoding(len(plane.coef)),
         )
 
     @cached_property

@@ -14,6 +14,7 @@ from robustopt.inference.convex.unflagged import Unflagged
 from robustopt.inference.diagnostics import ClusterAnalysis
 from robustopt.inference.location import LocationAnalysis
 from robustopt.inference.regression import KINDS, RegressionAnalysis
+from robustopt.inference.reweighted import Reweighted
 from robustopt.inference.scatter import ScatterAnalysis
 from robustopt.inference.solved import Solved
 from robustopt.inference.two_stage import two_stage
@@ -24,6 +25,8 @@ from robustopt.models.capabilities import capability
 _LISTED = 60
 _MATRIX = 8
 _WIDTH = 100
+_FORMS = {"t": ".3g", "p-value": ".2g", "std. error": ".4g", "2.5%": ".4g", "97.5%": ".4g"}
+_HEADS = {"stderr": "std. error", "t": "t", "pvalue": "p-value", "lower": "2.5%", "upper": "97.5%"}
 _WITH_EQUATION = RegressionAnalysis | Unflagged | ScatterAnalysis | ClusterAnalysis
 
 
@@ -34,8 +37,9 @@ class Grid(NamedTuple):
     columns: dict[str, Any]
 
     def cells(self) -> list[list[str]]:
+        forms = [_FORMS.get(head, ".6g") for head in self.columns]
         lines = zip(self.names, *self.columns.values(), strict=True)
-        body = [[str(name), *(f"{x + 0.0:.6g}" for x in numbers)] for name, *numbers in lines]
+        body = [[str(name), *map(format, np.add(numbers, 0.0), forms)] for name, *numbers in lines]
         return [["", *self.columns], *body]
 
 
@@ -104,18 +108,34 @@ def _without_zeros(grid: Grid) -> list[Block]:
     return [Grid(names, columns), f"The other {np.sum(~used):,} coefficients are 0."]
 
 
+def _tested(final: Reweighted) -> dict[str, Floats]:
+    """An exact fit and a penalised one have no tests."""
+    tests = final.tests()
+    testable = final.scale > 0 and not np.isnan(tests["stderr"]).all()
+    shown = {head: tests[key] for key, head in _HEADS.items() if testable}
+    return {"reweighted": tests["estimate"], **shown}
+
+
+def _advice(final: Reweighted, h: int) -> str:
+    share = "" if final.r_squared is None else f", where its robust R² is {final.r_squared:.4g}"
+    return (
+        f"Report the reweighted fit. It uses {len(final.subset):,} rows{share}. The raw fit is the "
+        f"optimum on {h:,} rows, and serves to find the outliers."
+    )
+
+
 def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
     model = solution.model
     final = analysis.reweighted if isinstance(analysis, Reweighting) else None
     if solution.coef is not None:
         names = ["(intercept)", *column_names(model, len(solution.coef))]
-        columns = {"estimate": [solution.intercept, *solution.coef]}
-        if final is not None and final.coef is not None:
-            columns["reweighted"] = [final.intercept, *final.coef]
-            columns["std. error"] = [final.intercept_stderr, *final.stderr]
         first = int(solution.intercept is None or getattr(model, "intercept", True) is False)
-        grid = Grid(names[first:], {head: column[first:] for head, column in columns.items()})
-        return _without_zeros(grid)
+        raw = [solution.intercept, *solution.coef][first:]
+        coded = " ".join(capability(model).encoding(len(solution.coef)).remarks())
+        if final is None:
+            return [*_without_zeros(Grid(names[first:], {"estimate": raw})), *[coded] * bool(coded)]
+        grid = Grid(names[first:], {"raw": raw, **_tested(final)})
+        return [*_without_zeros(grid), *[coded] * bool(coded), _advice(final, model.h)]
     if solution.location is None:
         return [] if solution.params is None else [f"Parameters: {solution.params}"]
     location = np.atleast_1d(solution.location)
@@ -136,6 +156,11 @@ def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
     ]
 
 
+def _listed(title: str, first: Sequence[Any], count: int) -> str:
+    more = f", and {count - len(first):,} more" if count > len(first) else ""
+    return f"{title} ({count:,}): {', '.join(map(str, first)) or 'none'}{more}"
+
+
 def blocks(
     solution: Solved,
     level: float = LEVEL,
@@ -148,9 +173,7 @@ def blocks(
     namer = name or row_namer(model)
 
     def listed(title: str, rows: Ints) -> str:
-        names = ", ".join(str(namer(int(i))) for i in rows[:_LISTED]) or "none"
-        more = f", and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
-        return f"{title} ({len(rows):,}): {names}{more}"
+        return _listed(title, [namer(int(i)) for i in rows[:_LISTED]], len(rows))
 
     found: list[Block] = [
         f"{type(model).__name__} keeps h = {model.h} of {model.n} rows. Objective "
@@ -158,6 +181,8 @@ def blocks(
         *analysis.criterion(),
         verdict(solution),
     ]
+    if dropped := capability(model).dropped:
+        found.insert(1, _listed("Rows dropped for missing values", dropped[:_LISTED], len(dropped)))
     if message := solution.info.get("message"):
         found.append(str(message))
     if solution.exact_fit is not None:

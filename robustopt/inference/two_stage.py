@@ -42,11 +42,13 @@ class TwoStage:
         finite = np.isfinite(self.delta)
         ax.axhline(0, color="0.7", linewidth=0.8)
         ax.vlines(self.rows[finite], 0, self.delta[finite], color="0.8", linewidth=0.8)
-        ax.plot(self.rows[finite], self.delta[finite], "o", markersize=4)
+        ax.plot(self.rows[finite], self.delta[finite], "o", markersize=4, label="deleted row")
         if (beyond := self.rows[~finite]).size:
             edge = ax.get_xaxis_transform()
-            ax.plot(beyond, np.ones(len(beyond)), "^", transform=edge, clip_on=False)
+            ax.plot(beyond, np.ones(len(beyond)), "^", transform=edge, clip_on=False, label="∞")
         ax.set(xlabel="deleted row (from 0)", ylabel="δ on adding the row back")
+        ax.set_title("Influence of each deleted row", fontsize=10)
+        ax.legend(fontsize=8, loc="best" if len(self.rows) <= 2000 else "upper right")
         return ax
 
     def __repr__(self) -> str:

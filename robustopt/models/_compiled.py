@@ -31,7 +31,7 @@ class CompiledModel(Model):
 
     def _hold(self, table: Table) -> None:
         self._data, self.n = table.values, table.values.shape[1]
-        self.columns, self.index = table.columns, table.labels
+        self._take_names(table)
 
     @property
     def _core(self) -> "CompiledModel":

@@ -6,6 +6,7 @@ from typing import Any
 
 #: Members that leave the criterion as it is. `solve` takes the status from a model's own `gap`.
 _NEUTRAL = {"columns", "index", "gap", "gravitational", "start_size", "_abc_impl", "_seed_subsets"}
+_NEUTRAL |= {"dropped", "from_formula", "_encoding"}
 
 
 def is_built_in(cls: type) -> bool:

@@ -11,6 +11,8 @@ import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models import _lineage
+from robustopt.models.data import Table
+from robustopt.models.tables.encoding import Encoding
 
 #: An iterative refit whose bound is this near, as a share of its objective, has converged.
 _CONVERGED = 1e-7
@@ -103,6 +105,9 @@ class Model(ABC):
     #: The names of the columns of X, and the row labels of a DataFrame; None for plain arrays.
     columns: tuple[Any, ...] | None = None
     index: Any = None
+    #: The labels of the rows that `from_formula` has left out for their missing values.
+    dropped: tuple[Any, ...] = ()
+    _encoding: Encoding | None = None
 
     @abstractmethod
     def fit(self, rows: Ints) -> Fit:
@@ -142,6 +147,15 @@ class Model(ABC):
     def _rounding_advice(self) -> str | None:
         """Why a search that has finished may leave a gap, and how to close it."""
         return None
+
+    def _degeneracy(self, fit: Fit) -> str | None:
+        """Why an answer, though right, may not be what the user is after."""
+        return None
+
+    def _take_names(self, table: Table) -> None:
+        self.columns, self.index, self._encoding = table.columns, table.labels, table.encoding
+        if table.dropped:
+            self.dropped = table.dropped
 
     def _redefined(self) -> str | None:
         """A reason for a refusal, if the criterion is no longer that of the built-in parent."""

@@ -22,6 +22,7 @@ from robustopt.models import _lineage
 from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Family, Fit, HasDistances, HasSubsetBound, Model
 from robustopt.models.frames import Frame, Kernels
+from robustopt.models.tables.encoding import Encoding
 from robustopt.models.weights import HasRelaxation
 
 if TYPE_CHECKING:
@@ -69,6 +70,22 @@ class Plain:
     def rounding_advice(self) -> str | None:
         """Why a search that has finished may leave a gap, and how to close it."""
         return None if self.redefined else self.source._rounding_advice()
+
+    def degeneracy(self, fit: Fit) -> str | None:
+        """Why an answer, though right, may not be what the user is after."""
+        return None if self.redefined else self.source._degeneracy(fit)
+
+    def encoding(self, width: int) -> Encoding:
+        """How new rows become the `width` columns that the estimate applies to."""
+        own, names = self.source._encoding, self.source.columns
+        if isinstance(own, Encoding) and own.width == width:
+            return own
+        return Encoding.numeric(names if names and len(names) == width else None, width)
+
+    @property
+    def dropped(self) -> tuple[Any, ...]:
+        """The labels of the rows that a formula has left out."""
+        return self.source.dropped if isinstance(self.source._encoding, Encoding) else ()
 
     @property
     def data(self) -> Floats:

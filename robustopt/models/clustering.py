@@ -161,6 +161,15 @@ class MINW(Clustering):
 
     _pooled = True
 
+    def _degeneracy(self, fit: Fit) -> str | None:
+        if fit.exact_fit is None:
+            return None
+        return (
+            "W is singular, so the objective is -inf: some combination of the columns is constant "
+            "within every cluster (see exact_fit). Drop a column that is constant, collinear or "
+            "has few distinct values"
+        )
+
     def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
         anchors = np.column_stack([_central_case(self._data[:, rows]) for rows in members])
         parts = [self._data[:, rows] - anchors[:, [c]] for c, rows in enumerate(members)]
@@ -196,6 +205,23 @@ class MIND(Clustering):
     """
 
     _pooled = False
+
+    def _degeneracy(self, fit: Fit) -> str | None:
+        if fit.exact_fit is not None:
+            size = len(fit.exact_fit.rows)
+            return (
+                f"a cluster of {size} rows lies on a hyperplane (see exact_fit), so the objective "
+                f"is -inf. Raise h_min above {size}, drop a column that is constant, collinear or "
+                "has few distinct values, or use MINW"
+            )
+        assert fit.labels is not None
+        size = int(np.bincount(fit.labels[fit.labels >= 0]).min())
+        if size > min(2 * self.p + 1, self.h / (4 * self.g)):
+            return None
+        return (
+            f"a cluster has only {size} rows in {self.p} dimensions, and may be chosen only for "
+            f"being nearly flat. Raise h_min well above {size}, or use MINW"
+        )
 
     def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
         fits = [_gaussian(self._data[:, rows]) for rows in members]

@@ -1,5 +1,6 @@
 """Turn what users pass into checked float arrays."""
 
+import dataclasses
 import math
 import numbers
 import sys
@@ -9,8 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustopt.errors import CoverageWarning, DataError
+from robustopt.errors import CoverageWarning, DataError, DegenerateWarning
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.models.tables.coding import as_numbers
+from robustopt.models.tables.columns import Column, column_name, row_name, split
+from robustopt.models.tables.encoding import Encoded, Encoding, encode
 
 #: Sums of squares of values outside this range overflow or vanish.
 LARGEST = 1e140
@@ -18,73 +22,17 @@ SMALLEST = 1e-140
 
 
 class Table(NamedTuple):
-    """Checked data, one variable to a row of the read-only `values`, the response last."""
+    """Checked data, one variable to a row of the read-only `values`, the response last.
+
+    `dropped` has the labels of the rows that a formula has left out for their gaps.
+    """
 
     values: Floats
     columns: tuple[Any, ...] | None
     response: Any
     labels: Any
-
-
-def column_name(columns: tuple[Any, ...] | None, j: int) -> str:
-    return f"column {j}" if columns is None else f"column {columns[j]!r}"
-
-
-def _split(data: Any, name: str) -> tuple[list[Any], int, tuple[Any, ...] | None, Any]:
-    """The columns, the row count, the column names and the index of any table-like object."""
-    if hasattr(data, "iloc"):
-        if data.ndim == 1:
-            return [data], len(data), None if data.name is None else (data.name,), data.index
-        parts = [data.iloc[:, j] for j in range(data.shape[1])]
-        return parts, len(data), tuple(data.columns), data.index
-    if hasattr(data, "toarray"):
-        raise DataError(f"{name} is a sparse matrix: pass {name}.toarray()")
-    try:
-        array = np.asanyarray(data)
-    except ValueError:
-        raise DataError(_ragged(data, name)) from None
-    if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
-        array = np.asarray(data, dtype=object)  # keep the numbers, so that the text is named
-    if isinstance(array, np.matrix):
-        array = np.asarray(array)
-    if array.ndim not in (1, 2):
-        raise DataError(f"{name} must be a column or a table, but its shape is {array.shape}")
-    names = tuple(data.columns) if hasattr(data, "columns") else None
-    return [array] if array.ndim == 1 else list(array.T), len(array), names, None
-
-
-def _ragged(data: Any, name: str) -> str:
-    sizes = [len(row) if hasattr(row, "__len__") else 1 for row in data]
-    for i, size in enumerate(sizes):
-        if size != sizes[0]:
-            return f"row {i} of {name} has {size} values, but row 0 has {sizes[0]}"
-    return f"{name} is not a table of numbers"
-
-
-def _row_name(i: int, index: Any) -> str:
-    label = i if index is None else index[i : i + 1].tolist()[0]
-    return f"row {i}" if str(label) == str(i) else f"row {i} (index {label!r})"
-
-
-def _numbers(column: Any, where: str, index: Any) -> Any:
-    """The column as a numeric array, with NaN for what is missing."""
-    if hasattr(column, "isna") and column.dtype.kind not in "mM" and column.isna().any():
-        column = column.astype(object).where(column.notna(), np.nan)
-    if np.ma.is_masked(column):
-        column = column.astype(object).filled(np.nan)
-    array = np.asarray(column)
-    if array.dtype.kind in "biuf":
-        return array
-    if array.dtype.kind in "cmM":
-        raise DataError(f"{where} holds {array.dtype} values: convert them to real numbers")
-    for i, value in enumerate(array.tolist()):
-        number = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
-        if not number and value is not None:
-            raise DataError(
-                f"{where} is not numeric: {_row_name(i, index)} holds {value!r}. "
-                "Drop the column or encode it as numbers"
-            )
-    return np.array([np.nan if value is None else float(value) for value in array])
+    encoding: Encoding | None = None
+    dropped: tuple[Any, ...] = ()
 
 
 def _check_range(values: Floats, where: str, index: Any) -> None:
@@ -95,43 +43,78 @@ def _check_range(values: Floats, where: str, index: Any) -> None:
         what = "a missing value (NaN)" if np.isnan(value) else f"the value {value}"
         more = f" and {len(bad) - 1} more rows like it" if len(bad) > 1 else ""
         cure = "rescale the column" if np.isfinite(value) else "drop or fill such rows"
-        raise DataError(f"{where} has {what} in {_row_name(int(bad[0]), index)}{more}: {cure}")
+        raise DataError(f"{where} has {what} in {row_name(int(bad[0]), index)}{more}: {cure}")
     if 0 < size < SMALLEST:
         raise DataError(f"{where} is at most {size:g} in size, too small to square: rescale it")
 
 
+def checked_order(index: Any, other: Any, name: str, other_name: str) -> None:
+    """Rows are matched by position, which is surely not meant if the labels are only shuffled."""
+    both = index is not None and other is not None
+    if both and not index.equals(other) and index.isin(other).all():
+        raise DataError(
+            f"{name} and {other_name} have the same index labels in different orders: pass "
+            f"{other_name}.loc[{name}.index] to match rows by label, or {other_name}.to_numpy() to "
+            "match them by position"
+        )
+
+
+def _as_measured(part: Column, where: str, index: Any) -> Any:
+    values = as_numbers(part, where, index)
+    if part.levels is not None and len(np.unique(values[~np.isnan(values)])) > 2:
+        message = (
+            f"{where} is categorical, but its values are used as numbers, since only a "
+            "regression's predictors become dummies: drop it, or convert it to numbers"
+        )
+        warnings.warn(message, DegenerateWarning, stacklevel=outside())
+    return values
+
+
 def read(X: Any, y: Any = None) -> Table:
     """Check X, and y if given, and copy them into one array."""
-    parts, n, columns, index = _split(X, "X")
+    given, response = split(X, "X"), None
+    parts, n, columns, index = list(given.parts), given.n, given.names, given.index
     places = [f"{column_name(columns, j)} of X" for j in range(len(parts))]
-    response = None
     if y is not None:
-        last, length, names, y_index = _split(y, "y")
-        if len(last) != 1:
-            raise DataError(f"y must be one column, but it has {len(last)}")
-        if length != n:
-            raise DataError(f"X has {n} rows but y has {length}: their lengths must match")
-        both = index is not None and y_index is not None
-        if both and not index.equals(y_index) and index.isin(y_index).all():
-            raise DataError(
-                "X and y have the same index labels in different orders: pass y.loc[X.index] to "
-                "match rows by label, or y.to_numpy() to match them by position"
-            )
-        response = names[0] if names else None
-        index = y_index if index is None else index
-        parts.append(last[0])
+        last = split(y, "y")
+        if len(last.parts) != 1:
+            raise DataError(f"y must be one column, but it has {len(last.parts)}")
+        if last.n != n:
+            raise DataError(f"X has {n} rows but y has {last.n}: their lengths must match")
+        checked_order(index, last.index, "X", "y")
+        response = last.names[0] if last.names else None
+        index = last.index if index is None else index
+        parts += last.parts
         places.append("y" if response is None else f"y ({response!r})")
     if n == 0 or not parts:
-        raise DataError(f"X is empty: it has {n} rows and {len(parts) - (y is not None)} columns")
+        raise DataError(f"X is empty: it has {n} rows and {len(given.parts)} columns")
     values = np.empty((len(parts), n))
-    arrays = [_numbers(part, where, index) for part, where in zip(parts, places, strict=True)]
+    arrays = [_as_measured(part, where, index) for part, where in zip(parts, places, strict=True)]
     for start in range(0, n, 8192):  # by blocks, so that a row-major source is read once
         for j, array in enumerate(arrays):
             values[j, start : start + 8192] = array[start : start + 8192]
     for j, where in enumerate(places):
         _check_range(values[j], where, index)
     values.flags.writeable = False
+    if isinstance(given, Encoded):
+        return Table(values, columns, response, index, given.encoding, given.dropped)
     return Table(values, columns, response, index)
+
+
+def read_regression(X: Any, y: Any, intercept: bool) -> Table:
+    """The same, with factors as dummies and dates as days."""
+    return read(encode(split(X, "X"), intercept), y)
+
+
+def new_rows(X: Any, encoding: Encoding) -> Floats:
+    """Checked rows for a prediction, one to a row."""
+    if encoding.width == 0:
+        return np.empty((split(X, "X").n, 0))
+    given = split(X, "X")
+    series = hasattr(X, "name") and not hasattr(X, "columns")
+    if series and len(encoding.codings) == 1:  # it fits under any name
+        given = dataclasses.replace(given, names=encoding.sources)
+    return read(encoding.new_rows(given)).values.T
 
 
 def choose_h(
@@ -160,11 +143,11 @@ def choose_h(
         message = (
             f"{given} keeps at most half of {n} rows: the optimum may be a cluster of outliers"
         )
-        warnings.warn(message, CoverageWarning, stacklevel=_outside())
+        warnings.warn(message, CoverageWarning, stacklevel=outside())
     return count
 
 
-def _outside() -> int:
+def outside() -> int:
     """The `stacklevel` at which our caller's warning points outside this package."""
     frames = traceback.walk_stack(sys._getframe(1))
     names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
@@ -186,3 +169,16 @@ def as_rows(rows: Any, n: int) -> Ints:
         bad = array[0] if array[0] < 0 else array[-1]
         raise DataError(f"row {bad} does not exist: positions run from 0 to {n - 1}")
     return array
+
+
+def checked_keep(keep: Any, n: int) -> Ints:
+    """The forced rows, from positions or a mask."""
+    rows = np.atleast_1d(
+        sorted(keep) if isinstance(keep, set | frozenset) else () if keep is None else keep
+    )
+    if rows.dtype == bool and rows.shape == (n,):
+        rows = np.flatnonzero(rows)
+    try:
+        return as_rows(rows, n) if rows.size else np.zeros(0, np.int64)
+    except DataError as error:
+        raise DataError(f"keep must list row positions: {error}") from None

@@ -15,13 +15,14 @@ from robustopt.models._families import (
     UserLikelihood,
 )
 from robustopt.models.base import Fit, Model
-from robustopt.models.data import as_rows, choose_h, read
+from robustopt.models.data import as_rows, choose_h, read, read_regression
+from robustopt.models.tables.from_formula import FromFormula
 from robustopt.models.weights import as_weights, indicator
 
 __all__ = ["Family", "LikelihoodDisplacement"]
 
 
-class LikelihoodDisplacement(Model):
+class LikelihoodDisplacement(Model, FromFormula):
     """Maximise 2 (l(estimate from all rows) - l(estimate from the subset)), with l over all rows.
 
     Args:
@@ -47,9 +48,11 @@ class LikelihoodDisplacement(Model):
         coverage: float | None = None,
         intercept: bool = True,
     ) -> None:
-        table = read(X, y)
+        regression = y is not None and family in (None, "regression")
+        table = read_regression(X, y, intercept) if regression else read(X, y)
         self._data, self._has_response = table.values, y is not None
-        self.columns, self.index, self.response = table.columns, table.labels, table.response
+        self._take_names(table)
+        self.response = table.response
         self.family = ("normal" if y is None else "regression") if family is None else family
         self.intercept = bool(intercept) and self.family == "regression"
         self.n = n = self._data.shape[1]

@@ -38,6 +38,15 @@ class Location(TrimmedLoss):
     def start_size(self) -> int:
         return 1
 
+    def _degeneracy(self, fit: Fit) -> str | None:
+        if fit.exact_fit is None or self.h == 1:
+            return None
+        count = len(fit.exact_fit.rows)
+        return (
+            f"{count} of {self.n} rows are the same point, so the optimum is that point and flags "
+            f"any other row. If that is not meant, raise h well above {count}"
+        )
+
     @abstractmethod
     def _losses(self, offsets: Floats) -> Floats:
         """The loss of each case of offsets[variable, case], which may be overwritten."""

@@ -24,40 +24,16 @@ from robustopt.losses import Loss, ResidualLoss
 from robustopt.models import _groups, _rank, _windows, linear
 from robustopt.models._compiled import CompiledModel, TrimmedLoss
 from robustopt.models.base import Fit
-from robustopt.models.data import Table, as_rows, choose_h, column_name, read
+from robustopt.models.data import Table, as_rows, choose_h, read_regression
+from robustopt.models.design import check_design
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
 from robustopt.models.linear import Plane, Whitening
+from robustopt.models.tables.from_formula import FromFormula
 from robustopt.models.trimmed.options import Options, checked
 from robustopt.penalties import Penalty
 
 
-def check_design(x: Floats, columns: tuple[Any, ...] | None, intercept: bool) -> None:
-    """Raise DataError, naming the columns, if the predictors x[variable, case] are collinear."""
-    sample = np.arange(0, x.shape[1], max(1, x.shape[1] // (200 + 10 * len(x))))
-    for j in linear.spanning_whitening(x, sample, centred=intercept).dropped:
-        name = column_name(columns, j)
-        if not x[j].any():
-            raise DataError(f"{name} of X is constant at zero: drop it")
-        whitening = linear.whiten(x, centred=intercept)
-        j = j if j in whitening.dropped or not whitening.dropped else whitening.dropped[0]
-        plane, variables, _ = linear.relation(x, whitening, j, intercept)
-        effects = np.abs(plane.coef) * x[variables[:-1]].std(axis=1)
-        others = [column_name(columns, k) for k in variables[:-1][effects > 1e-8 * x[j].std()]]
-        name = column_name(columns, j)
-        true = _rank.is_dependent(x, whitening, j, x, intercept)
-        advice = "" if true else f". If it is not so, X is too ill-conditioned. {_rank.MEND}"
-        if intercept and (not others or np.ptp(x[j]) == 0):
-            raise DataError(
-                f"{name} of X is constant, so it is collinear with the intercept: "
-                f"drop it, or pass intercept=False{advice}"
-            )
-        raise DataError(
-            f"the design is collinear: {name} of X is a linear function of "
-            f"{', '.join(others) or 'the other columns'}. Drop one of them{advice}"
-        )
-
-
-class Regression(TrimmedLoss):
+class Regression(TrimmedLoss, FromFormula):
     """What the trimmed regressions share. p counts the intercept."""
 
     _family = "regression"
@@ -77,12 +53,12 @@ class Regression(TrimmedLoss):
         coverage: float | None = None,
         intercept: bool = True,
     ) -> None:
-        self._declare(self._read(X, y), h, coverage, intercept, None)
+        self._declare(self._read(X, y, intercept), h, coverage, intercept, None)
 
-    def _read(self, X: Any, y: Any) -> Table:
+    def _read(self, X: Any, y: Any, intercept: bool) -> Table:
         if y is None:
             raise DataError(f"{type(self).__name__} is a regression: it needs a response y")
-        return read(X, y)
+        return read_regression(X, y, intercept)
 
     def _declare(
         self, table: Table, h: Any, coverage: Any, intercept: bool, options: Options | None
@@ -177,6 +153,19 @@ class Regression(TrimmedLoss):
         return (
             "rounding keeps the gap open: on some subset the design is too ill-conditioned, or the "
             f"residuals are too small beside the values. {_rank.MEND}"
+        )
+
+    def _degeneracy(self, fit: Fit) -> str | None:
+        if fit.exact_fit is None:
+            return None
+        rows = fit.exact_fit.rows
+        if len(values := np.unique(self.y[rows])) > self.p:  # any p values can be fitted exactly
+            return None
+        tied = f"is {values[0]:g}" if len(values) == 1 else f"has only {len(values)} values"
+        return (
+            f"the response {tied} in {len(rows)} of {self.n} rows, so the optimum fits those rows "
+            "exactly and flags all the others. If that is a floor, a ceiling or a coarse scale, "
+            f"raise h well above {len(rows)}, or model the other rows alone"
         )
 
     def distances(self, fit: Fit) -> Floats:
@@ -278,7 +267,7 @@ class _WithOptions(Regression):
         weights: Any = None,
         keep: Any = (),
     ) -> None:
-        table = self._read(X, y)
+        table = self._read(X, y, intercept)
         options = checked(table, penalty, bounds, weights, keep)
         self._declare(table, h, coverage, intercept, options)
         if (other := self._criterion(table, options)) is not None:

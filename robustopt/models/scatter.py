@@ -14,12 +14,13 @@ from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.relaxed.targets import Determinant
 from robustopt.kernels.search.swaps import GaussianSwaps
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
-from robustopt.models import _rank, _windows, linear
+from robustopt.models import _rank, _windows, flats, linear
 from robustopt.models._compiled import CompiledModel
 from robustopt.models.base import Fit, Hyperplane
 from robustopt.models.data import as_rows, choose_h, read
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
 from robustopt.models.linear import Whitening
+from robustopt.models.tables.columns import column_name
 
 #: The relative gap to which a reported covering ellipsoid is solved.
 _ELLIPSOID_GAP = 1e-11
@@ -158,6 +159,28 @@ class Scatter(CompiledModel):
 
     def _flat_stretch(self, u: Floats) -> float:
         return 1.0
+
+    def _degeneracy(self, fit: Fit) -> str | None:
+        def named(columns: Ints) -> str:
+            names = [column_name(self.columns, j) for j in columns[:5].tolist()]
+            return ", ".join(names + ["..."] * (len(columns) > 5)) or "a column"
+
+        aside, reasons = flats.indicators(self._data), []
+        if fit.exact_fit is not None:
+            free = flats.flat_of(self._data[:, fit.subset], {}).free
+            reasons.append(
+                f"exact fit: {len(fit.exact_fit.rows)} of {self.n} rows lie on a hyperplane, where "
+                f"{named(np.setdiff1d(np.arange(self.p), free))} is constant or linear in the "
+                "rest. The objective is -inf, and rows are judged within the hyperplane"
+            )
+            if len(fit.exact_fit.rows) < self.n and not len(aside):
+                reasons.append("those off it are flagged")
+        if len(aside):
+            reasons.append(
+                f"the optimum favours rows that agree in {named(np.array(list(aside)))}, of only "
+                "two values, so the distances and flags leave such columns out"
+            )
+        return "; ".join(reasons) or None
 
     def _rounding_advice(self) -> str | None:
         return f"rounding keeps the gap open: some subset is too ill-conditioned. {_rank.MEND}"

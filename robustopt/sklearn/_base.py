@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from robustopt._solution import Solution
 from robustopt._solve import solve
 from robustopt.errors import UnsupportedError
-from robustopt.inference.analysis import Reweighted
+from robustopt.inference.reweighted import Reweighted
 from robustopt.models.base import Model
 
 

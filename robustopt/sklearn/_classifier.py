@@ -13,6 +13,7 @@ from robustopt.losses import Logistic
 from robustopt.models.regression import TrimmedRegression
 from robustopt.penalties import Lasso, Ridge
 from robustopt.sklearn._base import final_fit, mask, solve_for
+from robustopt.sklearn._inputs import FLOATS, dense
 from robustopt.solvers.base import Backend
 
 #: By default, as many rows are trimmed as this share of the smaller class.
@@ -63,15 +64,16 @@ class TrimmedLogisticClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
+        tags.input_tags.sparse = True
         return tags
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model, and flag the outliers among these rows."""
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        X, y = validate_data(self, X, y, **FLOATS, ensure_min_samples=2)
         self.classes_, codes = _two_classes(y)
         most = len(y) - int(_TRIMMED * np.bincount(codes).min())
         model = TrimmedRegression(
-            X,
+            dense(X),
             codes,
             Logistic(),
             most if self.support_fraction is None else None,
@@ -89,7 +91,7 @@ class TrimmedLogisticClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Any) -> Floats:
         """The log odds of `classes_[1]`."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, X, **FLOATS, reset=False)
         return X @ self.coef_[0] + self.intercept_[0]
 
     def predict_proba(self, X: Any) -> Floats:

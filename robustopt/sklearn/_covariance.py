@@ -1,5 +1,6 @@
 """The minimum covariance determinant, as a covariance estimator and as an outlier detector."""
 
+import numbers
 from typing import Any, Self
 
 import numpy as np
@@ -7,15 +8,16 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from robustopt._solution import Solution
 from robustopt.inference import check_level
-from robustopt.inference.scatter import FLAT, principal_axes
+from robustopt.inference.scatter import Ruler, ScatterAnalysis
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.scatter import MCD
 from robustopt.sklearn._base import mask, solve_for
 from robustopt.solvers.base import Backend
 
-#: How far off an exact fit a new row may be, in standard deviations, beyond the rows on it.
-_ON_FLAT = 1e-9
+#: The least distance of a row off an exact fit. Scores are finite, as scikit-learn's metrics need.
+_OFF_FLAT = 1e9
 
 
 def _fit_mcd(estimator: Any, X: Any) -> Floats:
@@ -27,6 +29,11 @@ def _fit_mcd(estimator: Any, X: Any) -> Floats:
     estimator.location_, estimator.covariance_ = np.array(final.location), np.array(final.scatter)
     estimator.support_ = mask(final.subset, len(X))
     return X
+
+
+def _ruler_of(solution: Solution) -> Ruler:
+    assert isinstance(solution.analysis, ScatterAnalysis)
+    return solution.analysis.ruler
 
 
 class MinCovDet(EmpiricalCovariance):
@@ -60,7 +67,7 @@ class MinCovDet(EmpiricalCovariance):
         if self.assume_centered:
             raise ValueError("assume_centered=True is not supported: the MCD finds its own centre")
         X = _fit_mcd(self, X)
-        raw = self.solution_
+        raw, self._ruler = self.solution_, _ruler_of(self.solution_)
         self.raw_location_, self.raw_covariance_ = raw.location.copy(), raw.scatter.copy()
         self.raw_support_ = mask(raw.subset, len(X))
         self.precision_ = self._inverse() if self.store_precision else None
@@ -68,22 +75,26 @@ class MinCovDet(EmpiricalCovariance):
         return self
 
     def get_precision(self) -> Floats:
-        """The inverse of the covariance, or a generalised inverse for an exact fit."""
+        """The inverse of the covariance of the columns that the distances use, and 0 elsewhere."""
         check_is_fitted(self)
         return self._inverse() if self.precision_ is None else self.precision_
 
     def _inverse(self) -> Floats:
-        # In the columns' own units: a pseudo-inverse would lose those with small values.
-        units, variances, axes = principal_axes(self.covariance_, np.ones(self.n_features_in_))
-        root = axes[:, variances > FLAT] / np.sqrt(variances[variances > FLAT]) / units[:, None]
-        return root @ root.T
+        axes = self._ruler.axes
+        return axes.T @ axes
+
+    def mahalanobis(self, X: Any) -> Floats:
+        """Squared distances, as in `dist_`. They are infinite off an exact fit's hyperplane."""
+        check_is_fitted(self)
+        return self._ruler.distances(validate_data(self, X, dtype=np.float64, reset=False)) ** 2
 
 
 class MCDOutlierDetector(OutlierMixin, BaseEstimator):
-    """Flag rows that are far from the reweighted MCD or, after an exact fit, off its hyperplane.
+    """Flag rows that are far from the reweighted MCD, or off the hyperplane of an exact fit.
 
     `level` is the share of clean Gaussian rows that is flagged: how many outliers there are need
-    not be known. The other parameters are as in LTSRegressor.
+    not be known. If `contamination` is given, that share of the training rows is flagged instead.
+    The other parameters are as in LTSRegressor.
 
     Attributes:
         location_, covariance_, support_: The reweighted fit, and a mask of its rows.
@@ -95,6 +106,7 @@ class MCDOutlierDetector(OutlierMixin, BaseEstimator):
         self,
         *,
         level: float = 0.05,
+        contamination: float | None = None,
         support_fraction: float | None = None,
         backend: str | Backend = "cstep",
         time_limit: float | None = None,
@@ -102,6 +114,7 @@ class MCDOutlierDetector(OutlierMixin, BaseEstimator):
         n_jobs: int | None = None,
     ) -> None:
         self.level = level
+        self.contamination = contamination
         self.support_fraction = support_fraction
         self.backend = backend
         self.time_limit = time_limit
@@ -110,23 +123,23 @@ class MCDOutlierDetector(OutlierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn what the bulk of the rows looks like. `y` is ignored."""
-        level = check_level(self.level)
+        level, share = check_level(self.level), self.contamination
+        if share is not None and not (isinstance(share, numbers.Real) and 0 < float(share) <= 0.5):
+            raise ValueError(f"contamination={share!r} must be above 0 and at most 0.5, or None")
         X = _fit_mcd(self, X)
-        scores = self.solution_.analysis.scores
-        units, variances, axes = principal_axes(self.covariance_, np.ptp(X, axis=0))
-        if scores.exact:
-            self._axes = axes[:, variances <= max(FLAT, variances[0])] / units[:, None]
-            self.offset_ = -2 * self._distances(X[self.support_]).max() - _ON_FLAT
+        self._ruler = _ruler_of(self.solution_)
+        if share is None:
+            self.offset_ = -min(self.solution_.analysis.scores.cutoff(level), _OFF_FLAT / 2)
         else:
-            self._axes = axes / np.sqrt(np.maximum(variances, FLAT)) / units[:, None]
-            self.offset_ = -scores.cutoff(level)
+            self.offset_ = float(np.quantile(-self._distances(X), share))
         return self
 
     def _distances(self, X: Floats) -> Floats:
-        return np.linalg.norm((X - self.location_) @ self._axes, axis=1)
+        off = self._ruler.departures(X)
+        return self._ruler.within(X) + _OFF_FLAT * (off + (off > 0))
 
     def score_samples(self, X: Any) -> Floats:
-        """Minus the robust distance or, after an exact fit, the distance from its hyperplane."""
+        """Minus the robust distance. Off the hyperplane of an exact fit, it is under -1e9."""
         check_is_fitted(self)
         return -self._distances(validate_data(self, X, dtype=np.float64, reset=False))
 

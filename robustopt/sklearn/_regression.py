@@ -14,6 +14,7 @@ from robustopt.models.base import Model
 from robustopt.models.registry import MODELS, Entry, parse_loss
 from robustopt.penalties import Lasso, Ridge
 from robustopt.sklearn._base import final_fit, mask, solve_for
+from robustopt.sklearn._inputs import FLOATS, checked_weights, dense, redundant
 from robustopt.solvers.base import Backend
 
 
@@ -39,20 +40,52 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the model, and flag the outliers among these rows."""
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        model = self._model(X, y)
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model, and flag the outliers among these rows.
+
+        `sample_weight` multiplies each row's loss. Rows of weight 0 are left out.
+        """
+        X, y = validate_data(self, X, y, **FLOATS, y_numeric=True, ensure_min_samples=2)
+        X, weights = dense(X), checked_weights(sample_weight, len(y))
+        options = {"coverage": self.support_fraction, "intercept": self.fit_intercept}
+        options |= self._options()
+        rows, self.aliased_ = np.flatnonzero(weights), np.zeros(X.shape[1], bool)
+        if not options.get("penalty") and options.get("bounds") is None:
+            names = getattr(self, "feature_names_in_", None)
+            self.aliased_ = redundant(X[rows], self.fit_intercept, names)
+            if np.sum(~self.aliased_) + self.fit_intercept >= len(rows):
+                # Nothing can be trimmed. Given twice, the rows are an exact fit.
+                rows, options["coverage"] = np.tile(rows, 2), 1.0
+        model = self._model(X[rows][:, ~self.aliased_], y[rows], weights[rows], options)
         self.solution_ = solution = solve_for(self, model)
         final = final_fit(self, solution)
-        self.coef_, self.intercept_ = np.array(final.coef), final.intercept or 0.0
-        self.raw_support_ = mask(solution.subset, model.n)
-        self.scale_, self.outliers_ = self._flags(solution)
+        coef, self.intercept_ = np.array(final.coef), final.intercept or 0.0
+        if len(coef) > np.sum(~self.aliased_):
+            coef, self.intercept_ = coef[:-1], float(coef[-1])
+        self.coef_ = np.zeros(X.shape[1])
+        self.coef_[~self.aliased_] = coef
+        self.raw_support_ = mask(rows[solution.subset], len(y))
+        self.scale_, flags = self._flags(solution)
+        self.outliers_ = None if flags is None else mask(rows[flags], len(y))
         return self
 
-    def _model(self, X: Floats, y: Floats, **options: Any) -> Model:
-        shared = {"coverage": self.support_fraction, "intercept": self.fit_intercept}
-        return self._entry.load()(X, y, **shared, **options)
+    def _options(self) -> dict[str, Any]:
+        return {}
+
+    def _model(self, X: Floats, y: Floats, weights: Floats, options: dict[str, Any]) -> Model:
+        if (weights == 1).all():
+            return self._entry.load()(X, y, **options)
+        if "weights" in self._entry.takes:
+            return self._entry.load()(X, y, **options, weights=weights)
+        # A squared residual is weighted by scaling its row, the intercept's column with it.
+        roots, ones = np.sqrt(weights), np.ones((len(y), int(self.fit_intercept)))
+        scaled = np.hstack([X, ones]) * roots[:, None]
+        return self._entry.load()(scaled, y * roots, **options | {"intercept": False})
 
     def _flags(self, solution: Solution) -> tuple[float | None, Any]:
         return solution.scale if self.reweight else solution.raw_scale, solution.outliers.copy()
@@ -60,7 +93,7 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Floats:
         """The fitted response."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+        return validate_data(self, X, **FLOATS, reset=False) @ self.coef_ + self.intercept_
 
 
 class LTSRegressor(_TrimmedRegressor):
@@ -73,13 +106,15 @@ class LTSRegressor(_TrimmedRegressor):
         backend: As in `robustopt.solve`. The default is a fast heuristic; "bnb" gives a proof.
         time_limit: Seconds for the search.
         random_state: Seeds the random starts.
-        n_jobs: Threads. None is one, and -1 is one per core.
+        n_jobs: Threads. None is one, -1 is one per core, and -2 one fewer.
 
     Attributes:
         coef_, intercept_, scale_: The fit, and the robust standard deviation of its residuals.
+        aliased_: A mask of the columns that are linear in earlier ones. Their `coef_` is 0.
         raw_support_: A mask of the h rows of the raw fit.
         outliers_: A mask of the flagged training rows.
-        solution_: The `robustopt.Solution`, with its status and bound.
+        solution_: The `robustopt.Solution`, with its status and bound, for the rows and columns
+            that were used.
     """
 
     _entry = MODELS["lts"]
@@ -127,9 +162,9 @@ class TrimmedRegressor(_TrimmedRegressor):
     def _loss(self) -> Loss | ResidualLoss:
         return parse_loss(self.loss) if isinstance(self.loss, str) else self.loss
 
-    def _model(self, X: Floats, y: Floats, **options: Any) -> Model:
+    def _options(self) -> dict[str, Any]:
         penalty = Ridge(self.ridge) + Lasso(self.lasso)
-        return super()._model(X, y, loss=self._loss(), penalty=penalty, bounds=self.bounds)
+        return {"loss": self._loss(), "penalty": penalty, "bounds": self.bounds}
 
     def _flags(self, solution: Solution) -> tuple[float | None, Any]:
         try:

@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from robustopt._solve import solve
+from robustopt.errors import DegenerateWarning
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.losses import CaseLoss
 from robustopt.models.base import Fit, Model
@@ -82,7 +84,8 @@ def standard_models() -> dict[str, Model]:
 def optimum(model: Model) -> float:
     """The best objective, from the model's own fit of every subset."""
     if capability(model).family == "clusters":
-        return solve(model, "enumerate", n_jobs=1, progress=False).objective
+        with warnings.catch_warnings(action="ignore", category=DegenerateWarning):
+            return solve(model, "enumerate", n_jobs=1, progress=False).objective
     subsets = itertools.combinations(range(model.n), model.h)
     sign = capability(model).sign
     return sign * min(sign * model.fit(np.array(rows)).objective for rows in subsets)

@@ -12,7 +12,7 @@ import numpy as np
 
 from robustopt._solution import Solution
 from robustopt._solve import solve
-from robustopt.errors import UnsupportedError
+from robustopt.errors import DegenerateWarning, UnsupportedError
 from robustopt.models.base import Model
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
@@ -99,6 +99,7 @@ def _solved(
     model: Model, backend: Backend, n_jobs: int = 1, limit: float | None = None
 ) -> Solution:
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DegenerateWarning)
         warnings.filterwarnings("error", "backend .* claimed the bound")
         solution = solve(model, backend, gap=_GAP, progress=False, n_jobs=n_jobs, time_limit=limit)
     if solution.status == "interrupted" and not isinstance(backend, _Stopped):

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from robustopt.inference import frozen
-from robustopt.inference.analysis import Analysis, Reweighted, Scores
+from robustopt.inference.analysis import Analysis, Scores
 from robustopt.inference.convex.information import Inverse, invert
 from robustopt.inference.regression import RegressionAnalysis
+from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.inference.scatter import continuous_columns, predictor_distances
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.models.base import Fit, smallest
@@ -49,8 +50,8 @@ class ConvexFit(Analysis):
             return frozen(plane_of(self.estimate).residuals(self.problem.data))
         return frozen(self.problem.data[-1] - self.fitted)
 
-    def predict(self, X: Any) -> Floats:
-        return self._mean(super().predict(X))
+    def response(self, rows: Floats) -> Floats:
+        return self._mean(super().response(rows))
 
     def untrimmed(self, X: Floats) -> tuple[str, Floats]:
         plane = plane_of(self.convex.fit_rows(np.arange(self.model.n)))
@@ -74,6 +75,9 @@ class ConvexFit(Analysis):
 
 class ConvexAnalysis(ConvexFit, RegressionAnalysis):
     """Reweighting that keeps the penalty, the bounds, the weights and the forced rows."""
+
+    #: Whether the fit is the mean of Gaussian responses.
+    gaussian = True
 
     @cached_property
     def has_leverage(self) -> bool:  # type: ignore[override]
@@ -120,15 +124,19 @@ class ConvexAnalysis(ConvexFit, RegressionAnalysis):
         held = self._at_a_bound(plane) | ((plane.coef == 0) & (self.options.penalty.lasso > 0))
         return invert(self.problem.data[:-1], weights, ~held, self.problem.intercept, ridge)
 
-    def _result(self, plane: Plane, rows: Ints, scale: float, errors: Floats) -> Reweighted:
+    def _result(self, plane: Plane, rows: Ints, scale: float, precision: Precision) -> Reweighted:
         held, note = np.append(self._at_a_bound(plane), False), None
         if self.options.penalty:
             held[:], note = True, _PENALISED
         elif held.any():
             note = _AT_A_BOUND
-        result = super()._result(plane, rows, scale, np.where(held, np.nan, errors))
+        precision = precision._replace(unknown=np.where(held, np.nan, precision.unknown))
+        result = super()._result(plane, rows, scale, precision)
         mean = self.problem.shape.loss.mean_response
-        return dataclasses.replace(result, note=note, _mean_response=mean)
+        return dataclasses.replace(result, note=note, _mean_response=mean, _gaussian=self.gaussian)
+
+    def _explained(self, plane: Plane, rows: Ints) -> float | None:
+        return self._r_squared(plane, rows, self.weights[rows]) if self.gaussian else None
 
     def _notes(self) -> list[str]:
         return [note] if (note := self.reweighted.note) else []

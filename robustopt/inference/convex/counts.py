@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from robustopt.inference import LEVEL
-from robustopt.inference.analysis import Reweighted, Scores
+from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.base import ConvexAnalysis, plane_of
+from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.losses import CountLoss
@@ -40,6 +41,8 @@ class CountAnalysis(ConvexAnalysis):
 
     A tail includes the count itself, so under the true law at most `level` of the rows are flagged.
     """
+
+    gaussian = False
 
     def __init__(self, convex: Convex, estimate: Fit, loss: CountLoss, sizes: Floats) -> None:
         super().__init__(convex, estimate)
@@ -93,12 +96,12 @@ class CountAnalysis(ConvexAnalysis):
 
     def _refit(self, rows: Ints) -> tuple[Reweighted, Scores]:
         plane, information = plane_of(self.convex.fit_rows(rows)), np.zeros(self.model.n)
-        errors = np.full(len(plane.coef) + 1, np.nan)
+        precision = Precision.exact(len(plane.coef) + 1)
         if not self.options.penalty:
             used = rows[self.weights[rows] > 0]
             information[used] = self.weights[used] * self.loss.information(self._eta(plane)[used])
-            errors = self._inverse(plane, information).errors()
-        return self._result(plane, rows, 1.0, errors), self._scores(plane)
+            precision = self._inverse(plane, information).precision()
+        return self._result(plane, rows, 1.0, precision), self._scores(plane)
 
     def remarks(self) -> list[str]:
         notes, share = self._notes(), self.outliers(LEVEL).mean()

@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from robustopt.inference import LEVEL, corrections
-from robustopt.inference.analysis import KNOWN, Reweighted, Scores
+from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.base import ConvexAnalysis, plane_of
+from robustopt.inference.regression import residual_variances
+from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models import linear
@@ -94,9 +96,10 @@ class GaussianAnalysis(ResidualAnalysis):
         errors = plane.residuals(self.problem.data) * np.sqrt(self.weights)
         freedom = fitted.sum() - leverage[fitted].sum()
         scale = self._scale(float(errors[fitted] @ errors[fitted]), freedom)
-        left = np.where(leverage < 1 - _OWN_FIT, 1 - leverage, np.inf)
-        scores = standardise(errors / np.sqrt(np.where(fitted, left, 1 + leverage)), scale, freedom)
-        return self._result(plane, rows, scale, scale * math.sqrt(LOST) * inverse.errors()), scores
+        variances = residual_variances(leverage, fitted, self.model.p)
+        precision = inverse.precision(scale * math.sqrt(LOST), max(freedom, 1.0))
+        scores = standardise(errors / np.sqrt(variances), scale, freedom)
+        return self._result(plane, rows, scale, precision), scores
 
 
 class PenalisedAnalysis(ResidualAnalysis):
@@ -131,5 +134,5 @@ class PenalisedAnalysis(ResidualAnalysis):
             return self._on_plane(plane, rows)
         errors, sample = self._predicted(plane, rows)
         scale = self._scale(float(sample @ sample), len(sample))
-        result = self._result(plane, rows, scale, np.full(len(plane.coef) + 1, np.nan))
+        result = self._result(plane, rows, scale, Precision.exact(len(plane.coef) + 1))
         return result, standardise(errors, scale, len(sample))

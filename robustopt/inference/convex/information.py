@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.inference.reweighted import KNOWN, Precision
 from robustopt.kernels.jit import Floats, Mask
 
 #: A direction with less than this share of the largest singular value is not determined.
@@ -27,10 +28,13 @@ class Inverse(NamedTuple):
         """The variance of each row's fitted value, for errors of unit variance."""
         return np.einsum("ij,ij->j", self.u, self.u)
 
-    def errors(self, variances: Floats | None = None) -> Floats:
-        """The roots of the diagonal, or of the sandwich's if the rows' gradients vary so much."""
-        root = self.axes if variances is None else (self.u * np.sqrt(variances)).T @ self.axes
-        return np.where(self.lost, np.inf, np.linalg.norm(root, axis=0))
+    def precision(self, scale: float = 1.0, freedom: float = KNOWN) -> Precision:
+        return Precision.of(scale * self.axes, self.lost, freedom)
+
+    def sandwich(self, variances: Floats, freedom: float) -> Precision:
+        """For rows whose gradients have these variances."""
+        filling = np.linalg.qr((self.u * np.sqrt(variances)).T, mode="r")
+        return Precision.of(filling @ self.axes, self.lost, freedom)
 
 
 def invert(x: Floats, weights: Floats, free: Mask, intercept: bool, ridge: float = 0.0) -> Inverse:

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from robustopt.inference.analysis import Reweighted, Scores
+from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.base import plane_of
 from robustopt.inference.convex.gaussian import ResidualAnalysis, standardise
+from robustopt.inference.regression import residual_variances
+from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import Convex
@@ -35,6 +37,8 @@ def bandwidth(residuals: Floats, tau: float) -> float:
 class QuantileAnalysis(ResidualAnalysis):
     """The refit is the same quantile of the rows that are not flagged."""
 
+    gaussian = False
+
     def __init__(self, convex: Convex, estimate: Fit, tau: float) -> None:
         super().__init__(convex, estimate)
         self.tau = tau
@@ -54,22 +58,22 @@ class QuantileAnalysis(ResidualAnalysis):
         errors = (residuals - inside @ residuals / inside.sum()) * np.sqrt(self.weights)
         freedom = fitted.sum() - 1.0
         scale = self._scale(errors[fitted] @ errors[fitted], freedom)
-        stderr = np.full(len(plane.coef) + 1, np.nan)
+        precision = Precision.exact(len(plane.coef) + 1)
         if not self.options.penalty:
-            stderr = self._sandwich(plane, residuals, inside)
+            precision = self._sandwich(plane, residuals, inside)
             # A Gaussian's quantile has this many times the variance of its mean.
             excess = self.tau * (1 - self.tau) / _density(special.ndtri(self.tau)) ** 2
             leverage = self.weights * self._inverse(plane, inside).spreads
-            errors /= np.sqrt(
-                np.where(fitted, 1.0, 1 + min(float(excess), _MOST_EXCESS) * leverage)
-            )
-        return self._result(plane, rows, scale, stderr), standardise(errors, scale, freedom)
+            added = residual_variances(leverage, fitted, self.model.p) - 1
+            errors /= np.sqrt(np.where(fitted, 1.0, 1 + min(float(excess), _MOST_EXCESS) * added))
+        return self._result(plane, rows, scale, precision), standardise(errors, scale, freedom)
 
-    def _sandwich(self, plane: Plane, residuals: Floats, inside: Floats) -> Floats:
+    def _sandwich(self, plane: Plane, residuals: Floats, inside: Floats) -> Precision:
         """Powell's standard errors, which let the density at the quantile differ by row."""
         roots = np.sqrt(inside)
         if (width := bandwidth((residuals * roots)[inside > 0], self.tau)) == 0:
-            return np.zeros(len(plane.coef) + 1)
+            return Precision.exact(len(plane.coef) + 1)
         densities = roots * _density(residuals * roots / width) / width
         inverse = self._inverse(plane, inside * densities)
-        return inverse.errors(self.tau * (1 - self.tau) * inside**2)
+        freedom = max(np.count_nonzero(inside) - self.model.p, 1)
+        return inverse.sandwich(self.tau * (1 - self.tau) * inside**2, freedom)

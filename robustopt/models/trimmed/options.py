@@ -6,7 +6,8 @@ import numpy as np
 
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.data import Table, as_rows, column_name, read
+from robustopt.models.data import Table, checked_keep, read
+from robustopt.models.tables.columns import column_name
 from robustopt.penalties import Penalty
 
 
@@ -39,7 +40,7 @@ def checked(table: Table, penalty: Any, bounds: Any, weights: Any, keep: Any) ->
     low, high = _bounds(bounds, slopes, table.columns)
     penalty = penalty if penalty and slopes else Penalty()
     values, name = _weights(weights, table)
-    return Options(penalty, low, high, values, _forced(keep, n), name)
+    return Options(penalty, low, high, values, checked_keep(keep, n), name)
 
 
 def _bounds(bounds: Any, slopes: int, columns: Any) -> tuple[Floats, Floats]:
@@ -87,15 +88,3 @@ def _weights(weights: Any, table: Table) -> tuple[Floats | None, Any]:
             f"row {i} has the negative weight {values[0, i]:g}: weights must be at least 0"
         )
     return None if (values == 1).all() else values[0], given.columns and given.columns[0]
-
-
-def _forced(keep: Any, n: int) -> Ints:
-    rows = np.atleast_1d(
-        sorted(keep) if isinstance(keep, set | frozenset) else () if keep is None else keep
-    )
-    if rows.dtype == bool and rows.shape == (n,):
-        rows = np.flatnonzero(rows)
-    try:
-        return as_rows(rows, n) if rows.size else np.zeros(0, np.int64)
-    except DataError as error:
-        raise DataError(f"keep must list row positions: {error}") from None

@@ -44,17 +44,6 @@ def any_fit(model: Partitioned) -> Fit:
 
 def outcome(model: Partitioned, fit: Fit, bound: float | None = None, **info: Any) -> Outcome:
     """The outcome, with an explanation if the fit is degenerate."""
-    if fit.exact_fit is not None and model.pooled:
-        info["message"] = (
-            "W is singular, so the objective is -inf: some combination of the columns is constant "
-            "within every cluster (see exact_fit). Drop a column that is constant, collinear or "
-            "has few distinct values"
-        )
-    elif fit.exact_fit is not None:
-        size = len(fit.exact_fit.rows)
-        info["message"] = (
-            f"a cluster of {size} rows lies on a hyperplane (see exact_fit), so the objective is "
-            f"-inf. Raise h_min above {size}, drop a column that is constant, collinear or has few "
-            "distinct values, or use MINW"
-        )
+    if message := model.degeneracy(fit):
+        info["message"] = message
     return Outcome(fit, bound, info)

@@ -1,0 +1,1 @@
+"""From data frames, factors and formulas to columns of numbers."""
