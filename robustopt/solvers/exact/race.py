@@ -59,14 +59,11 @@ class Race:
                 ledger.offer(first_incumbent(self.model, None, run))
                 self.given = False
             turn = min(max(run.elapsed() - began, _FIRST_TURN), _LONGEST_TURN)
-            earlier = self.left.get("parameter", 0.0)
             if (following := self._choose(name, turn)) is None:
                 break
             name = following
             if self.searches[name].spent:
-                # One probe of boxes can be far too high, and must not cost a proof its time.
-                needed = min(self.left[name], earlier if name == "parameter" else math.inf)
-                self._bound_if_hopeless(needed, run.elapsed() - began)
+                self._bound_if_hopeless(self.left[name], run.elapsed() - began)
             if ledger.closed:
                 break
         outcome = ledger.outcome()
@@ -90,7 +87,9 @@ class Race:
         if prospect > _SOON:
             for name, other in self.searches.items():
                 if name != last and not other.spent and self._may_rival(name, prospect, search):
-                    self.left[name] = self._estimate(name, turn / 2)
+                    # A first probe is small, since it need only show the order of magnitude.
+                    effort = turn if name in self.left else _FIRST_TURN
+                    self.left[name] = self._estimate(name, effort / 2)
                     self.probed_at[name] = self.ledger.magnitude
         known = [name for name in self.searches if name in self.left]
         if not known:
