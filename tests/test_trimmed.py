@@ -1,5 +1,6 @@
 """TrimmedRegression, and the options of LTS and LTA."""
 
+import dataclasses
 import math
 import pickle
 from concurrent.futures import ProcessPoolExecutor
@@ -328,3 +329,17 @@ def test_a_loss_reaches_another_process():
         solution = ro.solve(model, "bnb", executor=pool)
     assert_proven(solution, best)
     assert solution.info["executor"]["tasks"] > 0 == solution.info["executor"]["tasks_lost"]
+
+
+def test_a_loss_travels_without_the_subclass_that_first_used_its_code():
+    @dataclasses.dataclass(frozen=True)
+    class Local(losses.Huber):
+        mark = 3
+
+    data = instances.regression(30, 2, 0)
+    ro.TrimmedRegression(*data, Local(2.0))
+    loss = losses.Huber(0.5)
+    object.__setattr__(loss, "mark", 3)
+    model = ro.TrimmedRegression(*data, loss)
+    rows = np.arange(20)
+    assert pickle.loads(pickle.dumps(model)).fit(rows).objective == model.fit(rows).objective
