@@ -168,16 +168,17 @@ def link(loss: Any, of_residual: bool, responses: Floats | None = None) -> Curve
     return curve
 
 
-def _without_subclass(loss: Any, known: dict[str, Any]) -> Any:
-    """Losses share the code that they inherit from ours, so it must not travel as one of them."""
-    methods = type(loss).value, type(loss).slope
-    parents: tuple[Any, ...] = type(loss).__mro__ if _is_ours(*methods) else ()
-    for parent in parents:
-        if _is_ours(parent) and (parent.value, parent.slope) == methods:
-            plain = object.__new__(parent)
-            vars(plain).update(known)
-            return plain
-    return loss
+def _as_built_in(loss: Any, known: dict[str, Any]) -> Any:
+    """Losses share the code that they take from ours, so it must not travel as one of them."""
+    value, slope = type(loss).value, type(loss).slope
+    if not _is_ours(value, slope):
+        return loss
+    owner = value.__globals__[value.__qualname__.partition(".")[0]]
+    if owner.slope is not slope:
+        return loss
+    plain = object.__new__(owner)
+    vars(plain).update(known)
+    return plain
 
 
 def _link(loss: Any, of_residual: bool) -> Curve:
@@ -193,7 +194,7 @@ def _link(loss: Any, of_residual: bool) -> Curve:
         code = _interpreted(loss, of_residual)
         address = ctypes.cast(code, ctypes.c_void_p).value
     else:
-        address, loss = code.address, _without_subclass(loss, known)
+        address, loss = code.address, _as_built_in(loss, known)
     assert address is not None
     _linked.setdefault(address, (code, loss, of_residual))
     return Curve(address, np.array([*known.values(), 0.0], float))
