@@ -57,7 +57,8 @@ class Table:
 
     def frame(self, columns: list[Column]) -> plain.Columns:
         """The same for columns of any kind."""
-        parts = [plain.Column((self.values | self.others)[c][self.rows]) for c in columns]
+        cells = self.values | self.others
+        parts = [plain.Column(cells[column][self.rows]) for column in columns]
         return plain.Columns(parts, len(self.rows), tuple(c.name for c in columns))
 
     def name(self, position: int) -> str:

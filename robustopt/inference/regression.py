@@ -23,6 +23,11 @@ _OWN_FIT = 1e-10
 _UNUSUAL = 0.001
 
 
+def variance_left(leverage: Floats) -> Floats:
+    """In a fitted row's residual. It is infinite, so the score 0, where a row fits itself."""
+    return np.where(leverage < 1 - _OWN_FIT, 1 - leverage, np.inf)
+
+
 def residual_variances(leverage: Floats, fitted: Mask, p: float) -> Floats:
     """Of the residuals from a fit with p coefficients to the rows `fitted`, for errors of size 1.
 
@@ -31,8 +36,7 @@ def residual_variances(leverage: Floats, fitted: Mask, p: float) -> Floats:
     """
     m, k = int(fitted.sum()), max(p - 1, 1)
     usual = k / max(m - k, 1) * special.fdtri(k, max(m - k, 1), 1 - _UNUSUAL) + 1 / m
-    left = np.where(leverage < 1 - _OWN_FIT, 1 - leverage, np.inf)
-    return np.where(fitted, left, 1 + np.where(leverage <= usual, leverage, 0.0))
+    return np.where(fitted, variance_left(leverage), 1 + np.where(leverage <= usual, leverage, 0.0))
 
 
 class RegressionAnalysis(Reweighting):

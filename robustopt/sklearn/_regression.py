@@ -57,11 +57,15 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
         rows, self.aliased_ = np.flatnonzero(weights), np.zeros(X.shape[1], bool)
         if not options.get("penalty") and options.get("bounds") is None:
             names = getattr(self, "feature_names_in_", None)
-            self.aliased_ = redundant(X[rows], self.fit_intercept, names)
+            self.aliased_ = redundant(
+                X if len(rows) == len(y) else X[rows], self.fit_intercept, names
+            )
             if np.sum(~self.aliased_) + self.fit_intercept >= len(rows):
                 # Nothing can be trimmed. Given twice, the rows are an exact fit.
                 rows, options["coverage"] = np.tile(rows, 2), 1.0
-        model = self._model(X[rows][:, ~self.aliased_], y[rows], weights[rows], options)
+        whole = np.array_equal(rows, np.arange(len(y))) and not self.aliased_.any()
+        used = X if whole else X[np.ix_(rows, ~self.aliased_)]
+        model = self._model(used, y[rows], weights[rows], options)
         self.solution_ = solution = solve_for(self, model)
         final = final_fit(self, solution)
         coef, self.intercept_ = np.array(final.coef), final.intercept or 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from robustopt.inference import LEVEL, corrections
 from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.base import ConvexAnalysis, plane_of
-from robustopt.inference.regression import residual_variances
+from robustopt.inference.regression import residual_variances, variance_left
 from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints
@@ -17,8 +17,6 @@ from robustopt.models.base import Model
 from robustopt.models.linear import Plane
 from robustopt.models.regression import LTS
 
-#: A row with less than this share of its variance left in its residual determines its own fit.
-_OWN_FIT = 1e-10
 #: A residual under this share of the mean size is one that a kink of the loss holds at 0.
 _HELD = 1e-7
 #: What the variance of the rows inside the cutoff must be multiplied by.
@@ -119,7 +117,7 @@ class PenalisedAnalysis(ResidualAnalysis):
         ridge = self.options.penalty.ridge / (float(bend) or 1.0)
         leverage = inside * self._inverse(plane, inside, ridge).spreads
         errors = residuals * np.sqrt(self.weights)
-        errors /= np.where(leverage < 1 - _OWN_FIT, 1 - leverage, np.inf)
+        errors /= variance_left(leverage)
         sample = errors[inside > 0]
         return errors, sample[np.abs(sample) >= _HELD * np.abs(sample).mean()]
 
