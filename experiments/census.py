@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 import robustopt as ro
-from experiments import certificates, peers, tables
+from experiments import certificates, instances, peers, tables
 from experiments.harness import Study, megabytes, panels, seconds, solve
 
 #: Every table gets the first limit. One whose proof then seems within reach starts again.
 LIMIT = 10.0
 _WITHIN_REACH = 1.5
+_IN_R = ("LTS", "MCD", "S")
 #: With --verify, one in so many of the tables that are proven within a second is certified.
 _VERIFIED_EVERY = 3
 
@@ -39,6 +40,9 @@ GROUPS = [
     Group("LTS", range(2, 5)),
     Group("LTS", range(5, 8)),
     Group("LTS", range(8, 11)),
+    Group("S", range(0)),
+    Group("S", range(2, 5)),
+    Group("S", range(5, 8)),
     Group("MCD", range(3, 4), every=3, again=600.0),
     Group("MCD", range(4, 7), every=3),
     *(Group(name, range(2, 4), every=3) for name in ("LTA", "LMS", "LTAD", "LTED")),
@@ -50,7 +54,7 @@ _QUICK_SHAPES = {"datasets/cars": (50, 2), "datasets/women": (15, 2)}
 def _model(name: str, table: str, factors: bool) -> Any:
     """A regression's response is its first column."""
     values = tables.with_factors(table) if factors else tables.measurements(table)
-    if name in ("LTS", "LTA", "LMS"):
+    if name in instances.REGRESSIONS:
         return getattr(ro, name)(values.iloc[:, 1:], values.iloc[:, 0])
     return getattr(ro, name)(values)
 
@@ -78,7 +82,7 @@ def attempt(name: str, table: str, factors: bool, again: float) -> dict[str, Any
 
 
 def shortfall_of_r(name: str, table: str, factors: bool, objective: float) -> dict[str, Any]:
-    """The gap between the subset of robustbase, at its defaults, and the optimum."""
+    """The gap between the answer of robustbase, at its defaults, and the optimum."""
     model = _model(name, table, factors)
     try:
         found = peers.run_peer(peers.R, model, 1, limit=20)
@@ -152,5 +156,5 @@ def run(study: Study) -> None:
         rows = [_verified(study, group, cells) for group, cells in results.items()]
         study.table("verified", pd.DataFrame(rows), "Certificates beside the optimum of `bnb`.")
     if peers.installed(peers.R):
-        rows = [_beside_r(study, g, c) for g, c in results.items() if g.model in ("LTS", "MCD")]
+        rows = [_beside_r(study, g, c) for g, c in results.items() if g.model in _IN_R]
         study.table("robustbase", pd.DataFrame(rows), "robustbase beside the proven optimum.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 import robustopt as ro
 
-REGRESSIONS = ("LTS", "LTA", "LMS")
+REGRESSIONS = ("LTS", "LTA", "LMS", "S")
 
 
 def regression(n: int, p: int, seed: int, outliers: float = 0.2) -> tuple[Any, Any]:
@@ -65,7 +65,7 @@ def data(name: str, n: int, p: int, seed: int) -> tuple[Any, ...]:
 
 
 def model(name: str, n: int, p: int, seed: int, h: int | None = None) -> Any:
-    return getattr(ro, name)(*data(name, n, p, seed), h=h)
+    return getattr(ro, name)(*data(name, n, p, seed), **({} if h is None else {"h": h}))
 
 
 def classic(name: str, folder: Path | None = None) -> pd.DataFrame | None:

@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+import robustopt as ro
+
 R = "robustbase"
 #: Each Python peer's module, and the estimators that it has.
 PYTHON_PEERS = {
@@ -25,12 +27,15 @@ PYTHON_PEERS = {
 _R_PROGRAM = """
 a <- commandArgs(TRUE); suppressMessages(library(robustbase))
 z <- matrix(readBin(a[2], "double", file.size(a[2]) / 8), ncol = as.integer(a[3]), byrow = TRUE)
-fit <- function(z) if (a[1] == "MCD") covMcd(z) else
+fit <- function(z) if (a[1] == "MCD") covMcd(z) else if (a[1] == "S")
+  lmrob.fit(cbind(1, z[, -ncol(z)]), z[, ncol(z)], lmrob.control()) else
   ltsReg(z[, -ncol(z), drop = FALSE], z[, ncol(z)], mcd = FALSE)
 invisible(try(fit(tail(z, 200)), silent = TRUE))
 for (seed in seq_len(as.integer(a[4]))) {
   set.seed(seed); began <- Sys.time(); found <- fit(z)
-  cat(as.double(Sys.time() - began, units = "secs"), as.integer(found$best) - 1L, "\\n")
+  took <- as.double(Sys.time() - began, units = "secs")
+  start <- if (is.null(found$init.S)) found else found$init.S
+  cat(took, if (a[1] == "S") sprintf("%.17g", coef(start)) else as.integer(found$best) - 1L, "\\n")
 }
 """
 
@@ -50,8 +55,15 @@ def installed(peer: str) -> bool:
     return found and subprocess.run(command, capture_output=True, check=False).returncode == 0
 
 
-def our_objective(model: Any, rows: Any) -> float:
-    """A peer's subset in our conventions. If its h differs, our h rows nearest to its fit."""
+def our_objective(model: Any, words: list[str]) -> float:
+    """A peer's subset in our conventions. If its h differs, our h rows nearest to its fit.
+
+    For S the peer gives its coefficients.
+    """
+    if isinstance(model, ro.S):
+        first, *slopes = map(float, words)
+        return model.evaluate(ro.Fit(np.nan, np.arange(model.h), np.array(slopes), first)).objective
+    rows = np.array(words, dtype=np.int64)
     fit = model.fit(rows)
     if len(rows) != model.h:
         fit = model.fit(np.argsort(model.distances(fit))[: model.h])
@@ -61,7 +73,7 @@ def our_objective(model: Any, rows: Any) -> float:
 def run_peer(peer: str, model: Any, repeats: int, limit: float | None = None) -> dict[str, Any]:
     """The seconds and objective of each run, or a note on why there are none."""
     name = type(model).__name__
-    table = np.column_stack([model.X, model.y]) if name == "LTS" else np.ascontiguousarray(model.X)
+    table = np.column_stack([model.X, model.y]) if name != "MCD" else np.ascontiguousarray(model.X)
     with tempfile.TemporaryDirectory() as folder:
         file, script = Path(folder, "table"), Path(folder, "peer.R")
         table.tofile(file)
@@ -78,5 +90,5 @@ def run_peer(peer: str, model: Any, repeats: int, limit: float | None = None) ->
     if done.returncode:
         return {"note": "failed: " + (done.stderr.strip().splitlines() or [""])[-1][:80]}
     lines = [line.split() for line in done.stdout.splitlines()]
-    objectives = [our_objective(model, np.array(line[1:], dtype=np.int64)) for line in lines]
+    objectives = [our_objective(model, line[1:]) for line in lines]
     return {"seconds": [float(line[0]) for line in lines], "objectives": objectives}

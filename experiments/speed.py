@@ -18,13 +18,12 @@ PEER_LIMIT = 25
 
 
 def ours(name: str, data: Any, repeats: int, n_jobs: int | None) -> dict[str, Any]:
-    """Warm, with the model's construction included."""
+    """Warm, with the model's construction included, and for S the MM step with its standard errors."""
     times, objectives = [], []
     for seed in [0, *range(repeats)]:
         began = time.perf_counter()
-        objectives.append(
-            solve(getattr(ro, name)(*data), "cstep", seed=seed, n_jobs=n_jobs).objective
-        )
+        solution = solve(getattr(ro, name)(*data), "cstep", seed=seed, n_jobs=n_jobs)
+        objectives.append(solution.reweighted.scale if name == "S" else solution.objective)
         times.append(time.perf_counter() - began)
     return {"seconds": times[1:], "objectives": objectives[1:]}
 
@@ -90,9 +89,9 @@ def run(study: Study) -> None:
     print(note.strip(), file=sys.stderr)
     sizes, seeds, repeats = ([(200, 3)], 1, 1) if study.quick else ([*SIZES, LARGE], 3, 5)
     cases = []
-    for name in ("LTS", "MCD"):
+    for name in ("LTS", "MCD", "S"):
         python = [peer for peer, (_, has) in peers.PYTHON_PEERS.items() if name in has]
-        for n, p in sizes:
+        for n, p in SIZES if name == "S" and not study.quick else sizes:
             large = (n, p) == LARGE
             for seed in range(1 if large else seeds):
                 rivals = [peers.R, *(python if seed == 0 and not large else [])]
@@ -109,7 +108,7 @@ def run(study: Study) -> None:
     cases = [{"name": name, "n": n, "p": 10} for name in ("LTS", "MCD") for n in counts]
     growth = study.cells("growth", footprint, cases, timed=True)
     study.table("growth", growth, "`cstep` as n grows, each in a fresh process.")
-    figure, axes = panels(1, 2)
+    figure, axes = panels(1, 3)
     for ax, (name, part) in zip(axes, table.groupby("model"), strict=True):
         for solver, line in part.groupby("solver", sort=False):
             ax.loglog(line["n"], line["seconds"], "o-", label=solver)

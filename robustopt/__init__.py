@@ -10,6 +10,7 @@ from robustopt.errors import CoverageWarning, DataError, DegenerateWarning, Unsu
 from robustopt.models.base import Fit, Model
 from robustopt.models.location import LTAD, LTED
 from robustopt.models.regression import LMS, LTA, LTS, TrimmedRegression
+from robustopt.models.scale import S
 from robustopt.models.scatter import MCD, MVE
 from robustopt.solvers.registry import backends, register_backend
 
@@ -46,6 +47,7 @@ __all__ = [
     "Fit",
     "LikelihoodDisplacement",
     "Model",
+    "S",
     "Solution",
     "Status",
     "TraceDispersion",

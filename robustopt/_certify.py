@@ -72,7 +72,7 @@ def certify(
     result = _certified(solution, prover, run, path)
     if result.info["improved"]:
         warnings.warn(
-            f"the solution is not optimal: the certificate is for a better subset, whose objective "
+            f"the solution is not optimal: the certificate is for a better fit, whose objective "
             f"is {result.objective:.9g} and not {solution.objective:.9g}",
             RuntimeWarning,
             stacklevel=2,
@@ -88,7 +88,7 @@ def _incumbent(
     progress: bool | None,
 ) -> tuple[Fit, Solution | None]:
     """The best fit at hand, and the search for it, if one was needed."""
-    model, fit = solution.model, statement.model.fit(solution.subset)
+    model, fit = solution.model, statement.model.refitted(solution)
     if solution.status == "optimal":
         return fit, None
     seconds = _SEARCH_SECONDS if time_limit is None else min(_SEARCH_SECONDS, time_limit / 5)
@@ -97,7 +97,7 @@ def _incumbent(
     except UnsupportedError:
         return fit, None
     better = model.gap(fit.objective, found.objective) > 0.01 * gap
-    return statement.model.fit(found.subset) if better else fit, found
+    return statement.model.refitted(found) if better else fit, found
 
 
 def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution:

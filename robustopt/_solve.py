@@ -1,5 +1,6 @@
 """`solve`: run a backend, recompute its answer, and decide what is proven."""
 
+import dataclasses
 import math
 import numbers
 import os
@@ -17,7 +18,7 @@ from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import capability
 from robustopt.models.data import outside
 from robustopt.solvers import registry
-from robustopt.solvers.base import Backend, Outcome, check_count
+from robustopt.solvers.base import Backend, Outcome, OverEstimates, check_count
 from robustopt.solvers.run import Run
 
 #: Bounds carry a rounding margin, so a smaller gap than this is raised to it.
@@ -77,6 +78,8 @@ def solve(
         constrained = outcome.constrained or check is not None
         fit = model.evaluate(outcome.fit, keep_subset=constrained)
         broken = None if check is None else check(model, fit, outcome.info.get("variables", {}))
+    if capability(model).beyond_subsets and not isinstance(outcome, OverEstimates):
+        outcome = dataclasses.replace(outcome, bound=None)
     bound = None if broken else _checked_bound(model, fit, outcome, name)
     left = None if bound is None else model.gap(fit.objective, bound)
     info = {**outcome.info, "compile_seconds": run.console.compile_seconds}

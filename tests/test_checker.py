@@ -316,7 +316,8 @@ def test_certificates_of_version_1_are_still_read(file):
     """These files are never to be written again."""
     verdict, lines = ro.verify(file), lines_of(file)
     assert verdict.valid and verdict.gap <= 1e-3
-    best = 0.83689285 if file.stem == "starsCYG-LTS" else brute_force(lines)
+    known = {"starsCYG-LTS": 0.83689285, "starsCYG-S": 0.4714579}
+    best = known.get(file.stem) or brute_force(lines)
     assert verdict.objective == pytest.approx(best, rel=1e-7)
 
 

@@ -7,13 +7,14 @@ from operator import mul
 from .algebra import gram, root_above
 from .problem import Problem, take
 from .reader import require
+from .scale import scale
 
 #: Rows whose residuals are under this share of their own terms are an exact fit to rounding.
 ROUNDING = Fraction(1, 10**14)
 
 
 def objective(problem: Problem, subset: Sequence[int], estimate: Sequence[Fraction]) -> Fraction:
-    """Exact, except that LTED's square roots are rounded up."""
+    """Exact, except that LTED's square roots and the scale of S are rounded up."""
     value = _objective(problem, subset, estimate)
     ordinary = problem.scatter or not value or 1e-305 < value < 1e305
     require(ordinary, "the objective is past the range of floats, so the data need other units")
@@ -26,6 +27,8 @@ def _objective(problem: Problem, subset: Sequence[int], estimate: Sequence[Fract
     if problem.scatter:
         return _volume(problem, subset, estimate)
     require(len(estimate) == problem.p, f"the estimate needs {problem.p} numbers")
+    if problem.model == "s":
+        return scale(problem, estimate)
     if problem.regression:
         return _residual_losses(problem, subset, estimate)
     offsets = ([x[i] - m for x, m in zip(problem.table, estimate, strict=True)] for i in subset)

@@ -1,13 +1,15 @@
 """The model and its data, as the head of a certificate states them."""
 
 import json
+import math
 from collections.abc import Sequence
 from fractions import Fraction
 
 from .algebra import Vector, denominator, scaled
 from .reader import FIRST_LINE, Invalid, Reader, limit, number, require, wholes
 
-MODELS = ("regression", "lms", "ltad", "lted", "mcd", "mve")
+MODELS = ("regression", "lms", "ltad", "lted", "mcd", "mve", "s")
+_BITS = "bits in a value of the model"
 
 
 class Problem:
@@ -25,7 +27,7 @@ class Problem:
         limit(self.n, "rows")
         limit(width, "columns")
         require(1 <= self.h <= self.n and width >= 1, "h must be from 1 to n, with some column")
-        self.regression = self.model in ("regression", "lms")
+        self.regression = self.model in ("regression", "lms", "s")
         self.largest, self.scatter = self.model in ("lms", "mve"), self.model in ("mcd", "mve")
         self.intercept = not self.regression or reader.answer("intercept")
         self.p = width - 1 + self.intercept if self.regression else width
@@ -37,6 +39,8 @@ class Problem:
         self.weighted = False
         if self.model == "regression":
             self._read_options(reader, width - 1)
+        if self.model == "s":
+            self._read_bisquare(reader)
         self.names = [_name(reader.field("column")) for _ in range(width + self.weighted)]
         self._read_rows(reader, width)
         #: The coefficients that have a penalty or a bound, and the others.
@@ -71,6 +75,14 @@ class Problem:
         self.forced = self.rows(reader.field("keep"))
         self.weighted = reader.answer("weights")
 
+    def _read_bisquare(self, reader: Reader) -> None:
+        self.words = {"bisquare": reader.field("bisquare", 2)}
+        self.c, share = map(number, self.words["bisquare"])
+        limit(math.prod([*self.c.as_integer_ratio(), share.denominator]).bit_length(), _BITS)
+        self.total = share * (self.n - self.p)
+        require(self.c > 0 and 0 < share < 1 and self.n > self.p, "the scale is not defined")
+        require(self.h == self.n - math.floor(self.total), "h must be n less the rhos' total")
+
     def _read_rows(self, reader: Reader, width: int) -> None:
         rows = [reader.numbers("row", len(self.names)) for _ in range(self.n)]
         self.table = list(zip(*rows, strict=True))
@@ -81,7 +93,7 @@ class Problem:
         largest = max(abs(value.numerator) for row in rows for value in row) + 1
         slopes = (abs(end.numerator) * end.denominator for end in self.slopes or ())
         self.bits = (largest * self.common * self.weight * max(slopes, default=1)).bit_length()
-        limit(self.bits, "bits in a value of the model")
+        limit(self.bits, _BITS)
         reader.reserve(self.n * (width + 2), self.bits)
         self.columns = [scaled(column, self.common) for column in self.table[:width]]
         self.weights = scaled(weights, self.weight)

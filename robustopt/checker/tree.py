@@ -11,10 +11,10 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
-from . import subsets
+from . import scale, subsets
 from .boxes import Box, Chart
 from .problem import Problem
-from .reader import Invalid, Reader, limit, powers, require, wholes
+from .reader import Invalid, Reader, limit, number, powers, require, wholes
 
 
 class Node(NamedTuple):
@@ -37,6 +37,8 @@ class Tree:
         self.order = problem.forced + sorted(set(range(problem.n)) - set(problem.forced))
         self.cases = list(zip(problem.weights, *problem.columns, strict=True))
         self.full_rank: int | None = None
+        #: For S, the scale at which `rho` is taken. The rhos are no less at the bound.
+        self.level = bound
 
     def walk(self, tick: Callable[[], None]) -> int:
         """Read a record for each open node, first child first. Returns the number of records."""
@@ -62,6 +64,10 @@ class Tree:
     def _children(self, node: Node, rule: str, *words: str) -> list[Node]:
         (start, stop, box, _), problem, chart = node, self.problem, self.chart
         kept, free, need = self.order[:start], self.order[start:stop], problem.h - start
+        if problem.model == "s" and rule not in ("cube", "split"):
+            closed = chart and box and self._closes_for_s(chart, box, rule, words)
+            require(closed, f"{rule[:40]!a} does not close this node at the bound")
+            return []
         match rule, words:
             case "row", [word]:
                 (row,) = wholes([word])
@@ -98,6 +104,18 @@ class Tree:
                 raise Invalid(f"a node is still open, and this {rule[:40]!a} does not apply to it")
         require(closed, f"`{rule}` does not close this node at the bound")
         return []
+
+    def _closes_for_s(self, chart: Chart, box: Box, rule: str, words: tuple[str, ...]) -> bool:
+        if (rule, words) == ("thin", ()):
+            return self._is_thin(scale.live_rows(chart, box, self.bound))
+        if rule != "rho" or len(words) > 1:
+            return False
+        for level in map(number, words):
+            limit(
+                (level.numerator * level.denominator).bit_length(), "bits in a value of the model"
+            )
+            self.level = level
+        return self.level >= self.bound and scale.exceeds(chart, box, self.level)
 
     def _listed(self, words: list[str], kept: list[int]) -> tuple[list[int], list[int]]:
         require(words and len(words) % 2 == 0, "expected pairs of a row and a whole number")

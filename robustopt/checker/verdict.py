@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
-from . import claim
+from . import claim, scale
 from .problem import Problem
 from .reader import Invalid, Reader, limit, number, require
 from .tables import Table, compare
@@ -23,6 +23,7 @@ _CRITERIA = {
     "lted": "the sum of the subset's Euclidean distances to any point",
     "mcd": "the log determinant of the subset's covariance, with the divisor h",
     "mve": "log det A, for any ellipsoid (x - c)' inv(A) (x - c) <= 1 that covers the subset",
+    "s": "the least s at which the rho(r / s) sum to at most that total, at any coefficients",
 }
 _ROUNDED = (
     "This is an exact fit to rounding: the subset attains it once its values have changed by at "
@@ -59,7 +60,7 @@ def check(
             limit(size, "bytes in the file")
             problem = Problem(reader)
             subset = problem.rows(reader.field("subset"))
-            value = claim.objective(problem, subset, reader.numbers("estimate"))
+            value = claim.objective(problem, subset, estimate := reader.numbers("estimate"))
             (stated,) = reader.numbers("objective", 1)
             require(abs(stated - value) * 10**12 <= value, "the subset has another objective")
             normal = reader.numbers("plane")
@@ -78,7 +79,9 @@ def check(
     if normal:
         exact = _log(value) if problem.scatter else float(value)
         value, notes = Fraction(0), [_ROUNDED, f"As they stand, they give {exact!r}.", *notes]
-    return _valid(problem, subset, value, bound, notes)
+    elif problem.model == "s":
+        subset = sorted(range(problem.n), key=scale.sizes(problem, estimate)[0].__getitem__)
+    return _valid(problem, subset[: problem.h], value, bound, notes)
 
 
 def _ticker(reader: Reader, size: int, progress: bool | None) -> Callable[[], None]:
@@ -110,11 +113,13 @@ def _valid(
         objective, least = float(value), float(bound)
         least = math.nextafter(least, 0) if least > bound else least
     shown = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING).create_decimal(gap)
+    choice = "" if problem.model == "s" else f", and any subset of h = {problem.h} of them"
     theorem = [
-        f"Take the {problem.n} rows in this file, and any subset of h = {problem.h} of them.",
+        f"Take the {problem.n} rows in this file{choice}.",
         *_description(problem),
         f"The objective is {_CRITERIA[problem.model]}. It is never under {least!r}.",
-        f"The subset in this file attains {objective!r}, so the gap is at most {shown:g}.",
+        f"The {'subset' if choice else 'estimate'} in this file attains {objective!r},",
+        f"so the gap is at most {shown:g}.",
         *notes,
     ]
     text = textwrap.fill(" ".join(theorem), 96)
@@ -128,6 +133,10 @@ def _description(problem: Problem) -> list[str]:
     *x, y = names[: len(problem.columns)]
     terms = ["an intercept", *x] if problem.intercept else [*x, "no intercept"]
     lines = [f"Regress {y} on {', '.join(terms)}."]
+    if problem.model == "s":
+        c, share = problem.words["bisquare"]
+        lines += [f"Let rho be the bisquare that rises to 1 at {c}."]
+        return [*lines, f"Its total is {share} times {problem.n - problem.p}."]
     if problem.largest:
         return lines
     lines += [f"The loss is `{problem.loss}`."]

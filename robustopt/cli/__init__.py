@@ -17,6 +17,9 @@ _PIPE_CLOSED = 141
 _OPTIONS = {
     "intercept=False": "--no-intercept",
     "raise h well": "raise --h well",
+    "lower breakdown": "lower --breakdown",
+    "breakdown=": "--breakdown ",
+    "efficiency=": "--efficiency ",
     "Raise h_min": "Raise --h-min",
     "time_limit=": "--time-limit ",
     "n_jobs=": "--jobs ",

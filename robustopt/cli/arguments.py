@@ -78,6 +78,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--h", metavar="N", type=int, help="how many rows to keep (default: about half)")
     add("--coverage", metavar="F", type=float, help="the same as a fraction, such as 0.75")
+    add("--breakdown", metavar="F", type=float, help="for s: the share of bad rows to allow (0.5)")
+    add("--efficiency", metavar="F", type=float, help="for s: that of the MM fit (0.95)")
     add("--no-intercept", action="store_true", help="regress through the origin")
     add("--loss", metavar="NAME", type=_loss, help=", ".join(map(spelling, LOSSES)))
     add("--ridge", metavar="A", type=_strength, help="add A times the sum of squared slopes")

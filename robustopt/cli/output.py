@@ -71,6 +71,8 @@ def solution_fields(solution: Solution, table: Table, level: float) -> dict[str,
         fields["outliers"] = _spread(solution.outliers_at(level), table)
         final = solution.reweighted
         fields["reweighted"] = _fields(final) | {"subset": table.rows[final.subset]}
+        if final.weights is not None:
+            fields["reweighted"]["weights"] = _spread(final.weights, table)
         fields["reweighted"]["table"] = {"name": final.names, **final.tests()}
     return fields | {
         "n": model.n,

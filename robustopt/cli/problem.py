@@ -24,6 +24,8 @@ _ARGUMENTS = {
     "clusters": "g",
     "h_min": "h_min",
     "family": "family",
+    "breakdown": "breakdown",
+    "efficiency": "efficiency",
 }
 #: What to say when an argument that a model needs is absent, by the option that gives it.
 _ABSENT = {
@@ -55,6 +57,8 @@ def checked(options: Namespace) -> tuple[Entry, list[str]]:
         if value is not None and value is not False and not _suits(entry, option):
             models = ", ".join(other.title for other in MODELS.values() if _suits(other, option))
             raise UsageError(f"--{option.replace('_', '-')} is for {models}, not for {entry.title}")
+    if not entry.trims and (options.h, options.coverage) != (None, None):
+        raise UsageError(f"{entry.title} keeps no fixed number of rows: set --breakdown instead")
     if options.formula is not None and (options.response or options.columns):
         raise UsageError(
             "--formula names the response and the terms: omit --response and --columns"
@@ -89,7 +93,8 @@ def build(entry: Entry, options: Namespace, table: Table, notes: list[str]) -> M
         "family": options.family,
     }
     settings = {name: value for name, value in given.items() if name in entry.takes}
-    settings |= {"h": options.h, "coverage": options.coverage}
+    shares = ("h", "coverage", "breakdown", "efficiency")
+    settings |= {name: value for name in shares if (value := getattr(options, name)) is not None}
     kind: Any = entry.load()
     if options.formula is None:
         return kind(table.frame(table.predictors), **settings)
@@ -105,5 +110,7 @@ def fields(options: Namespace, table: Table) -> dict[str, Any]:
         "formula": options.formula,
         "ridge": options.ridge,
         "lasso": options.lasso,
+        "breakdown": options.breakdown,
+        "efficiency": options.efficiency,
         "weights": table.weights and table.weights.name,
     }

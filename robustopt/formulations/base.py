@@ -146,7 +146,7 @@ def rules_of(formulation: Formulation) -> tuple[Rule, ...]:
 def refusal_of(formulation: Formulation, model: Model) -> str | None:
     if getattr(formulation, "kind", None) not in _KINDS:
         raise TypeError(f"{type(formulation).__name__}.kind must be one of {', '.join(_KINDS)}")
-    if (reason := formulation.refusal(model)) is not None:
+    if (reason := capability(model).beyond_subsets or formulation.refusal(model)) is not None:
         return reason
     if model.sense != "min" or capability(model).family == "clusters":
         return "a formulation minimises over one subset, and this model does not"

@@ -21,7 +21,7 @@ Mask = NDArray[np.bool_]
 #: The most refits. A bounded number of them keeps the breakdown value of the raw estimate.
 _REFITS = 12
 _ESTIMATORS = "a built-in model of regression, location or scatter"
-_REGRESSIONS = "LTS, LTA, LMS or TrimmedRegression"
+_REGRESSIONS = "LTS, LTA, LMS, S or TrimmedRegression"
 
 
 class Scores(NamedTuple):
@@ -105,6 +105,10 @@ class Analysis:
         """The raw fit at rows that are encoded already."""
         return rows @ np.asarray(self.estimate.coef) + (self.estimate.intercept or 0.0)
 
+    def heading(self) -> str:
+        """The first sentence of a report."""
+        return f"{type(self.model).__name__} keeps h = {self.model.h} of {self.model.n} rows."
+
     def criterion(self) -> list[str]:
         """For a report: what the model's name does not say of its objective."""
         return []
@@ -179,6 +183,15 @@ class Reweighting(Analysis, ABC):
         # Outliers win by entering every subset, or by filling one with start_size - 1 good rows.
         n, h = self.model.n, self.model.h
         return min(n - h + 1, h - self.model.start_size + 1) / n
+
+    def advice(self) -> str:
+        """For a regression's report: which fit to use."""
+        final = self.reweighted
+        share = "" if final.r_squared is None else f", where its robust R² is {final.r_squared:.4g}"
+        return (
+            f"Report the reweighted fit. It uses {len(final.subset):,} rows{share}. The raw fit is "
+            f"the optimum on {self.model.h:,} rows, and serves to find the outliers."
+        )
 
     def remarks(self) -> list[str]:
         return [f"Robust scale {self.scale:.6g}. Breakdown value {100 * self.breakdown:.3g}%."]

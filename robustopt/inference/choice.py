@@ -1,7 +1,5 @@
 """The analysis that suits a model."""
 
-from typing import TYPE_CHECKING
-
 from robustopt.inference.analysis import Analysis
 from robustopt.inference.convex.counts import CountAnalysis, row_sizes
 from robustopt.inference.convex.gaussian import GaussianAnalysis, PenalisedAnalysis
@@ -9,14 +7,12 @@ from robustopt.inference.convex.quantiles import QuantileAnalysis
 from robustopt.inference.convex.unflagged import Unflagged
 from robustopt.inference.diagnostics import ClusterAnalysis, DeletionAnalysis, SubclassAnalysis
 from robustopt.inference.location import LocationAnalysis
+from robustopt.inference.mm import MMAnalysis
 from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis
 from robustopt.losses import CaseLoss, CountLoss, ResidualLoss
 from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import Convex, capability
-
-if TYPE_CHECKING:
-    pass
 
 _BY_FAMILY: dict[str | None, type[Analysis]] = {
     "regression": RegressionAnalysis,
@@ -30,6 +26,8 @@ _BY_FAMILY: dict[str | None, type[Analysis]] = {
 
 def analyse(model: Model, estimate: Fit) -> Analysis:
     known = capability(model)
+    if known.beyond_subsets:
+        return (SubclassAnalysis if known.redefined else MMAnalysis)(model, estimate)
     inherits, convex = known.inherits_criterion(estimate), known.convex_part()
     if convex is None:
         return (_BY_FAMILY[known.family] if inherits else SubclassAnalysis)(model, estimate)

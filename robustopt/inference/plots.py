@@ -10,6 +10,7 @@ from robustopt.errors import UnsupportedError
 from robustopt.inference import LEVEL, check_level, report
 from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.unflagged import Unflagged
+from robustopt.inference.mm import MMAnalysis
 from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.scatter import ScatterAnalysis, classical_distances, continuous_columns
 from robustopt.inference.solved import Solved
@@ -132,7 +133,7 @@ def diagnostic(
     """
     analysis = solution.analysis
     suits = isinstance(analysis, RegressionAnalysis | Unflagged)
-    _need(suits, "diagnostic", "LTS, LTA, LMS or TrimmedRegression", solution)
+    _need(suits, "diagnostic", "LTS, LTA, LMS, S or TrimmedRegression", solution)
     kinds, ax = analysis.kinds(check_level(level)), _axes(ax)
     x = _on_page(ax, "x", analysis.distances, level)
     y = _on_page(ax, "y", analysis.scores, level, signed=True)
@@ -276,6 +277,9 @@ def fitted_line(
     _points(ax, x, model.y, flags, name or report.row_namer(model))
     limits = ax.get_ylim()  # a steep line must not squeeze the data
     ax.plot(grid, analysis.response(grid), color=_BLUE, label=type(model).__name__)
+    if isinstance(analysis, MMAnalysis):
+        final: Any = analysis.reweighted
+        ax.plot(grid, grid @ final.coef + final.intercept, color="#009E73", label="MM")
     label, classical = analysis.untrimmed(grid)
     ax.plot(grid, classical, "--", color=_GREY, label=label)
     names = report.column_names(model, 1)[0], report.response_name(model)

@@ -116,14 +116,6 @@ def _tested(final: Reweighted) -> dict[str, Floats]:
     return {"reweighted": tests["estimate"], **shown}
 
 
-def _advice(final: Reweighted, h: int) -> str:
-    share = "" if final.r_squared is None else f", where its robust R² is {final.r_squared:.4g}"
-    return (
-        f"Report the reweighted fit. It uses {len(final.subset):,} rows{share}. The raw fit is the "
-        f"optimum on {h:,} rows, and serves to find the outliers."
-    )
-
-
 def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
     model = solution.model
     final = analysis.reweighted if isinstance(analysis, Reweighting) else None
@@ -132,10 +124,10 @@ def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
         first = int(solution.intercept is None or getattr(model, "intercept", True) is False)
         raw = [solution.intercept, *solution.coef][first:]
         coded = " ".join(capability(model).encoding(len(solution.coef)).remarks())
-        if final is None:
+        if not isinstance(analysis, Reweighting):
             return [*_without_zeros(Grid(names[first:], {"estimate": raw})), *[coded] * bool(coded)]
-        grid = Grid(names[first:], {"raw": raw, **_tested(final)})
-        return [*_without_zeros(grid), *[coded] * bool(coded), _advice(final, model.h)]
+        grid = Grid(names[first:], {"raw": raw, **_tested(analysis.reweighted)})
+        return [*_without_zeros(grid), *[coded] * bool(coded), analysis.advice()]
     if solution.location is None:
         return [] if solution.params is None else [f"Parameters: {solution.params}"]
     location = np.atleast_1d(solution.location)
@@ -176,8 +168,8 @@ def blocks(
         return _listed(title, [namer(int(i)) for i in rows[:_LISTED]], len(rows))
 
     found: list[Block] = [
-        f"{type(model).__name__} keeps h = {model.h} of {model.n} rows. Objective "
-        f"{solution.objective:.8g} (backend {solution.backend}, {solution.seconds:.2f} s).",
+        f"{analysis.heading()} Objective {solution.objective:.8g} "
+        f"(backend {solution.backend}, {solution.seconds:.2f} s).",
         *analysis.criterion(),
         verdict(solution),
     ]
@@ -194,7 +186,8 @@ def blocks(
     if solution.labels is not None:
         for c in range(solution.labels.max() + 1):
             found.append(listed(f"Cluster {c}", np.flatnonzero(solution.labels == c)))
-    found.append(listed("Trimmed rows", np.flatnonzero(_trimmed(solution))))
+    if not capability(model).beyond_subsets:
+        found.append(listed("Trimmed rows", np.flatnonzero(_trimmed(solution))))
     if isinstance(analysis, Reweighting | ClusterAnalysis):
         title = "off the exact fit" if analysis.scores.exact else f"at the {100 * level:g}% level"
         found.append(listed(f"Outliers {title}", np.flatnonzero(analysis.outliers(level))))

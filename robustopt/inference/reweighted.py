@@ -53,7 +53,7 @@ class Reweighted:
 
     `stderr` holds the standard errors of `coef`, or of `location`. Where one has no meaning it is
     NaN, and `note` says why. `r_squared` is the share of the response's variance in `subset` that
-    the fit explains.
+    the fit explains. For S it is the MM fit, and `weights` has each row's weight in it.
     """
 
     subset: Ints
@@ -66,6 +66,7 @@ class Reweighted:
     intercept_stderr: float | None = None
     r_squared: float | None = None
     note: str | None = None
+    weights: Floats | None = None
     _precision: Precision
     _encoding: Encoding
     _mean_response: Callable[[Floats], Floats] | None = None
@@ -171,7 +172,8 @@ class Reweighted:
             parts = [
                 f"{field.name}={np.asarray(value)}"
                 for field in fields(self)
-                if field.name not in ("subset", "scatter") and not field.name.startswith("_")
+                if field.name not in ("subset", "scatter", "weights")
+                and not field.name.startswith("_")
                 if (value := getattr(self, field.name)) is not None
             ]
         return f"Reweighted({len(self.subset)} rows, {', '.join(parts)})"

@@ -8,6 +8,7 @@ have to be tiny to follow that line.
 
 import numpy as np
 
+from robustopt.kernels.boxes.fits import GROSS
 from robustopt.kernels.jit import Floats
 from robustopt.models import linear
 from robustopt.models.frames import Frame
@@ -15,6 +16,8 @@ from robustopt.models.linear import Whitening
 
 #: A group gets an axis only if this share of its direction lies outside those already taken.
 _APART = 0.2
+#: The most rows that are looked at for axes of their own.
+_MOST_GROSS = 2000
 
 
 def _candidates(x: Floats, intercept: bool) -> Floats:
@@ -66,3 +69,26 @@ def aligned(frame: Frame, data: Floats, h: int, intercept: bool) -> Frame:
     offset = np.concatenate([own[:, -1], rest @ transform.offset[:-1], transform.offset[-1:]])
     turned = Whitening(np.vstack([matrix, transform.matrix[-1]]), offset, transform.kept)
     return Frame(turned(data), frame.unit, turned, len(axes))
+
+
+def along_gross_rows(frame: Frame, data: Floats) -> Frame:
+    """The frame with an axis for each direction in which some rows lie very far out.
+
+    Such a row is near the fit only in a thin slab of fits. Along an axis, boxes can follow it.
+    """
+    z, (matrix, offset, kept) = frame.z[frame.groups : -1], frame.transform
+    sizes = np.abs(z).max(axis=0, initial=0.0)
+    far = np.flatnonzero(sizes > GROSS)
+    rest, axes = np.eye(len(z)), []
+    for i in far[np.argsort(-sizes[far])][:_MOST_GROSS]:
+        direction = z[:, i] / sizes[i]
+        direction /= np.linalg.norm(direction)
+        if np.linalg.norm(outside := rest @ direction) > _APART:
+            rest = np.linalg.svd(outside[None])[2][1:] @ rest
+            axes.append(direction)
+    if not axes:
+        return frame
+    turn = np.eye(len(matrix))
+    turn[frame.groups : -1, frame.groups : -1] = np.linalg.inv(np.vstack([axes, rest]).T)
+    turned = Whitening(turn @ matrix, turn @ offset, kept)
+    return Frame(turned(data), frame.unit, turned, frame.groups)

@@ -159,7 +159,7 @@ def _lost_to_dummies(x: Floats, draws: Ints, centred: bool) -> Ints:
     return design.shape[1] - np.linalg.matrix_rank(design[draws])
 
 
-def _has_rank(x: Floats, rank: int, table: Floats, centred: bool) -> bool:
+def has_rank(x: Floats, rank: int, table: Floats, centred: bool) -> bool:
     """Whether the design of these cases truly has at most this rank."""
     varying = np.ptp(x, axis=1) > 0 if centred else x.any(axis=1)
     if np.count_nonzero(varying) + centred <= rank:
@@ -191,7 +191,7 @@ def has_thin_subset(table: Floats, h: int, centred: bool) -> bool:
         if np.count_nonzero(near) >= h and near.tobytes() not in seen:
             seen.add(near.tobytes())
             rank = int(np.count_nonzero(np.linalg.svd(u[near], compute_uv=False) > 1e3 * _THIN))
-            if not _has_rank(x[:, near], rank, x, centred):
+            if not has_rank(x[:, near], rank, x, centred):
                 return True
     return False
 

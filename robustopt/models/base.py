@@ -96,6 +96,8 @@ class Model(ABC):
     sense: ClassVar[Literal["min", "max"]] = "min"
     #: What a built-in model estimates. With "clusters" it has `labels` as well as a subset.
     _family: ClassVar[Family | None] = None
+    #: Whether the optimum is the best `fit` of h rows. If not, no search of subsets proves it.
+    _by_subsets: ClassVar[bool] = True
     #: The class attributes that a built-in model's own `__init__` sets on the instance.
     _arguments: ClassVar[frozenset[str]] = frozenset()
 
@@ -163,10 +165,11 @@ class Model(ABC):
             return None
         parent: Any = _lineage.built_in_parent(type(self))
         tree = "" if self._family == "clusters" else ", or define its own `subset_bound` for 'bnb'"
+        others = f"'enumerate', 'cstep' or 'fsa'{tree}" if self._by_subsets else "'cstep'"
         return (
             f"this subclass or instance of {parent.__name__} overrides `{'`, `'.join(names)}`, so "
             f"what is known of {parent.__name__}'s criterion does not hold for it. Solve it with "
-            f"'enumerate', 'cstep' or 'fsa'{tree}"
+            f"{others}"
         )
 
     def _stale(self, name: str) -> bool:

@@ -4,6 +4,7 @@
     Compiled       kernels over frames of the data
     Linear         also a criterion of residuals that are linear in the estimate
     Convex         also a regression with any convex loss, and options
+    Scale          also the S-estimator, which is no choice of rows
     Partitioned    a clustering
 
 `capability(model)` gives the most specific one. The hooks behind them are private to `models/`, so
@@ -18,9 +19,9 @@ import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.relaxed.state import Target
-from robustopt.models import _lineage
+from robustopt.models import _lineage, _rank, linear
 from robustopt.models._compiled import CompiledModel
-from robustopt.models.base import Family, Fit, HasDistances, HasSubsetBound, Model
+from robustopt.models.base import Family, Fit, HasDistances, HasSubsetBound, Model, smallest
 from robustopt.models.frames import Frame, Kernels
 from robustopt.models.tables.encoding import Encoding
 from robustopt.models.weights import HasRelaxation
@@ -28,6 +29,8 @@ from robustopt.models.weights import HasRelaxation
 if TYPE_CHECKING:
     from robustopt.models.trimmed.charts import Problem
     from robustopt.models.trimmed.criterion import ConvexCriterion
+
+_NO_SUBSETS = "it searches subsets, and S is not a choice of rows"
 
 
 class Plain:
@@ -43,6 +46,8 @@ class Plain:
         self._own: Any = source
         self.sign = source._sign
         self.family: Family | None = source._family
+        #: Why no search of subsets applies, if none does.
+        self.beyond_subsets = None if source._by_subsets else _NO_SUBSETS
         #: The members of a built-in parent's criterion that a subclass has replaced.
         self.overridden = _lineage.overridden(source)
         #: Why the parent's proofs then do not hold.
@@ -53,6 +58,10 @@ class Plain:
 
     def fit(self, rows: Ints) -> Fit:
         return self.source.fit(rows)
+
+    def refitted(self, answer: Any) -> Fit:
+        """The model's own fit for a solution."""
+        return self.fit(answer.subset)
 
     def gap(self, objective: float, bound: float) -> float:
         return self.source.gap(objective, bound)
@@ -144,7 +153,7 @@ class Plain:
         source = self.source
         if not isinstance(source, CompiledModel) or self.family != "regression":
             return None
-        return None if source._core._linear else Convex(source)
+        return None if source._core._linear or self.beyond_subsets else Convex(source)
 
     def inherits_criterion(self, fit: Fit) -> bool:
         """Whether the built-in parent, if there is one, gives these rows the same objective."""
@@ -290,6 +299,48 @@ class Convex(Compiled):
         return self._criterion.fit_rows(rows)
 
 
+class Scale(Compiled):
+    """The S-estimator. Its objective is the *width* over c: see `kernels/scale/bisquare.py`."""
+
+    route = "scale"
+
+    def __init__(self, source: CompiledModel) -> None:
+        super().__init__(source)
+        own = self._own
+        self.breakdown: float = own.breakdown
+        self.c: float = own._c
+        #: What the rows' rhos sum to.
+        self.total: float = own._total_rho
+
+    def descended(self, frame: Frame, theta: Floats, near: Ints) -> Fit:
+        """The local optimum under a fit in a frame. The rows `near` lie close to that fit."""
+        return self._own._descended_from(frame, theta, near)
+
+    def descended_from(self, coefficients: Floats) -> Fit:
+        """The same for coefficients, any intercept first."""
+        first = int(self._own.intercept)
+        return self._own._descended(
+            linear.Plane(coefficients[first:], float(coefficients[0]) * first)
+        )
+
+    def refitted(self, answer: Any) -> Fit:
+        estimate = answer.subset, answer.coef, answer.intercept
+        return self.source.evaluate(Fit(math.nan, *estimate, exact_fit=answer.exact_fit))
+
+    def is_singular(self, rows: Ints) -> bool:
+        """Whether these rows truly leave some coefficient free."""
+        x = self.data[:-1]
+        return _rank.has_rank(x.take(rows, axis=1), self.p - 1, x, self._own.intercept)
+
+    def within(self, scope: Ints) -> Fit:
+        """Some h of these rows that are near to one plane, as an anchor for a frame."""
+        data, rows = self.data.take(scope, axis=1), np.arange(len(scope))
+        for _ in range(4):
+            plane, _ = linear.least_squares(data.take(rows, axis=1), self._own.intercept)
+            rows = smallest(np.abs(plane.residuals(data)), self.h)
+        return Fit(math.nan, scope[rows])
+
+
 class Partitioned(Plain):
     """A model that assigns h rows to g clusters of at least h_min."""
 
@@ -318,6 +369,8 @@ def capability(model: Model) -> Plain:
         return Partitioned(model)
     if not isinstance(model, CompiledModel) or _lineage.overridden(model):
         return Plain(model)
+    if not model._by_subsets:
+        return Scale(model)
     if model._core._linear:
         return Linear(model)
     return Convex(model) if model._core._family == "regression" else Compiled(model)

@@ -56,7 +56,7 @@ class Kernels(NamedTuple):
     """An estimator's compiled parts, each built over a frame with the parameters that it needs."""
 
     loss: Callable[[Frame], Loss]
-    subsets: Callable[[Frame], SubsetBounds]
+    subsets: Callable[[Frame], SubsetBounds] | None
     pace: Pace
     boxes: Callable[[Frame], BoxBounds] | None = None
     #: The criterion as a concave function of case weights.

@@ -22,11 +22,14 @@ class Entry(NamedTuple):
     title: str
     module: str
     purpose: str
-    #: The arguments that it takes besides X, h and coverage, and those that it must have.
+    #: The arguments that it takes besides X, and those that it must have.
     takes: tuple[str, ...] = ()
     needs: tuple[str, ...] = ()
     #: Its conformance cases on so many rows. Without any, its defaults meet every awkward table.
     examples: Callable[[int], Examples] | None = None
+
+    #: Whether it also takes h and coverage.
+    trims: bool = True
 
     @property
     def is_regression(self) -> bool:
@@ -108,6 +111,15 @@ MODELS = {
         takes=("y", "intercept", "loss", *_OPTIONS),
         needs=("y", "loss"),
         examples=_each_loss_and_option,
+    ),
+    "s": Entry(
+        "S",
+        "scale",
+        "regression: the least robust scale, and the MM fit from it",
+        takes=("y", "intercept", "breakdown", "efficiency"),
+        needs=("y",),
+        examples=lambda n: {},  # brute force over subsets says nothing of it
+        trims=False,
     ),
     "mcd": Entry("MCD", "scatter", "location and scatter: minimum covariance determinant"),
     "mve": Entry("MVE", "scatter", "location and scatter: minimum volume ellipsoid"),

@@ -43,6 +43,8 @@ class Regression(TrimmedLoss, FromFormula):
     _power: ClassVar[int]
     #: The kernel that takes a least squares fit on to the model's own.
     _refit: ClassVar[Any] = None
+    #: How to make the fit follow more than so many rows.
+    _keep_more: ClassVar[str] = "raise h well above {}"
 
     def __init__(
         self,
@@ -60,15 +62,18 @@ class Regression(TrimmedLoss, FromFormula):
             raise DataError(f"{type(self).__name__} is a regression: it needs a response y")
         return read_regression(X, y, intercept)
 
+    def _hold_design(self, table: Table, intercept: bool) -> None:
+        self._hold(table)
+        self.response, self.intercept = table.response, bool(intercept)
+        self.p = len(self._data) - 1 + self.intercept
+        if self.p == 0:
+            raise DataError("X has no columns and intercept=False: there is nothing to fit")
+
     def _declare(
         self, table: Table, h: Any, coverage: Any, intercept: bool, options: Options | None
     ) -> None:
-        self._hold(table)
-        self.response, self.intercept = table.response, bool(intercept)
-        self.p = p = len(self._data) - 1 + self.intercept
-        if p == 0:
-            raise DataError("X has no columns and intercept=False: there is nothing to fit")
-        penalised = options is not None and bool(options.penalty)
+        self._hold_design(table, intercept)
+        p, penalised = self.p, options is not None and bool(options.penalty)
         default, least, what = (self.n + p + 1) // 2, p + 1, f"{p} coefficients"
         if penalised:
             default, least, what = default if p < self.n else math.ceil(0.75 * self.n), 1, "a fit"
@@ -100,22 +105,23 @@ class Regression(TrimmedLoss, FromFormula):
         block = self._data.take(rows, axis=1)
         whitening = linear.whiten(block[:-1], centred=self.intercept)
         plane, basis = linear.least_squares(block, self.intercept, whitening)
-        if exact := linear.exact_plane(block, plane, basis, self.intercept):
-            if len(rows) < self.h:
-                return Fit(0.0, rows, exact.coef, exact.intercept)
-            exact, block = self._widest(exact, block)
-            return Fit(
-                0.0,
-                rows,
-                exact.coef,
-                exact.intercept,
-                exact_fit=exact.hyperplane(self._data, block),
-            )
+        if exact := self._exact_fit(rows, block, plane, basis):
+            return exact
         plane, bound = self._own_fit(plane, basis, block)
         if not _rank.spans(block[:-1], whitening, self._data[:-1], self.intercept):
             bound = self._full_bound(rows, block, plane)
         objective = self._total(np.abs(plane.residuals(block)) ** self._power)
         return Fit(objective, rows, plane.coef, plane.intercept, bound=min(bound, objective))
+
+    def _exact_fit(self, rows: Ints, block: Floats, plane: Plane, basis: Whitening) -> Fit | None:
+        """From the least squares fit of these rows, if they lie on it up to rounding."""
+        if not (exact := linear.exact_plane(block, plane, basis, self.intercept)):
+            return None
+        if len(rows) < self.h:
+            return Fit(0.0, rows, exact.coef, exact.intercept)
+        exact, block = self._widest(exact, block)
+        flat = exact.hyperplane(self._data, block)
+        return Fit(0.0, rows, exact.coef, exact.intercept, exact_fit=flat)
 
     def _own_fit(self, plane: Plane, basis: Whitening, block: Floats) -> tuple[Plane, float]:
         """The criterion's fit, from that of least squares, and a bound on its least value.
@@ -165,7 +171,7 @@ class Regression(TrimmedLoss, FromFormula):
         return (
             f"the response {tied} in {len(rows)} of {self.n} rows, so the optimum fits those rows "
             "exactly and flags all the others. If that is a floor, a ceiling or a coarse scale, "
-            f"raise h well above {len(rows)}, or model the other rows alone"
+            f"{self._keep_more.format(len(rows))}, or model the other rows alone"
         )
 
     def distances(self, fit: Fit) -> Floats:

@@ -8,12 +8,17 @@ import numpy as np
 
 from robustopt.checker import subsets
 from robustopt.checker.reader import MOST
+from robustopt.kernels.boxes.protocol import new_scratch
 from robustopt.kernels.jit import Ints
 from robustopt.kernels.proofs import state, tree
 from robustopt.kernels.proofs.by_boxes import walk_boxes
 from robustopt.kernels.proofs.by_rows import rule_for, walk_rows
+from robustopt.kernels.proofs.by_widths import walk_widths
 from robustopt.kernels.proofs.tree import COST, OPEN, PENDING, RECORDS, VALUE
+from robustopt.models.base import Fit
+from robustopt.models.capabilities import Compiled, Scale
 from robustopt.proofs.sheet import Translation
+from robustopt.proofs.statement import truncated
 
 #: A call of a kernel visits about this many rows, so that the clock is read often.
 _ROWS = 100_000
@@ -28,11 +33,19 @@ class Attempt:
         _, d, n = sheet.z.shape
         depth = min(n + 52 * d + 2 * tree.BROOD, MOST["open nodes"])
         self._tree, self._written = tree.new_tree(sheet, forced, boxes, depth), 0
-        self._rule, self._rows = rule_for(sheet), state.new_rows(sheet)
-        if boxes:
-            self._boxes = np.zeros((depth, 2, d)), state.new_ends(sheet), state.new_tangents(sheet)
+        self._rows, self._open = state.new_rows(sheet), np.zeros((depth * boxes, 2, d))
+        self._prepare(sheet)
         #: Each record, after its line break.
         self.body = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+
+    def _prepare(self, sheet: state.Sheet) -> None:
+        self._rule = rule_for(sheet)
+        if self.boxes:
+            self._boxes = self._open, state.new_ends(sheet), state.new_tangents(sheet)
+
+    def met(self, model: Compiled) -> Fit:
+        """The fit that a walk has returned with."""
+        return model.fit(self.subset)
 
     @property
     def cost(self) -> float:
@@ -68,8 +81,15 @@ class Attempt:
                 status = walk_rows(sheet, self._rule, for_rows, steps, cost, self._rows, walk)
             if status != tree.OTHER:
                 break
-        self._written, walk.text.length[0] = int(walk.text.length[0]), 0
-        self.body.write(walk.text.letters[: self._written].data)
+        return self._flush(status)
+
+    def _records(self) -> bytes:
+        return self._tree.text.letters[: self._written].tobytes()
+
+    def _flush(self, status: int) -> int:
+        length = self._tree.text.length
+        self._written, length[0] = int(length[0]), 0
+        self.body.write(self._records())
         if self.body.tell() > 0.9 * MOST["bytes in the file"]:
             return tree.TOO_DEEP
         return tree.PAUSED if status == tree.OTHER else status
@@ -93,3 +113,31 @@ class Attempt:
         self.body.write(record)
         self._tree.tally[[OPEN, RECORDS, COST]] += -1, 1, 500
         return min(max(value, Fraction(0)), bound)
+
+
+class WidthAttempt(Attempt):
+    """The tree of S. Its tangents depend on the bound, so a record says when that has changed."""
+
+    def _prepare(self, sheet: state.Sheet) -> None:
+        self._scratch = new_scratch(sheet.z[0], sheet.z.shape[1], 0.0, 1.0, 0.0)
+        self._bound = self._stated = Fraction(0)
+
+    def met(self, model: Compiled) -> Fit:
+        assert isinstance(model, Scale)
+        return model.descended_from(self.translation.coefficients(self._scratch.centre))
+
+    def advance(self, bound: Fraction, cost: float, sheet: state.Sheet | None = None) -> int:
+        own, self._bound = self.translation, bound
+        _, d, n = own.sheet.z.shape
+        status = walk_widths(
+            own.sheet, float(own.problem.total), own.width(bound), (_ROWS // n >> d // 2) + 1, cost,
+            self._open, self._scratch, self._rows, self._tree,
+        )  # fmt: skip
+        return self._flush(status)
+
+    def _records(self) -> bytes:
+        records = super()._records()
+        if self._stated == self._bound or b"\nrho" not in records:
+            return records
+        self._stated = self._bound
+        return records.replace(b"\nrho", f"\nrho {truncated(self._bound, 14)}".encode(), 1)

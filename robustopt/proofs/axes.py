@@ -38,9 +38,10 @@ def _spread(values: Floats) -> float:
 
 
 def _whitened_design(model: Compiled, claim: Claim, intercept: bool) -> Floats | None:
-    """The functions of the parameter tree of LTS, whose axes suit any factors."""
+    """The functions of the parameter tree of LTS or S, whose axes suit any factors."""
     with warnings.catch_warnings(action="ignore", category=CoverageWarning):
-        plain = capability(LTS(model.data[:-1].T, model.data[-1], model.h, intercept=intercept))
+        data = model.data[:-1].T, model.data[-1], model.h
+        plain = model if model.beyond_subsets else capability(LTS(*data, intercept=intercept))
     assert isinstance(plain, Compiled)
     transform = plain.box_frame(claim.fit.subset, None).transform
     functions = np.column_stack([transform.offset, transform.matrix])[:-1, 1 - intercept : -1]
@@ -70,6 +71,7 @@ def _regression(statement: Statement, claim: Claim) -> Layout:
     # Under a penalty the residuals may vanish, and then its size gives theirs.
     mean = float(claim.objective) / (weights.sum() or 1.0)
     least = 0.01 * (np.sqrt(mean) if problem.curved else mean)
+    least = 0.01 * float(claim.objective) if problem.model == "s" else least
     spread = _spread(np.abs(block[-1] - fitted @ x) * (weights > 0) + least)
     plain = len(problem.unlimited) == p
     sizes = np.ones(p)

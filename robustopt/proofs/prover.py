@@ -12,7 +12,7 @@ from robustopt.checker.reader import number
 from robustopt.kernels.proofs.tree import DONE, PAUSED, STUCK, TOO_DEEP
 from robustopt.models.base import Fit
 from robustopt.models.steps import concentrate
-from robustopt.proofs.attempt import Attempt
+from robustopt.proofs.attempt import Attempt, WidthAttempt
 from robustopt.proofs.claim import claim_of, is_exact
 from robustopt.proofs.sheet import Translation
 from robustopt.proofs.statement import Statement, line, truncated
@@ -101,12 +101,11 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         if self._translation is None:
             self._translation = Translation(self.statement, self.claim)
         if race.attempts is None:
-            possible = {
-                True: self._translation.has_boxes,
-                False: self.statement.problem.model != "lted",
-            }
+            model = self.statement.problem.model
+            possible = {True: self._translation.has_boxes, False: model not in ("lted", "s")}
             kinds = [boxes for boxes in _TREES if possible[boxes]]
-            race.attempts = [Attempt(self._translation, boxes, self._folder) for boxes in kinds]
+            kind = WidthAttempt if model == "s" else Attempt
+            race.attempts = [kind(self._translation, boxes, self._folder) for boxes in kinds]
             return False
         attempt = min(race.attempts, key=lambda a: a.cost * (_BOX_EFFORT if a.boxes else 1))
         bound = min(self._ceiling, self._share_of(race.share))
@@ -127,7 +126,7 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
 
     def _improved(self, attempt: Attempt) -> bool:
         model, old = self.statement.model, self.claim
-        fit = model.fit(attempt.subset)
+        fit = attempt.met(model)
         if not model.gap(old.fit.objective, fit.objective) > 1e-3 * self._run.gap:
             return False
         new = claim_of(self.statement, concentrate(model, fit))

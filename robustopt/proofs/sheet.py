@@ -182,6 +182,15 @@ class Translation:
         root = root_above(bound) if problem.p == 2 else bound
         return float(root * scales * (1 if problem.largest else problem.h * problem.p)), rows
 
+    def width(self, bound: Fraction) -> float:
+        """For S: the residual at which rho reaches 1."""
+        return float(self.problem.c * bound / Fraction(self._layout.spread))
+
+    def coefficients(self, a: Floats) -> Floats:
+        """A regression's estimate at a point of the cube, any intercept first."""
+        c = a @ self._layout.axes
+        return c[:-1] / c[-1]
+
     def refitted(self, rows: list[int]) -> Sheet:
         """A regression's sheet in which these rows are well conditioned, if it has no limits."""
         problem, table = self.problem, self.sheet.table.copy()

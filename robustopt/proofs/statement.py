@@ -14,9 +14,9 @@ from robustopt.checker.problem import Problem
 from robustopt.checker.reader import FIRST_LINE, Invalid, Reader
 from robustopt.errors import UnsupportedError
 from robustopt.kernels.jit import Floats
-from robustopt.models.capabilities import Compiled, Convex, Linear, Plain
+from robustopt.models.capabilities import Compiled, Convex, Linear, Plain, Scale
 
-_COVERED = "LTS, LTA, LMS, LTAD, LTED, MCD, MVE and TrimmedRegression"
+_COVERED = "LTS, LTA, LMS, LTAD, LTED, MCD, MVE, S and TrimmedRegression"
 _RATIONAL = (losses.Squared, losses.Absolute, losses.Huber, losses.Quantile)
 
 
@@ -75,6 +75,8 @@ def _regression(model: Compiled) -> tuple[list[str], list[Floats], list[Any]]:
     """The lines that only a regression has, and any column of weights with its name."""
     slopes = len(model.data) - 1
     lines = [line("intercept", ["yes" if model.p > slopes else "no"])]
+    if isinstance(model, Scale):
+        return [*lines, line("bisquare", map(decimal, (model.c, model.breakdown)))], [], []
     if isinstance(model, Linear):
         loss, free = ["squared" if model.power == 2 else "absolute"], ["none"] * slopes
         options: dict[str, Any] = {

@@ -11,7 +11,7 @@ if importlib.util.find_spec("sklearn") is None:
 from robustopt.sklearn._classifier import TrimmedLogisticClassifier
 from robustopt.sklearn._cluster import DeterminantClustering
 from robustopt.sklearn._covariance import MCDOutlierDetector, MinCovDet
-from robustopt.sklearn._regression import GENERATED, LTSRegressor, TrimmedRegressor
+from robustopt.sklearn._regression import GENERATED, LTSRegressor, MMRegressor, TrimmedRegressor
 
 if TYPE_CHECKING:
     LMSRegressor = LTARegressor = LTSRegressor
@@ -21,6 +21,7 @@ __all__ = [
     "DeterminantClustering",
     "LTSRegressor",
     "MCDOutlierDetector",
+    "MMRegressor",
     "MinCovDet",
     "TrimmedLogisticClassifier",
     "TrimmedRegressor",

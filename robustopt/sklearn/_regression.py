@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from robustopt._solution import Solution
 from robustopt.errors import UnsupportedError
-from robustopt.kernels.jit import Floats
+from robustopt.kernels.jit import Floats, Ints
 from robustopt.losses import Loss, ResidualLoss
 from robustopt.models.base import Model
 from robustopt.models.registry import MODELS, Entry, parse_loss
@@ -52,8 +52,7 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
         """
         X, y = validate_data(self, X, y, **FLOATS, y_numeric=True, ensure_min_samples=2)
         X, weights = dense(X), checked_weights(sample_weight, len(y))
-        options = {"coverage": self.support_fraction, "intercept": self.fit_intercept}
-        options |= self._options()
+        options = {"intercept": self.fit_intercept} | self._options()
         rows, self.aliased_ = np.flatnonzero(weights), np.zeros(X.shape[1], bool)
         if not options.get("penalty") and options.get("bounds") is None:
             names = getattr(self, "feature_names_in_", None)
@@ -62,7 +61,8 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
             )
             if np.sum(~self.aliased_) + self.fit_intercept >= len(rows):
                 # Nothing can be trimmed. Given twice, the rows are an exact fit.
-                rows, options["coverage"] = np.tile(rows, 2), 1.0
+                rows = np.tile(rows, 2)
+                options |= {"coverage": 1.0} if self._entry.trims else {"breakdown": 1e-6}
         whole = np.array_equal(rows, np.arange(len(y))) and not self.aliased_.any()
         used = X if whole else X[np.ix_(rows, ~self.aliased_)]
         model = self._model(used, y[rows], weights[rows], options)
@@ -74,12 +74,16 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
         self.coef_ = np.zeros(X.shape[1])
         self.coef_[~self.aliased_] = coef
         self.raw_support_ = mask(rows[solution.subset], len(y))
-        self.scale_, flags = self._flags(solution)
-        self.outliers_ = None if flags is None else mask(rows[flags], len(y))
+        self._describe(solution, rows, len(y))
         return self
 
+    def _describe(self, solution: Solution, rows: Ints, n: int) -> None:
+        """Set what is known of the n training rows, of which the model had `rows`."""
+        self.scale_, flags = self._flags(solution)
+        self.outliers_ = None if flags is None else mask(rows[flags], n)
+
     def _options(self) -> dict[str, Any]:
-        return {}
+        return {"coverage": self.support_fraction}
 
     def _model(self, X: Floats, y: Floats, weights: Floats, options: dict[str, Any]) -> Model:
         if (weights == 1).all():
@@ -168,7 +172,11 @@ class TrimmedRegressor(_TrimmedRegressor):
 
     def _options(self) -> dict[str, Any]:
         penalty = Ridge(self.ridge) + Lasso(self.lasso)
-        return {"loss": self._loss(), "penalty": penalty, "bounds": self.bounds}
+        return super()._options() | {
+            "loss": self._loss(),
+            "penalty": penalty,
+            "bounds": self.bounds,
+        }
 
     def _flags(self, solution: Solution) -> tuple[float | None, Any]:
         try:
@@ -181,6 +189,43 @@ class TrimmedRegressor(_TrimmedRegressor):
         return self._loss().mean_response(super().predict(X))
 
 
+class MMRegressor(_TrimmedRegressor):
+    """An S-estimate, and the MM fit from it, as in R's `lmrob`.
+
+    Args:
+        breakdown, efficiency: Those of `robustopt.S`.
+        reweight: If False, `coef_` and `intercept_` are the S-estimate's.
+        The others, and the attributes, are those of LTSRegressor. `weights_` has each training
+        row's robustness weight in the MM fit.
+    """
+
+    _entry = MODELS["s"]
+
+    def __init__(
+        self,
+        *,
+        breakdown: float = 0.5,
+        efficiency: float = 0.95,
+        fit_intercept: bool = True,
+        reweight: bool = True,
+        backend: str | Backend = "cstep",
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.breakdown, self.efficiency = breakdown, efficiency
+        self.fit_intercept, self.reweight, self.backend = fit_intercept, reweight, backend
+        self.time_limit, self.random_state, self.n_jobs = time_limit, random_state, n_jobs
+
+    def _options(self) -> dict[str, Any]:
+        return {"breakdown": self.breakdown, "efficiency": self.efficiency}
+
+    def _describe(self, solution: Solution, rows: Ints, n: int) -> None:
+        super()._describe(solution, rows, n)
+        self.weights_ = np.zeros(n)
+        self.weights_[rows] = solution.reweighted.weights
+
+
 def _regressor(entry: Entry) -> type[_TrimmedRegressor]:
     doc = f"{entry.title} ({entry.purpose}), with the parameters and attributes of LTSRegressor."
     members = {"_entry": entry, "__doc__": doc, "__module__": __name__}
@@ -191,6 +236,6 @@ def _regressor(entry: Entry) -> type[_TrimmedRegressor]:
 GENERATED = {
     f"{entry.title}Regressor": _regressor(entry)
     for name, entry in MODELS.items()
-    if entry.is_regression and name not in ("lts", "trimmed")
+    if entry.is_regression and name not in ("lts", "trimmed", "s")
 }
 globals().update(GENERATED)  # where pickle looks for them

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import singledispatch
 
 from robustopt.models.base import Model
-from robustopt.models.capabilities import Compiled, Partitioned, Plain, capability
+from robustopt.models.capabilities import Compiled, Partitioned, Plain, Scale, capability
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
 from robustopt.solvers.exact import reach
@@ -105,6 +105,11 @@ def _(model: Compiled) -> Backend:
     return FSA() if model.n <= 100 and model.kernels.cost * model.p < 1000 else CStep()
 
 
+@_heuristic.register
+def _(model: Scale) -> Backend:
+    return CStep()
+
+
 @singledispatch
 def _advice(model: Plain, run: Run, budget: float) -> str:
     reason = BnB().refusal(model.source)
@@ -116,6 +121,11 @@ def _(model: Compiled, run: Run, budget: float) -> str:
     return _on_bounds(model.doubt(thorough=not _too_large(model, run, budget)))
 
 
+@_advice.register
+def _(model: Scale, run: Run, budget: float) -> str:
+    return _on_bounds(BnB().refusal(model.source))
+
+
 def _on_bounds(refusal: str | None) -> str:
     if refusal is None:
         return " Backend 'bnb' with a time limit gives a bound."
@@ -123,7 +133,7 @@ def _on_bounds(refusal: str | None) -> str:
 
 
 def _forecast(model: Compiled, run: Run) -> float:
-    return min(reach.forecast(model).values()) / run.n_jobs
+    return min(reach.forecast(model).values(), default=math.inf) / run.n_jobs
 
 
 def _too_large(model: Compiled, run: Run, budget: float) -> bool:

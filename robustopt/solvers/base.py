@@ -27,6 +27,10 @@ class Outcome:
     constrained: bool = False
 
 
+class OverEstimates(Outcome):
+    """An outcome whose bound comes from a search of the estimates, and not of subsets."""
+
+
 class Backend(ABC):
     """A way to solve models. Its options are its attributes."""
 
@@ -48,12 +52,16 @@ class Routed(Backend):
     """
 
     _method: ClassVar[str]
+    #: The routes on which it takes a model that is not a choice of rows.
+    _beyond_subsets: ClassVar[tuple[str, ...]] = ()
 
     def _module(self, model: Plain) -> ModuleType:
         return importlib.import_module(f"{__package__}.{model.route}.{self._method}")
 
     def refusal(self, model: Model) -> str | None:
         known = capability(model)
+        if known.beyond_subsets and known.route not in self._beyond_subsets:
+            return known.redefined or known.beyond_subsets
         refusal = getattr(self._module(known), "refusal", None)
         return None if refusal is None else refusal(self, known)
 

@@ -34,8 +34,8 @@ _CUT = 0.5 + 2.0**-20 * np.sqrt(2.0)
 
 # Columns of `Stack.counts`: the m undecided rows, the k of them that must be kept, and a bit for
 # each group that has a settled row.
-_UNDECIDED, _DUE, _HELD = range(3)
-# The rows of `Scratch.lists`, which `_compact` borrows between methods.
+UNDECIDED, _DUE, _HELD = range(3)
+# The rows of `Scratch.lists`, which `compact` borrows between methods.
 _HOLES, _FILLERS = LISTED, CHOSEN
 
 
@@ -54,7 +54,7 @@ def new_stack(q: int, d: int) -> Stack:
 
 
 @inner
-def _compact(m: int, edge: float, s: Scratch) -> int:
+def compact(m: int, edge: float, s: Scratch) -> int:
     """Move the rows with a lower end above `edge` behind the others. Returns how many stay."""
     lower, holes, fillers = s.lines[LOWER], s.lists[_HOLES], s.lists[_FILLERS]
     stay = 0
@@ -101,7 +101,7 @@ def _loses_a_group(m: int, edge: float, counts: Ints, s: Scratch) -> bool:
 @inner
 def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scratch) -> float:
     """Decide what rows the box allows, updating `counts` and `settled`, and bound the box."""
-    m, k = counts[_UNDECIDED], counts[_DUE]
+    m, k = counts[UNDECIDED], counts[_DUE]
     measure(box, s)
     rough = 0.0
     if m > 0:
@@ -118,8 +118,8 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
         outside = min(outside, 1e308) if k > 0 else -1.0
         if _loses_a_group(m, outside, counts, s):
             return np.inf
-        m = _compact(m, outside, s) if k > 0 else 0
-        counts[_UNDECIDED], counts[_DUE] = m, k
+        m = compact(m, outside, s) if k > 0 else 0
+        counts[UNDECIDED], counts[_DUE] = m, k
         if m < k:
             return np.inf
     sharp = bounds.sharp(m, k, box, settled, s)
@@ -137,7 +137,7 @@ def _blurred(bound: float, s: Scratch) -> bool:
 
 
 @inner
-def _bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
+def bisect(stack: Stack, top: int, j: int, s: Scratch) -> None:
     """Replace the top box by its halves. The one nearer the incumbent, at the origin, leads."""
     d = len(s.centre)
     copy(stack.boxes[top], stack.boxes[top + 1], 2 * d)
@@ -184,7 +184,7 @@ def explore_boxes(
             break
         copy(roots[begun], stack.boxes[0], roots.shape[1])
         stack.bounds[0] = root_bounds[begun]
-        stack.counts[0, _UNDECIDED], stack.counts[0, _DUE], stack.counts[0, _HELD] = n, h, 0
+        stack.counts[0, UNDECIDED], stack.counts[0, _DUE], stack.counts[0, _HELD] = n, h, 0
         fill(stack.settled[0], stack.settled.shape[1], 0.0)
         begun += 1
         top, limit = 0, spent + budget.per_root
@@ -194,7 +194,7 @@ def explore_boxes(
             box, counts = stack.boxes[top], stack.counts[top]
             if stack.bounds[top] < s.scalars[CUTOFF]:
                 visited += 1
-                spent += counts[_UNDECIDED] + NODE_COST
+                spent += counts[UNDECIDED] + NODE_COST
                 bound = _bound(bounds, box, counts, stack.settled[top], s)
                 if bound > stack.bounds[top]:
                     stack.bounds[top] = bound
@@ -202,16 +202,16 @@ def explore_boxes(
                 top -= 1
                 continue
             # Reloading a node costs all n rows, so one with few undecided rows is finished now.
-            if stack.bounds[top] >= budget.defer and 4 * (counts[_UNDECIDED] + NODE_COST) >= n:
+            if stack.bounds[top] >= budget.defer and 4 * (counts[UNDECIDED] + NODE_COST) >= n:
                 left = leave(out, left, box, stack.bounds[top], False)
                 top -= 1
                 continue
-            j = HAND_BACK if _blurred(stack.bounds[top], s) else bounds.split(counts[_UNDECIDED], s)
+            j = HAND_BACK if _blurred(stack.bounds[top], s) else bounds.split(counts[UNDECIDED], s)
             if j == HAND_BACK or s.half[j] <= 1e-15 * abs(s.centre[j]) + 1e-150:
                 left = leave(out, left, box, stack.bounds[top], True)
                 top -= 1
             else:
-                _bisect(stack, top, j, s)
+                bisect(stack, top, j, s)
                 top += 1
         for depth in range(top + 1):
             left = leave(out, left, stack.boxes[depth], stack.bounds[depth], False)

@@ -18,10 +18,8 @@ from robustopt.kernels.numeric.work import FACTOR, FIT, Work
 
 
 @inner
-def least_squares(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
-    """Solve the normal equations, factored in square[FACTOR]. Returns the missing rank."""
-    p, gram = z.shape[0] - 1, work.square[FACTOR]
-    subset_gram(z, rows, m, work.tile, gram)
+def solve_normal(gram: Floats, p: int, theta: Floats) -> int:
+    """Factor the Gram matrix of p columns and a response, and solve. Returns the missing rank."""
     _, missing = cholesky(gram, p)
     for a in range(p):
         theta[a] = (gram[p, a] - dot(gram[a], theta, a)) / gram[a, a]
@@ -31,6 +29,13 @@ def least_squares(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> i
         theta[a] /= gram[a, a]
         add_multiple(theta, -theta[a], gram[a], a)
     return missing
+
+
+@inner
+def least_squares(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
+    """Solve the normal equations, factored in square[FACTOR]. Returns the missing rank."""
+    subset_gram(z, rows, m, work.tile, work.square[FACTOR])
+    return solve_normal(work.square[FACTOR], z.shape[0] - 1, theta)
 
 
 @inner

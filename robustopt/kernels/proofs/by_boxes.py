@@ -34,7 +34,7 @@ from robustopt.kernels.proofs.tree import (
     push,
 )
 
-_FINEST = 2.0**-48
+FINEST = 2.0**-48
 #: In the choice of an axis no row counts for more than this, unless several may be kept that do.
 _GROSS = 400.0
 #: Rows are settled once this share of the free ones can be. A vertical box may then turn thin.
@@ -42,7 +42,7 @@ _WORTH, _WORTH_IF_VERTICAL = 0.2, 0.03
 
 
 @inner
-def _push_faces(scales: int, start: int, stop: int, boxes: Floats, tree: Tree) -> None:
+def push_faces(scales: int, start: int, stop: int, boxes: Floats, tree: Tree) -> None:
     d = boxes.shape[2]
     for j in range(d):
         for side in range(j >= d - scales, 2):
@@ -50,6 +50,21 @@ def _push_faces(scales: int, start: int, stop: int, boxes: Floats, tree: Tree) -
             for k in range(d):
                 box[0, k], box[1, k] = (0.5, 0.5) if k >= d - scales else (0.0, 1.0)
             box[0, j], box[1, j] = 2 * side - 1, 0.0
+
+
+@inner
+def push_halves(
+    j: int, start: int, stop: int, centre: Floats, half: Floats, boxes: Floats, tree: Tree
+) -> None:
+    begin(tree.text, SPLIT)
+    whole(tree.text, j)
+    count(tree.tally, 10)
+    half[j] *= 0.5
+    for side in range(2):
+        box = boxes[push(tree.nodes, tree.tally, start, stop, -1, BY_BOX)]
+        copy(centre, box[0], len(centre))
+        copy(half, box[1], len(half))
+        box[0, j] += (1 - 2 * side) * half[j]
 
 
 @inner
@@ -94,7 +109,7 @@ def _axis_to_split(sheet: Sheet, stop: int, masses: Floats, e: Ends) -> int:
             for i in range(stop):
                 mass = 1.0 if largest or not masses[i] * unit < 0.95 else 0.05 + masses[i] * unit
                 total += mass * min(e.points[f, j, i] ** 2 * e.weights[i], cap)
-        if e.half[j] > _FINEST and total * e.half[j] ** 2 > most:
+        if e.half[j] > FINEST and total * e.half[j] ** 2 > most:
             best, most = j, total * e.half[j] ** 2
     return best
 
@@ -145,7 +160,7 @@ def walk_boxes(
         if nodes[top, MODE] == BY_CUBE:
             begin(text, CUBE)
             count(tally, 100)
-            _push_faces(len(sheet.z) if sheet.kind >= MCD else 1, start, stop, boxes, tree)
+            push_faces(len(sheet.z) if sheet.kind >= MCD else 1, start, stop, boxes, tree)
             continue
         copy(boxes[top, 0], e.centre, d)
         copy(boxes[top, 1], e.half, d)
@@ -182,13 +197,5 @@ def walk_boxes(
             begin(text, THIN)
             count(tally, 20 + 0.1 * stop * d * d)
         else:
-            begin(text, SPLIT)
-            whole(text, j)
-            count(tally, 10)
-            e.half[j] *= 0.5
-            for side in range(2):
-                box = boxes[push(nodes, tally, start, stop, -1, BY_BOX)]
-                copy(e.centre, box[0], d)
-                copy(e.half, box[1], d)
-                box[0, j] += (1 - 2 * side) * e.half[j]
+            push_halves(j, start, stop, e.centre, e.half, boxes, tree)
     return PAUSED

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from robustopt.kernels.jit import Floats, Ints, Mask
 
 #: Kinds of criterion. CONVEX is any regression that sums losses and is not plain least squares.
-SQUARES, CONVEX, LMS, LTAD, LTED, MCD, MVE = range(7)
+SQUARES, CONVEX, LMS, LTAD, LTED, MCD, MVE, S = range(8)
 #: Ranks are taken modulo this prime.
 PRIME = 2_038_074_743
 #: Every comparison with the target leaves this share of it for rounding.

@@ -5,8 +5,8 @@ import numpy as np
 from robustopt.kernels.jit import inner
 from robustopt.kernels.proofs.state import Text
 
-_RULES = "row cube split settle thin fit dual design ends outside tangent"
-ROW, CUBE, SPLIT, SETTLE, THIN, FIT, DUAL, DESIGN, ENDS, OUTSIDE, TANGENT = range(11)
+_RULES = "row cube split settle thin fit dual design ends outside tangent rho"
+ROW, CUBE, SPLIT, SETTLE, THIN, FIT, DUAL, DESIGN, ENDS, OUTSIDE, TANGENT, RHO = range(12)
 _LETTERS = np.array([list(rule.ljust(8).encode()) for rule in _RULES.split()], np.int64)
 _SPACE, _NEWLINE, _MINUS, _ZERO, _TIMES_TWO_TO = b" \n-0p"
 

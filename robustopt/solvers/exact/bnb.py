@@ -27,6 +27,7 @@ class BnB(Routed):
     """
 
     name = _method = "bnb"
+    _beyond_subsets = ("scale",)
 
     tree: Literal["auto", "subset", "parameter"] = "auto"
     start: Any = None

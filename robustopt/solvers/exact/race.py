@@ -11,10 +11,8 @@ from robustopt.solvers.exact.bnb import first_incumbent
 from robustopt.solvers.exact.ledger import Ledger
 from robustopt.solvers.exact.outlook import Probe, count_nodes, sampled
 from robustopt.solvers.exact.reach import forecast
-from robustopt.solvers.exact.search import Planter, Search
-from robustopt.solvers.exact.trees import BoxTree, ModelTree, SubsetTree
+from robustopt.solvers.exact.search import Search
 
-_PLANTERS: dict[str, Planter] = {"subset": SubsetTree, "parameter": BoxTree, "refits": ModelTree}
 #: Seconds of the first turn, and of the longest. Each is as long as all before it.
 _FIRST_TURN, _LONGEST_TURN = 0.4, 30.0
 #: A tree with fewer seconds left than this is not worth a rival.
@@ -33,14 +31,16 @@ _USEFUL = 0.4
 
 
 class Race:
-    """`names` are the trees that may run, the likeliest first.
+    """`searches` are the trees that may run, by name, the likeliest first.
 
     An incumbent that was `given` may be poor, and would then make every tree look hopeless.
     """
 
-    def __init__(self, model: Compiled, ledger: Ledger, names: list[str], given: bool) -> None:
+    def __init__(
+        self, model: Compiled, ledger: Ledger, searches: dict[str, Search], given: bool
+    ) -> None:
         self.model, self.ledger, self.run, self.given = model, ledger, ledger.run, given
-        self.searches = {name: Search(ledger, _PLANTERS[name]) for name in names}
+        self.searches = searches
         #: The seconds that each tree is thought to need, as of its last probe.
         self.left: dict[str, float] = {}
         #: The incumbent's magnitude when a tree was last probed as a rival.

@@ -23,9 +23,10 @@ def has_parameter_tree(model: Compiled) -> bool:
 def forecast(model: Compiled) -> dict[str, float]:
     """Seconds on one core for each tree that the model has."""
     n, h, pace = model.n, model.h, model.kernels.pace
-    depth = min(h, pace.by_p * model.p + pace.by_h * h)
-    seconds = {"subset": pace.node * math.exp(min(log_subsets(n - h + depth, depth), 600))}
-    seconds["subset"] += 1e-9 * n * h * model.p**2  # even one path to a leaf screens every row
+    seconds, depth = {}, min(h, pace.by_p * model.p + pace.by_h * h)
+    if model.kernels.subsets is not None:
+        seconds["subset"] = pace.node * math.exp(min(log_subsets(n - h + depth, depth), 600))
+        seconds["subset"] += 1e-9 * n * h * model.p**2  # even one path to a leaf screens every row
     if has_parameter_tree(model):
         seconds["parameter"] = pace.row * (n + pace.spare_rows) * pace.growth**model.box_dimension
     return seconds

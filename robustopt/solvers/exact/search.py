@@ -144,7 +144,7 @@ class Search:
                 raise RuntimeError(f"the fit of rows {fit.subset.tolist()} has no objective (NaN)")
             proven = fit.objective if fit.bound is None else fit.bound
             self.refit_floor = min(self.refit_floor, self.model.magnitude(proven))
-        fits += [self.model.fit(rows) for rows in report.hints]
+        fits += [branch.tree.refined(self.model, hint) for hint in report.hints]
         for fit in fits:
             self.ledger.offer(fit)
         if branch not in self.branches:  # it was replaced while the task ran
@@ -172,26 +172,29 @@ class Search:
 
     def _add_subproblem(self, scope: Ints, parent: _Branch) -> None:
         """Solve the model on fewer rows. That settles every node whose subsets lie within them."""
-        model = self.model
-        shrunk = len(scope) < parent.tree.n
-        mask = np.zeros(model.n, bool)
+        mask = np.zeros(self.model.n, bool)
         mask[scope] = True
         # An ancestor does not count as covering: it is waiting on this very subproblem.
         for other, owner in self.scopes:
             if owner is parent and not (mask & ~other).any():
                 return
         self.scopes.append((mask, parent))
-        anchor = model.fit(scope)
+        if (tree := self.subtree(scope, len(scope) < parent.tree.n)) is not None:
+            self.branches.append(_Branch(tree, scope))
+            self.ledger.subproblems += 1
+
+    def subtree(self, scope: Ints, shrunk: bool) -> Tree | None:
+        """A tree over these rows, unless they need none."""
+        model, anchor = self.model, self.model.fit(scope)
         for _ in range(3):
             anchor = model.fit(scope[smallest(model.distances(anchor)[scope], model.h)])
         self.ledger.offer(anchor)
         if self.ledger.lowest:
-            return
+            return None
         spare = len(scope) - model.h
         few = spare < 40 and math.comb(len(scope), spare) <= _FEW_SUBSETS
         plant: Planter = self.plant if shrunk and not few else SubsetTree
-        self.branches.append(_Branch(plant(model, anchor, scope), scope))
-        self.ledger.subproblems += 1
+        return plant(model, anchor, scope)
 
     def _record(self) -> None:
         """Bring the bound up to date, and note it."""

@@ -50,7 +50,7 @@ class Report(NamedTuple):
     open: Nodes
     floor: float
     subsets: list[Ints]  # whole subsets that the model must refit before they count as closed
-    hints: list[Ints]  # subsets that may beat the incumbent
+    hints: list[Any]  # what may beat the incumbent: see `Tree.refined`
     scopes: list[Ints]  # sets of rows on which the problem must be solved afresh
     begun: int
     visited: int
@@ -72,6 +72,10 @@ class Tree(ABC):
     def outgrown(self, magnitude: float) -> bool:
         """Whether a solution at this magnitude calls for a new tree around it."""
         return False
+
+    def refined(self, model: Plain, hint: Any) -> Fit:
+        """The fit that a hint leads to."""
+        return model.fit(hint)
 
 
 class CompiledTree(Tree):
@@ -123,6 +127,7 @@ class SubsetTree(CompiledTree):
     tame = True
 
     def __init__(self, model: Compiled, anchor: Fit, scope: Ints | None = None) -> None:
+        assert model.kernels.subsets is not None
         super().__init__(model, anchor, scope, model.kernels.subsets)
         self.forced = np.isin(self._rows(np.arange(self.n)), model.forced)
 

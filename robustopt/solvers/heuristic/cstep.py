@@ -20,6 +20,7 @@ class CStep(Routed):
     """
 
     name = _method = "cstep"
+    _beyond_subsets = ("scale", "plain")
 
     starts: int | None = None
     start_kind: Literal["elemental", "h-subset"] = "elemental"

@@ -8,6 +8,7 @@ import numpy as np
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import Compiled
+from robustopt.models.frames import Frame
 from robustopt.models.steps import concentrate
 from robustopt.solvers.heuristic.stages import CONVERGE, Descent, Stage, descend
 from robustopt.solvers.heuristic.starts import draw_starts, random_subsets
@@ -38,13 +39,16 @@ class NestedSearch:
         self.model, self.run, self.finalists, self.rng = model, run, finalists, run.rng()
         self.seeds = model.seed_subsets()
         self.frame = model.frame(self.seeds[0])
-        self.whole = Stage(model.kernels.loss(self.frame), model.h)
+        self.whole = self.stage(self.frame)
         self.groups, self.ladder = self._nest()
         self.guide = self._guided(self.ladder[0])
         self.stages = [*self.groups, *self.ladder, self.guide]
         self.steps = self.started = 0
         # The gain under which a descent ends. Large data would creep on for hundreds of steps.
         self.tolerance = 0.0 if model.n <= 20_000 else 1e-8
+
+    def stage(self, frame: Frame) -> Stage:
+        return Stage(self.model.kernels.loss(frame), self.model.h)
 
     def _guided(self, stage: Stage) -> Stage:
         guide = self.model.kernels.guide

@@ -1,5 +1,6 @@
 """Compiled concentration steps on a model's frame, or on a sample of it."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ CONVERGE = 1000
 _TASK_WORK = 100_000
 
 
-class Stage(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Stage:
     """A loss over some of the rows, and how many of them to keep."""
 
     loss: Loss
@@ -47,6 +49,13 @@ class Stage(NamedTuple):
         work = new_work(q, min(self.n, draws.shape[1] + q))
         fit_starts(self.loss, np.array(draws, order="C"), extra, thetas, work)
         return thetas
+
+    def step(
+        self, thetas: Floats, steps: int, tolerance: float, values: Floats, halt: Flags
+    ) -> int:
+        """Descend from each of `thetas` in place, and fill `values`. Returns the steps taken."""
+        work = new_work(*self.loss.z.shape)
+        return concentrate(self.loss, self.h, thetas, steps, tolerance, values, halt, work)
 
     def nearest(self, theta: Floats, steps: int = 0, halt: Flags | None = None) -> Ints:
         """The h cases nearest to theta, after up to `steps` steps."""
@@ -82,8 +91,7 @@ def _descend(stages: list[Stage], task: Any, halt: Flags) -> tuple[int, Descent]
     which, thetas, steps, tolerance = task
     stage, thetas = stages[which], thetas.copy()
     values = np.full(len(thetas), np.inf)
-    work = new_work(*stage.loss.z.shape)
-    taken = concentrate(stage.loss, stage.h, thetas, steps, tolerance, values, halt, work)
+    taken = stage.step(thetas, steps, tolerance, values, halt)
     return which, Descent(thetas, values, taken)
 
 

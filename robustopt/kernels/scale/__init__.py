@@ -1,0 +1,1 @@
+"""The S-estimator, whose criterion is a scale of all the residuals."""

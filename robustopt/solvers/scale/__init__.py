@@ -1,0 +1,1 @@
+"""The backends for the S-estimator, which search fits and not subsets."""
