@@ -18,7 +18,7 @@ PEER_LIMIT = 25
 
 
 def ours(name: str, data: Any, repeats: int, n_jobs: int | None) -> dict[str, Any]:
-    """Warm, with the model's construction included, and for S the MM step with its standard errors."""
+    """Warm, with the model's construction, and for S the MM step and its standard errors."""
     times, objectives = [], []
     for seed in [0, *range(repeats)]:
         began = time.perf_counter()

@@ -11,6 +11,8 @@ from robustopt.inference.analysis import Scores
 from robustopt.inference.regression import RegressionAnalysis, residual_variances, variance_left
 from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.kernels.jit import Floats
+from robustopt.kernels.numeric.work import new_work
+from robustopt.kernels.scale.bisquare import settle
 from robustopt.models import bisquare, linear
 from robustopt.models.linear import Plane, Whitening
 
@@ -41,13 +43,15 @@ class MMAnalysis(RegressionAnalysis):
             return dataclasses.replace(final, weights=1.0 * (scores.values == 0)), scores
         data, scale = self.known.data, self.raw_scale
         c = bisquare.for_efficiency(self.model.efficiency)
-        plane, settled = self._descend(c * scale)
+        basis, u = self._basis(np.flatnonzero(_lack(self.residuals, c * scale)))
+        plane, settled = self._descend(basis, u, c)
         residuals = plane.residuals(data)
         lack = _lack(residuals, c * scale)
-        rows = np.flatnonzero(lack)
-        basis = self._basis(rows)
-        u, weights = basis(data[:-1]), lack**2
-        leverage = np.einsum("ij,ij->j", u, np.linalg.solve((u * weights) @ u.T, u))
+        rows, weights = np.flatnonzero(lack), lack * lack
+        if not np.linalg.eigvalsh(gram := (u * weights) @ u.T)[0] / np.trace(gram) > 1e-4:
+            basis, u = self._basis(rows)  # rows that are far out have entered the fit, or left it
+            gram = (u * weights) @ u.T
+        leverage = np.einsum("ij,ij->j", u, np.linalg.inv(gram) @ u)
         variances = residual_variances(
             leverage * np.where(lack > 0, weights, 1.0), lack > 0, len(u)
         )
@@ -67,25 +71,20 @@ class MMAnalysis(RegressionAnalysis):
     def _explained(self, plane: Plane, rows: Any) -> float | None:
         return super()._explained(plane, rows) if self.estimate.objective == 0 else None
 
-    def _basis(self, rows: Any) -> Whitening:
-        x, intercept = self.known.data[:-1].take(rows, axis=1), self.model.intercept
-        return linear.design(x, linear.whiten(x, centred=intercept), intercept)
+    def _basis(self, rows: Any) -> tuple[Whitening, Floats]:
+        """A whitening that suits these rows, and the design of all rows in it."""
+        x, intercept = self.known.data[:-1], self.model.intercept
+        block = x.take(rows, axis=1)
+        basis = linear.design(block, linear.whiten(block, centred=intercept), intercept)
+        return basis, basis(x)
 
-    def _descend(self, width: float) -> tuple[Plane, bool]:
+    def _descend(self, basis: Whitening, u: Floats, c: float) -> tuple[Plane, bool]:
         """Reweighted least squares at a fixed scale. No step raises the sum of the rhos."""
-        data, plane = self.known.data, self._plane
-        rows = np.flatnonzero(_lack(self.residuals, width))
-        basis = self._basis(rows)
-        u, theta, settled = basis(data[:-1]), np.zeros(len(basis.matrix)), False
-        for _ in range(_STEPS):
-            residuals = self.residuals - theta @ u
-            weighted = u * _lack(residuals, width) ** 2
-            step = np.linalg.lstsq(weighted @ u.T, weighted @ residuals, rcond=1e-30)[0]
-            theta += step
-            if settled := bool(np.abs(step).max(initial=0.0) <= _LAST_STEP * self.raw_scale):
-                break
-        block = data.take(rows, axis=1)
-        return linear.shifted(plane, basis, theta, block, self.model.intercept), settled
+        z, theta = np.vstack([u, self.residuals / self.raw_scale]), np.zeros(len(u))
+        settled = settle(z, c, theta, _STEPS, _LAST_STEP, new_work(*z.shape))
+        near = self.known.data[:, self.estimate.subset[:: 1 + len(z.T) // 500]]
+        step = theta * self.raw_scale
+        return linear.shifted(self._plane, basis, step, near, self.model.intercept), settled
 
     def _influence(self, u: Floats, z: Floats, lack: Floats, alone: Any) -> Floats:
         """A root of the sandwich of Croux, Dhaene and Hoorelbeke (2003), for a scale of 1.
@@ -97,8 +96,11 @@ class MMAnalysis(RegressionAnalysis):
         # A row that fits itself has no residual to show its error, so it gets the others'.
         pulls[alone] = math.sqrt(np.mean(pulls[~alone] ** 2))
         raw = _lack(self.residuals, self.known.c * self.raw_scale)  # type: ignore[attr-defined]
-        rhos, by_scale = 1 - raw**3, u @ (slopes * z) / (6 * np.sum((1 - raw) * raw**2))
-        root: Any = np.linalg.qr((u * pulls - np.outer(by_scale, rhos - rhos.mean())).T, mode="r")
+        rhos, by_scale = 1 - raw * raw * raw, u @ (slopes * z) / (6 * np.sum((1 - raw) * raw**2))
+        own, centred = u * pulls, rhos - rhos.mean()
+        cross = np.outer(own @ centred - by_scale * (centred @ centred) / 2, by_scale)
+        values, vectors = np.linalg.eigh(own @ own.T - cross - cross.T)
+        root = (vectors * np.sqrt(values.clip(0))).T
         # Their variance of rho is about the breakdown, which is over the mean by the share p / n.
         surplus = math.sqrt(len(z) * max(self.model.breakdown**2 - rhos.mean() ** 2, 0.0))
         v = np.linalg.lstsq(root.T, surplus * by_scale)[0]

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustopt.kernels.jit import EPS, Floats, Ints, Mask
 from robustopt.kernels.numeric.accurate import affine
+from robustopt.kernels.numeric.triangle import triangle
 from robustopt.models.base import Hyperplane
 
 #: Values that agree to this share of their size are equal. It covers 15 printed digits.
@@ -20,7 +21,6 @@ _UNEXPLAINED = 1e-8
 _GROSS = 1e4
 #: From this many on, a plain factorisation loses the other rows in its rounding.
 SWAMPING = 1e10
-_CHUNK = 2048
 
 
 class Whitening(NamedTuple):
@@ -68,24 +68,11 @@ def _factor(matrix: Floats) -> Any:
     return np.linalg.qr(matrix, mode="r")
 
 
-def _triangle(x: Floats, centre: Floats) -> Floats:
-    """The square triangular factor of (1, x - centre)."""
-    q = len(x) + 1
-    r = np.zeros((q, q))
-    for start in range(0, x.shape[1], _CHUNK):
-        part = x[:, start : start + _CHUNK]
-        block = np.empty((q, q + part.shape[1]))
-        block[:, :q], block[0, q:] = r.T, 1.0
-        np.subtract(part, centre[:, None], out=block[1:, q:])
-        r = _factor(block.T)
-    return r
-
-
 def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitening:
     """Whiten x, about its mean if `centred`, leaving out variables that depend on earlier ones."""
     k, m = x.shape
     centre = middle(x) if centred else np.zeros(k)
-    full = _triangle(x, centre)
+    full = triangle(x, centre)
     r = full[1:, 1:] if centred else _factor(full[:, 1:])
     if centred:
         centre = centre + full[0, 1:] / full[0, 0]

@@ -91,7 +91,7 @@ class S(Regression):
         return self._descended(linear.least_squares(block, self.intercept)[0])
 
     def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
-        if self._redefined():
+        if fit._source is self or self._redefined():
             return fit
         if fit.coef is None:
             return self.fit(fit.subset)
@@ -108,7 +108,9 @@ class S(Regression):
             with np.errstate(over="ignore"):
                 squares = (sizes / edge) ** 2
             width *= solve_width(squares, self.n, self._total_rho, 0.0, 1e-14, sizes)
-        return Fit(width / self._c, rows, plane.coef, plane.intercept, bound=0.0)
+        fit = Fit(width / self._c, rows, plane.coef, plane.intercept, bound=0.0)
+        object.__setattr__(fit, "_source", self if width > 0 else None)
+        return fit
 
     def _exact(self, rows: Ints) -> Fit | None:
         """The exact fit of these rows, if they are at least h and have one."""
@@ -116,25 +118,42 @@ class S(Regression):
         exact = self._exact_fit(rows, block, *linear.least_squares(block, self.intercept))
         return exact if exact is not None and exact.exact_fit is not None else None
 
+    def _stepped(self, frame: Frame, theta: Floats, near: Ints) -> tuple[Fit, float]:
+        """The end of a descent in a frame, and the scale that the kernel gave it."""
+        (q, n), thetas, width = frame.z.shape, theta[None].copy(), np.zeros(1)
+        halt = np.zeros(1, np.int8)
+        improve(frame.z, self._total_rho, thetas, _STEPS, 0.0, width, halt, new_work(q, n))
+        block = self._data.take(near[:: 1 + len(near) // 500], axis=1)
+        fit = self._at(_plane(frame, thetas[0], block, self.intercept))
+        return fit, float(width[0] * frame.unit / self._c)
+
     def _descended(self, plane: Plane) -> Fit:
         """Descend in a frame that suits the nearest rows, and in another once it no longer does."""
-        fit, halt, width = self._at(plane), np.zeros(1, np.int8), np.zeros(1)
+        fit = self._at(plane)
         for _ in range(_FRAMES):
-            frame = self._frame(fit.subset)
-            block, (q, n) = self._data.take(fit.subset, axis=1), frame.z.shape
-            u, y = frame.z[:-1].take(fit.subset, axis=1), frame.z[-1, fit.subset]
-            fitted = y - plane.residuals(block) / frame.unit
-            theta = np.linalg.lstsq(u @ u.T, u @ fitted)[0][None].copy()
-            improve(frame.z, self._total_rho, theta, _STEPS, 0.0, width, halt, new_work(q, n))
-            plane = _plane(frame, theta[0], block, self.intercept)
-            before, found = fit.objective, self._at(plane)
+            frame, plane = (
+                self._frame(fit.subset),
+                Plane(np.asarray(fit.coef), fit.intercept or 0.0),
+            )
+            z = frame.z.take(fit.subset, axis=1)
+            fitted = z[-1] - plane.residuals(self._data.take(fit.subset, axis=1)) / frame.unit
+            theta = np.linalg.lstsq(z[:-1] @ z[:-1].T, z[:-1] @ fitted)[0]
+            before, (found, _) = fit.objective, self._stepped(frame, theta, fit.subset)
             fit = found if found.objective < before else fit
             if not found.objective < 0.5 * before:
                 break
         return self._exact(fit.subset) or fit
 
     def _descended_from(self, frame: Frame, theta: Floats, near: Ints) -> Fit:
-        return self._descended(_plane(frame, theta, self._data.take(near, axis=1), self.intercept))
+        """Stay in the frame if it suits the end of the descent, and that is far from exact."""
+        fit, scale = self._stepped(frame, theta, near)
+        plane = Plane(np.asarray(fit.coef), fit.intercept or 0.0)
+        z = frame.z.take(fit.subset, axis=1)
+        sizes = np.linalg.eigvalsh(z @ z.T)
+        terms = np.append(np.abs(plane.coef), 1.0) @ np.abs(self._data).max(axis=1)
+        clear = sizes[0] > 1e-5 * sizes[-1] and scale > 1e6 * linear.ROUNDING * terms
+        suits = clear and math.isclose(fit.objective, scale, rel_tol=1e-10)
+        return fit if suits else self._descended(plane)
 
     def _direct(self) -> Fit | None:
         return None

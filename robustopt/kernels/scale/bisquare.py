@@ -8,7 +8,7 @@ import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, inner, kernel
 from robustopt.kernels.losses.regression import solve_normal
-from robustopt.kernels.numeric.linalg import BLOCK, add_gram, add_multiple, combine, copy, fill
+from robustopt.kernels.numeric.linalg import BLOCK, add_gram, add_multiple, combine, copy, dot, fill
 from robustopt.kernels.numeric.select import kth_smallest
 from robustopt.kernels.numeric.work import FACTOR, FIT, SPARE, Work
 
@@ -159,3 +159,18 @@ def improve(
         widths[s], count = _descend(z, total, thetas[s], steps, tolerance, halt, work)
         taken += count
     return taken
+
+
+@kernel
+def settle(z: Floats, width: float, theta: Floats, steps: int, last: float, work: Work) -> bool:
+    """Lower the rhos' sum at a fixed width. Returns whether the steps have shrunk to `last`."""
+    p, factor, step = len(z) - 1, 1.0 / (width * width), work.small[FIT]
+    _residuals(z, theta, work)
+    for _ in range(steps):
+        # Up to twice the step lowers the weighted squares, and so the rhos, which lie under them.
+        length = min(_weighted_step(z, factor, step, work), 1.5)
+        add_multiple(theta, length, step, p)
+        if dot(step, step, p) <= last * last:
+            return True
+        _residuals(z, theta, work)
+    return False

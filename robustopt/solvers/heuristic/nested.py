@@ -35,6 +35,8 @@ def default_starts(model: Compiled) -> int:
 class NestedSearch:
     """The phases of a search. Each takes and returns parameters in one frame of the model."""
 
+    trial_steps = TRIAL_STEPS
+
     def __init__(self, model: Compiled, run: Run, finalists: int) -> None:
         self.model, self.run, self.finalists, self.rng = model, run, finalists, run.rng()
         self.seeds = model.seed_subsets()
@@ -104,16 +106,16 @@ class NestedSearch:
         if self.groups:
             share = -(-count // len(self.groups))
             starts = {i: self.random_starts(g, share, kind) for i, g in enumerate(self.groups)}
-            for found in descend(self.run, self.stages, starts, TRIAL_STEPS).values():
+            for found in descend(self.run, self.stages, starts, self.trial_steps).values():
                 self.steps += found.steps
                 parts.append(found.best(-(-self.finalists // 2)))
         else:
             parts.append(self.random_starts(merged, count, kind))
         thetas = np.concatenate(parts)
         if self.guide is not merged:
-            leaders = self._descend(self.guide, thetas, TRIAL_STEPS).best(self.finalists)
+            leaders = self._descend(self.guide, thetas, self.trial_steps).best(self.finalists)
             thetas = np.concatenate([self._descend(self.guide, leaders, CONVERGE).thetas, thetas])
-        return self._descend(merged, thetas, TRIAL_STEPS)
+        return self._descend(merged, thetas, self.trial_steps)
 
     def converge(self, found: Descent) -> Descent:
         """Take ever fewer of the best to convergence, on ever larger samples."""

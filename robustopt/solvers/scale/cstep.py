@@ -13,6 +13,9 @@ from robustopt.solvers.heuristic.nested import NestedSearch
 from robustopt.solvers.heuristic.stages import Stage
 from robustopt.solvers.run import Run
 
+#: A descent ends at this gain. The winner's goes on.
+_CLOSE = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class _Widths(Stage):
@@ -29,11 +32,14 @@ class _Widths(Stage):
     ) -> int:
         q, n = self.loss.z.shape
         total, work = self.breakdown * (n - q + 1), new_work(q, n)
-        return improve(self.loss.z, total, thetas, steps, max(tolerance, 1e-12), values, halt, work)
+        return improve(
+            self.loss.z, total, thetas, steps, max(tolerance, _CLOSE), values, halt, work
+        )
 
 
 class _Search(NestedSearch):
     model: Scale
+    trial_steps = 1
 
     def stage(self, frame: Frame) -> Stage:
         return _Widths(self.model.kernels.loss(frame), self.model.h, self.model.breakdown)
