@@ -146,6 +146,8 @@ class S(Regression):
 
     def _descended_from(self, frame: Frame, theta: Floats, near: Ints) -> Fit:
         """Stay in the frame if it suits the end of the descent, and that is far from exact."""
+        if frame.z.shape[1] < self.n:
+            return self._descended(_plane(frame, theta, self._data[:, near], self.intercept))
         fit, scale = self._stepped(frame, theta, near)
         plane = Plane(np.asarray(fit.coef), fit.intercept or 0.0)
         z = frame.z.take(fit.subset, axis=1)

@@ -135,7 +135,9 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         self.claim = new
         self._ceiling = min(self._ceiling, self._share_of(1 - 0.9 * self._run.gap))
         self.bound = min(self.bound, self._ceiling)
-        if new.objective * _RECENTRE**self._degree < attempt.translation.objective:
+        # Two fits of S may be near in scale, though only one passes through a gross row.
+        gain = 1 if model.beyond_subsets else _RECENTRE**self._degree
+        if new.objective * gain < attempt.translation.objective:
             self._translation = None
             self._last.close()
             self._rung.close()

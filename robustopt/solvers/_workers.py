@@ -6,7 +6,7 @@ import time
 import uuid
 from asyncio import CancelledError
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -92,10 +92,25 @@ class Workers:
             except _FAILURES:  # the executor is broken or closed
                 self.statistics["tasks_lost"] += 1
         if future is None:
-            self._pool = self._pool or ThreadPoolExecutor(self._threads, "robustopt")
-            future = self._pool.submit(job.function, job.shared, job.task, self._halt)
-            self._local.add(future)
+            self._local.add(future := self._on_thread(job.function, job.shared, job.task))
         self.pending[future] = job
+
+    def _on_thread(self, function: Task, shared: Any, task: Any) -> Future[Any]:
+        self._pool = self._pool or ThreadPoolExecutor(self._threads, "robustopt")
+        return self._pool.submit(function, shared, task, self._halt)
+
+    def share(self, function: Task, shared: Any, tasks: Sequence[Any]) -> list[Any]:
+        """Run tasks so short that waking a thread counts. The caller takes any not yet begun."""
+        handed = {
+            i: self._on_thread(function, shared, task)
+            for i, task in enumerate(tasks)
+            if i % self._threads
+        }
+        results = {}
+        for i in [*range(0, len(tasks), self._threads), *reversed(handed)]:
+            if i not in handed or handed[i].cancel():
+                results[i] = function(shared, tasks[i], self._halt)
+        return [results[i] if i in results else handed[i].result() for i in range(len(tasks))]
 
     def _payload(self, shared: Any) -> tuple[str, bytes]:
         if id(shared) not in self._payloads:

@@ -55,6 +55,10 @@ class Squares(NamedTuple):
 
     z: Floats
 
+    @property
+    def width(self) -> int:
+        return len(self.z)
+
     def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
         return least_squares(self.z, rows, m, theta, work)
 
@@ -80,6 +84,10 @@ class Absolute(NamedTuple):
 
     z: Floats
 
+    @property
+    def width(self) -> int:
+        return len(self.z)
+
     def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
         return least_squares(self.z, rows, m, theta, work)
 
@@ -102,6 +110,10 @@ class Minimax(NamedTuple):
     """LMS."""
 
     z: Floats
+
+    @property
+    def width(self) -> int:
+        return len(self.z)
 
     def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
         return least_squares(self.z, rows, m, theta, work)

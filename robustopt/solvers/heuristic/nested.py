@@ -46,6 +46,8 @@ class NestedSearch:
         self.guide = self._guided(self.ladder[0])
         self.stages = [*self.groups, *self.ladder, self.guide]
         self.steps = self.started = 0
+        closed_form = model.kernels.cost == 1 and model.kernels.guide is None
+        self.cost = len(self.frame.z) if closed_form else math.inf
         # The gain under which a descent ends. Large data would creep on for hundreds of steps.
         self.tolerance = 0.0 if model.n <= 20_000 else 1e-8
 
@@ -78,7 +80,7 @@ class NestedSearch:
 
     def _descend(self, stage: Stage, thetas: Floats, steps: int, tolerance: float = 0.0) -> Descent:
         which = next(i for i, other in enumerate(self.stages) if other is stage)
-        found = descend(self.run, self.stages, {which: thetas}, steps, tolerance)[which]
+        found = descend(self.run, self.stages, {which: thetas}, steps, tolerance, self.cost)[which]
         self.steps += found.steps
         if stage is self.whole:
             self.run.report(self.objective(found.values[0]))
@@ -106,7 +108,8 @@ class NestedSearch:
         if self.groups:
             share = -(-count // len(self.groups))
             starts = {i: self.random_starts(g, share, kind) for i, g in enumerate(self.groups)}
-            for found in descend(self.run, self.stages, starts, self.trial_steps).values():
+            ends = descend(self.run, self.stages, starts, self.trial_steps, cost=self.cost)
+            for found in ends.values():
                 self.steps += found.steps
                 parts.append(found.best(-(-self.finalists // 2)))
         else:

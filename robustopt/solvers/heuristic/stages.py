@@ -15,6 +15,8 @@ from robustopt.solvers.run import Run
 CONVERGE = 1000
 #: Case visits in one task: about a millisecond, so that handing it over costs little.
 _TASK_WORK = 100_000
+#: So much work ends within some 30 ms, so no thread need stay free to watch the clock.
+_BRIEF = 3e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +98,25 @@ def _descend(stages: list[Stage], task: Any, halt: Flags) -> tuple[int, Descent]
 
 
 def descend(
-    run: Run, stages: list[Stage], starts: dict[int, Floats], steps: int, tolerance: float = 0.0
+    run: Run,
+    stages: list[Stage],
+    starts: dict[int, Floats],
+    steps: int,
+    tolerance: float = 0.0,
+    cost: float = np.inf,
 ) -> dict[int, Descent]:
-    """Take steps in parallel from the starts of each stage, which `starts` names by position."""
-    tasks = []
+    """Take steps in parallel from the starts of each stage, which `starts` names by position.
+
+    `cost` is the work of one visit to a case, where that is known.
+    """
+    tasks, total = [], 0
     for which, thetas in starts.items():
         work = len(thetas) * stages[which].n * (min(steps, 12) + 1)
+        total += work
         pieces = min(len(thetas), 1 + work // _TASK_WORK, -(-2 * run.n_jobs // len(starts)))
         tasks += [(which, part, steps, tolerance) for part in np.array_split(thetas, pieces)]
     parts: dict[int, list[Descent]] = {}
-    for which, part in run.map(_descend, stages, tasks):
+    brief = total * cost <= _BRIEF and not run.remote and not run.stopped()
+    for which, part in (run.workers.share if brief else run.map)(_descend, stages, tasks):
         parts.setdefault(which, []).append(part)
     return {which: Descent.merge(found) for which, found in parts.items()}
