@@ -57,7 +57,8 @@ def certify(
     model, statement = solution.model, state(capability(solution.model))
     start, searched = _incumbent(solution, statement, time_limit, gap, progress)
     if searched and time_limit is not None:
-        time_limit = max(time_limit - searched.seconds + searched.info["compile_seconds"], 0.0)
+        free = searched.info["compile_seconds"] + searched.info["uncompiled_seconds"]
+        time_limit = max(time_limit - searched.seconds + free, 0.0)
     gap = max(gap, SMALLEST_GAP)
     run = Run(
         model, time_limit=time_limit, gap=gap, seed=0, n_jobs=1, progress=progress, executor=None
@@ -108,7 +109,7 @@ def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution
         "bytes": Path(path).stat().st_size,
         "records": prover.tree.records if prover.tree and prover.bound else 0,
         "improved": model.gap(given.objective, fit.objective) > run.gap,
-        "compile_seconds": run.console.compile_seconds,
+        **run.console.seconds(),
     }
     if gap > run.gap and run.reason is None:
         info["message"] = prover.obstacle or "the fit is exact to rounding, but not provably so"

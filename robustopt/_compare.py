@@ -111,6 +111,8 @@ class Comparison:
             note += (
                 f"\nBounds and gaps are of the constrained problem for: {', '.join(constrained)}."
             )
+        if any(run.info["uncompiled_seconds"] for runs in self.solutions.values() for run in runs):
+            note += "\nSome runs were uncompiled: to compare times, run `robustopt compile` first."
         return "\n".join([repr(self.model), *lines, note])
 
 

@@ -46,7 +46,7 @@ def solve(
         model: What to optimise, such as `LTS(X, y)`.
         backend: A name from `backends(model)`, or a configured object from `robustopt.solvers`.
         time_limit: Seconds until the best answer so far is returned. First-use compilation is
-            not counted. Ctrl-C stops a solve in the same way.
+            not counted, nor a start without it. Ctrl-C stops a solve in the same way.
         gap: The relative gap at which an answer counts as optimal, 1e-8 at the least.
         seed: Fixes every random choice, whatever `n_jobs` and `executor` are.
         n_jobs: Threads, or the executor's workers to keep busy. None or -1 is one per core, and -2
@@ -82,7 +82,7 @@ def solve(
         outcome = dataclasses.replace(outcome, bound=None)
     bound = None if broken else _checked_bound(model, fit, outcome, name)
     left = None if bound is None else model.gap(fit.objective, bound)
-    info = {**outcome.info, "compile_seconds": run.console.compile_seconds}
+    info = {**outcome.info, **run.console.seconds()}
     if broken:
         info["message"] = f"nothing is proven, because at this answer {broken}"
     if constrained:

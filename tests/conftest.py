@@ -3,6 +3,8 @@ import signal
 
 # Test processes run side by side, and BLAS threads would only spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Small cases must test the compiled code. tests/test_uncompiled.py tests the other way.
+os.environ.setdefault("ROBUSTOPT_COMPILE", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 # A shell's background job ignores Ctrl-C, and so would the tests of it and their subprocesses.

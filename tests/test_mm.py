@@ -110,8 +110,15 @@ def test_clean_rows_are_seldom_flagged_and_intervals_cover():
 def test_a_level_with_one_row_has_that_rows_error():
     rng = np.random.default_rng(0)
     solution = ro.solve(ro.S(np.eye(200)[:, :1], rng.normal(size=200)), "cstep")
-    assert solution.reweighted.stderr[0] == pytest.approx(1.0, abs=0.25)
+    assert solution.reweighted.stderr[0] == pytest.approx(solution.scale, rel=0.01)
     assert not solution.outliers[0]
+
+
+def test_the_heuristic_fits_levels_that_its_samples_miss():
+    rng, effects = np.random.default_rng(0), [1, 20, -20, 20, -20]
+    X = np.column_stack([rng.normal(size=3000), np.eye(3000, 5)[:, 1:]])
+    final = ro.solve(ro.S(X, X @ effects + rng.normal(size=3000)), "cstep").reweighted
+    assert final.coef == pytest.approx(effects, abs=3) and np.isfinite(final.stderr).all()
 
 
 def test_a_formula_with_a_factor_and_gaps():

@@ -155,6 +155,25 @@ def test_h_rows_on_a_plane_are_an_exact_fit_and_fewer_are_not(n, backend, tmp_pa
             assert ro.verify(tmp_path / "s.cert").objective == 0
 
 
+@pytest.mark.parametrize(("small", "large"), [(1e-8, 1.0), (1.0, 1e30), (1e-80, 1e80)])
+def test_outliers_that_just_fill_the_total(small, large):
+    """Then the scale is nearly the least outlier, and rounding hides the other rows' rhos."""
+    x = np.arange(1.0, 21)
+    y = np.append(large * np.array([5, -7, 9, 6, -8, 11, -5, 7, 12]), small * np.cos(x[9:] ** 2))
+    solution = ro.solve(ro.S(x, y), "bnb", time_limit=30)
+    assert solution.status in ("optimal", "heuristic")
+    assert solution.bound <= solution.objective <= 1.0001 * 5 * large / scale_oracle.C
+
+
+def test_a_subclass_has_its_objective_recomputed():
+    class Boastful(FirstRows):
+        def solve(self, model, run):
+            return ro.solvers.Outcome(dataclasses.replace(model.fit(range(model.h)), objective=0.0))
+
+    model, best = case("two lines", 1, True, 0)
+    assert ro.solve(Doubled(model.X, model.y), Boastful()).objective >= 2 * best * (1 - 1e-9)
+
+
 def test_the_seed_fixes_the_heuristic_on_nested_samples():
     X, y = regression(3000, 4, 0)
     one, two = (ro.solve(pickle.loads(pickle.dumps(ro.S(X, y))), "cstep", n_jobs=j) for j in (1, 2))

@@ -81,7 +81,8 @@ def check(
         value, notes = Fraction(0), [_ROUNDED, f"As they stand, they give {exact!r}.", *notes]
     elif problem.model == "s":
         subset = sorted(range(problem.n), key=scale.sizes(problem, estimate)[0].__getitem__)
-    return _valid(problem, subset[: problem.h], value, bound, notes)
+    attains = "estimate" if problem.model == "s" and not normal else "subset"
+    return _valid(problem, subset[: problem.h], attains, value, bound, notes)
 
 
 def _ticker(reader: Reader, size: int, progress: bool | None) -> Callable[[], None]:
@@ -102,7 +103,12 @@ def _log(value: Fraction) -> float:
 
 
 def _valid(
-    problem: Problem, subset: list[int], value: Fraction, bound: Fraction, notes: list[str]
+    problem: Problem,
+    subset: list[int],
+    attains: str,
+    value: Fraction,
+    bound: Fraction,
+    notes: list[str],
 ) -> Verdict:
     gap = float(1 - bound / value) if value else 0.0
     if problem.scatter:  # the gap is on det^(1/p), and the bound allows for the logarithms' error
@@ -118,7 +124,7 @@ def _valid(
         f"Take the {problem.n} rows in this file{choice}.",
         *_description(problem),
         f"The objective is {_CRITERIA[problem.model]}. It is never under {least!r}.",
-        f"The {'subset' if choice else 'estimate'} in this file attains {objective!r},",
+        f"The {attains} in this file attains {objective!r},",
         f"so the gap is at most {shown:g}.",
         *notes,
     ]

@@ -93,8 +93,8 @@ class MMAnalysis(RegressionAnalysis):
         """
         z = np.where(lack > 0, z, 0.0)
         pulls, slopes = z * lack**2, lack * (5 * lack - 4)
-        # A row that fits itself has no residual to show its error, so it gets the others'.
-        pulls[alone] = math.sqrt(np.mean(pulls[~alone] ** 2))
+        # A row that fits itself has no residual to show its error, which is one scale.
+        pulls[alone] = 1.0
         raw = _lack(self.residuals, self.known.c * self.raw_scale)  # type: ignore[attr-defined]
         rhos, by_scale = 1 - raw * raw * raw, u @ (slopes * z) / (6 * np.sum((1 - raw) * raw**2))
         own, centred = u * pulls, rhos - rhos.mean()

@@ -42,6 +42,25 @@ def _plane(frame: Frame, theta: Floats, block: Floats, intercept: bool) -> Plane
     return linear.shifted(origin, basis, theta[: len(matrix) - 1] * unit, block, intercept)
 
 
+def _turned(z: Floats, theta: Floats, width: float) -> Floats | None:
+    """If the rows with weight leave the fit free to turn, the fit through the middle of others.
+
+    No step of a descent would reach a factor's level once all its rows have lost their weight.
+    """
+    u, residuals = z[:-1], z[-1] - theta @ z[:-1]
+    live = u[:, np.abs(residuals) < width]
+    values, vectors = np.linalg.eigh(live @ live.T)
+    if not (live.size and (free := vectors[:, values < 1e-11 * values[-1]]).size):
+        return None
+    moves = free.T @ u
+    lengths = np.linalg.norm(moves, axis=0)
+    way = moves[:, np.argmax(lengths)] / max(lengths.max(), 1e-300)
+    along = way @ moves
+    alike = (np.abs(along) > 0.999 * lengths) & (lengths > 1e-6 * lengths.max())
+    steps = np.sort(residuals[alike] / along[alike])
+    return theta + steps[len(steps) // 2] * (free @ way) if len(steps) else None
+
+
 class S(Regression):
     """Minimise a robust scale of the residuals. `reweighted` is the MM fit that starts from it.
 
@@ -91,9 +110,9 @@ class S(Regression):
         return self._descended(linear.least_squares(block, self.intercept)[0])
 
     def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
-        if fit._source is self or self._redefined():
+        if fit._source is self:
             return fit
-        if fit.coef is None:
+        if fit.coef is None or self._redefined():
             return self.fit(fit.subset)
         if fit.exact_fit is not None and (exact := self._exact(as_rows(fit.subset, self.n))):
             return exact
@@ -104,7 +123,10 @@ class S(Regression):
         sizes = np.abs(plane.residuals(self._data))
         rows = smallest(sizes, self.h)
         width = edge = float(sizes[rows].max())
-        if edge > 0:
+        following = np.delete(sizes, rows).min(initial=np.inf)
+        if edge > 0 and self._total_rho == self.n - self.h and following > 1e30 * edge:
+            width = float(following)  # the others' rhos fill the total, up to their last digit
+        elif edge > 0:
             with np.errstate(over="ignore"):
                 squares = (sizes / edge) ** 2
             width *= solve_width(squares, self.n, self._total_rho, 0.0, 1e-14, sizes)
@@ -120,12 +142,18 @@ class S(Regression):
 
     def _stepped(self, frame: Frame, theta: Floats, near: Ints) -> tuple[Fit, float]:
         """The end of a descent in a frame, and the scale that the kernel gave it."""
-        (q, n), thetas, width = frame.z.shape, theta[None].copy(), np.zeros(1)
-        halt = np.zeros(1, np.int8)
-        improve(frame.z, self._total_rho, thetas, _STEPS, 0.0, width, halt, new_work(q, n))
+        z, least, trial = frame.z, np.inf, theta[: len(frame.z) - 1]
+        for _ in range(len(z)):
+            thetas, width, halt = trial[None].copy(), np.zeros(1), np.zeros(1, np.int8)
+            improve(z, self._total_rho, thetas, _STEPS, 0.0, width, halt, new_work(*z.shape))
+            if not width[0] < least:
+                break
+            theta, least = thetas[0], float(width[0])
+            if (turned := _turned(z, theta, least)) is None:
+                break
+            trial = turned
         block = self._data.take(near[:: 1 + len(near) // 500], axis=1)
-        fit = self._at(_plane(frame, thetas[0], block, self.intercept))
-        return fit, float(width[0] * frame.unit / self._c)
+        return self._at(_plane(frame, theta, block, self.intercept)), least * frame.unit / self._c
 
     def _descended(self, plane: Plane) -> Fit:
         """Descend in a frame that suits the nearest rows, and in another once it no longer does."""

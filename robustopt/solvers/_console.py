@@ -11,13 +11,18 @@ from typing import Any
 
 from numba.core import event
 
+from robustopt.kernels.runtime.tiers import UNCOMPILED
+
 #: Seconds before progress appears unasked, and between its updates.
 _QUIET = 2.0
 _REFRESH = 0.25
 
 
 class Console(event.Listener):
-    """Times a run, leaving out compilation, and keeps one line of progress on standard error."""
+    """Times a run, and keeps one line of progress on standard error.
+
+    The clock stands still for compilation, and for kernels that run uncompiled in its place.
+    """
 
     def __init__(self, progress: bool | None) -> None:
         self._terminal = sys.stderr is not None and sys.stderr.isatty()
@@ -26,25 +31,47 @@ class Console(event.Listener):
         self._width = 0
         self._begun = time.perf_counter()
         self._depth = 0
-        self._paused_at = 0.0
-        self.compile_seconds = 0.0
+        self._paused_at = self._paused = self._uncompiled_at = self.uncompiled_seconds = 0.0
+        self._announced, self._lock = False, threading.Lock()
+
+    @property
+    def compile_seconds(self) -> float:
+        return max(self._paused - self.uncompiled_seconds, 0.0) if self._announced else 0.0
+
+    def seconds(self) -> dict[str, float]:
+        """For a solution's `info`."""
+        return {name: getattr(self, name) for name in ("compile_seconds", "uncompiled_seconds")}
 
     def elapsed(self) -> float:
-        now = self._paused_at if self._depth else time.perf_counter()
-        return now - self._begun - self.compile_seconds
+        with self._lock:
+            now = self._paused_at if self._depth else time.perf_counter()
+            return now - self._begun - self._paused
 
-    def on_start(self, _: Any) -> None:
-        if self._depth == 0:
-            self._paused_at = time.perf_counter()
-            if self._enabled and self.compile_seconds == 0:
-                self.clear()
-                print("robustopt: compiling for this machine (first use only)", file=sys.stderr)
-        self._depth += 1
+    def pause(self, compiling: bool = True) -> None:
+        with self._lock:
+            if self._depth == 0:
+                self._paused_at = time.perf_counter()
+            self._depth += 1
+            first, self._announced = compiling and not self._announced, self._announced or compiling
+        if first and self._enabled:
+            self.clear()
+            print("robustopt: compiling for this machine (first use only)", file=sys.stderr)
 
-    def on_end(self, _: Any) -> None:
-        if self._depth == 1:
-            self.compile_seconds += time.perf_counter() - self._paused_at
-        self._depth = max(self._depth - 1, 0)
+    def resume(self) -> None:
+        with self._lock:
+            if self._depth == 1:
+                self._paused += time.perf_counter() - self._paused_at
+            self._depth = max(self._depth - 1, 0)
+
+    def on_start(self, happening: Any) -> None:
+        self.pause(happening.kind != UNCOMPILED)
+        if happening.kind == UNCOMPILED:
+            self._uncompiled_at = time.perf_counter()
+
+    def on_end(self, happening: Any) -> None:
+        if happening.kind == UNCOMPILED and self._uncompiled_at:
+            self.uncompiled_seconds += time.perf_counter() - self._uncompiled_at
+        self.resume()
 
     def show(self, describe: Callable[[], str]) -> None:
         if not self._enabled or (now := self.elapsed()) < self._next:
@@ -77,7 +104,10 @@ class Console(event.Listener):
         if ours:
             signal.signal(signal.SIGINT, handle)
         try:
-            with event.install_listener("numba:compile", self):
+            with (
+                event.install_listener("numba:compile", self),
+                event.install_listener(UNCOMPILED, self),
+            ):
                 yield
         finally:
             if ours:

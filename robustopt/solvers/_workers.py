@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags
+from robustopt.kernels.runtime import tiers
+from robustopt.solvers._console import Console
 
 #: A task is `function(shared, task, halt)`. It may return early once halt[0] is set.
 Task = Callable[[Any, Any, Flags], Any]
@@ -23,6 +25,8 @@ _ATTEMPTS = 3
 _KEPT = 4
 #: Seconds of silence before an executor is tested for life. The wait doubles, up to the second.
 _PATIENCE = 0.5, 16.0
+#: The most seconds for which a worker's compiling stops the clock.
+_LONGEST_COMPILE = 120.0
 #: Executors raise classes of their own, and an event loop's cancellation is no `Exception`.
 _FAILURES = Exception, CancelledError
 
@@ -37,11 +41,17 @@ class _Lost:
     """Stands for the answer that an executor failed to give."""
 
 
+class _Uncompiled:
+    """A worker's answer when it would have to compile first."""
+
+
 def _nothing() -> None:
     """The task that shows whether an executor still takes any."""
 
 
-def _run_remotely(function: Task, key: str, payload: bytes | None, task: Any) -> Any:
+def _run_remotely(
+    function: Task, key: str, payload: bytes | None, task: Any, compiles: bool
+) -> Any:
     shared = _received.get(key, _Missing)
     if shared is _Missing:
         if payload is None:
@@ -49,7 +59,11 @@ def _run_remotely(function: Task, key: str, payload: bytes | None, task: Any) ->
         shared = _received[key] = pickle.loads(payload)
         while len(_received) > _KEPT:
             _received.popitem(last=False)
-    return function(shared, task, np.zeros(1, np.int8))
+    try:
+        with tiers.compiling() if compiles else tiers.refusing():
+            return function(shared, task, np.zeros(1, np.int8))
+    except tiers.WouldCompile:
+        return _Uncompiled()
 
 
 class Job(NamedTuple):
@@ -58,6 +72,8 @@ class Job(NamedTuple):
     task: Any
     ticket: Any
     attempt: int = 0
+    #: Whether a worker may compile for it.
+    compiles: bool = False
 
 
 class Workers:
@@ -67,9 +83,16 @@ class Workers:
     the data, and later it goes only where the key is unknown. A job that the executor loses is
     sent again, and in the end run here, where a fault of its own surfaces as its own exception.
     So is a job that the executor refuses, or still holds when it has closed.
+
+    A worker that has no compiled code says so, and the job is sent again while the clock stands.
     """
 
-    def __init__(self, threads: int, executor: Executor | None, halt: Flags) -> None:
+    def __init__(
+        self, threads: int, executor: Executor | None, halt: Flags, clock: Console
+    ) -> None:
+        self._clock = clock
+        #: The jobs for which the clock stands, with the time at which they were sent.
+        self._compiling: dict[Future[Any], float] = {}
         self._threads, self._executor, self._halt = threads, executor, halt
         self._pool: ThreadPoolExecutor | None = None
         self._payloads: dict[int, tuple[Any, str, bytes]] = {}
@@ -87,7 +110,12 @@ class Workers:
             with_data |= self._uses[key] <= self._threads
             try:
                 data = payload if with_data else None
-                future = self._executor.submit(_run_remotely, job.function, key, data, job.task)
+                future = self._executor.submit(
+                    _run_remotely, job.function, key, data, job.task, job.compiles
+                )
+                if job.compiles:
+                    self._clock.pause()
+                    self._compiling[future] = time.monotonic()
                 self.statistics["data_sent"] += with_data
             except _FAILURES:  # the executor is broken or closed
                 self.statistics["tasks_lost"] += 1
@@ -122,6 +150,7 @@ class Workers:
     def receive(self, future: Future[Any]) -> list[tuple[Job, Any]]:
         """The finished future's job and result, or nothing if it had to be sent again."""
         job = self.pending.pop(future)
+        self.time_compilers()
         if future in self._local:
             self._local.remove(future)
             result = future.result()
@@ -132,8 +161,18 @@ class Workers:
         elif isinstance(result, _Missing):
             self.submit(job, with_data=True)
             return []
+        elif isinstance(result, _Uncompiled):
+            self.submit(job._replace(compiles=True))
+            return []
         self.statistics["tasks"] += 1
         return [(job, result)]
+
+    def time_compilers(self) -> None:
+        """Start the clock again for each job that has ended, or can no longer be compiling."""
+        for future, sent in list(self._compiling.items()):
+            if future not in self.pending or time.monotonic() - sent > _LONGEST_COMPILE:
+                del self._compiling[future]
+                self._clock.resume()
 
     def _remote_result(self, future: Future[Any]) -> Any:
         self._heard, self._patience = time.monotonic(), _PATIENCE[0]
@@ -167,7 +206,9 @@ class Workers:
         for future in remote:
             with contextlib.suppress(*_FAILURES):
                 future.cancel()
-        return [self.pending.pop(future) for future in remote]
+        jobs = [self.pending.pop(future) for future in remote]
+        self.time_compilers()
+        return jobs
 
     def run_here(self, job: Job) -> None:
         self.submit(job._replace(attempt=_ATTEMPTS))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.kernels.runtime import tiers
 from robustopt.models.base import Model
 from robustopt.solvers._console import Console, duration
 from robustopt.solvers._workers import Job, Task, Workers
@@ -34,11 +35,12 @@ class Run:
         self._model, self.remote = model, executor is not None
         self.console = Console(progress)
         self.halt = np.zeros(1, np.int8)
-        self.workers = Workers(n_jobs, executor, self.halt)
+        self.workers = Workers(n_jobs, executor, self.halt, self.console)
         #: Why the run was cut short: "time_limit", "interrupted" or None.
         self.reason: str | None = None
         self._latest: tuple[float | None, float | None, int | None] = None, None, None
         self._end: float | None = None
+        self._stack = contextlib.ExitStack()
 
     def rng(self, *key: int) -> np.random.Generator:
         """A generator that depends on the seed and `key` alone."""
@@ -99,9 +101,14 @@ class Run:
         """Wait briefly, and return the jobs that have finished with their results."""
         done, _ = wait(self.workers.pending, _POLL, FIRST_COMPLETED)
         done |= {future for future in self.workers.pending if future.cancelled()}
+        self.workers.time_compilers()
         if not done:
             self.workers.reclaim_if_closed()
         return [finished for future in done for finished in self.workers.receive(future)]
+
+    def compile_from_now(self) -> None:
+        """The problem has turned out not to be small."""
+        self._stack.enter_context(tiers.compiling())
 
     def stop(self, reason: str) -> None:
         self.reason = self.reason or reason
@@ -122,7 +129,9 @@ class Run:
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        with self.console.watching(lambda: self.stop("interrupted")):
+        with self.console.watching(lambda: self.stop("interrupted")), self._stack:
+            if self._model.n * (self._model.p + 1) > tiers.SMALL:  # though samples of it may be
+                self.compile_from_now()
             try:
                 yield
             finally:

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.errors import NumbaError
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 from robustopt.kernels.jit import Floats, c_function, inner, kernel
 
@@ -56,11 +56,19 @@ def _call(
     return types.none(types.intp, types.intp, parameters, y, eta, values, slopes), generate
 
 
-def _call_in_python(address: int, m: int, *arrays: Floats) -> None:
-    _CALLBACK(address)(m, *(array.ctypes.data for array in arrays))
+def _enter(
+    address: int, m: int, parameters: Any, y: Any, eta: Any, values: Any, slopes: Any
+) -> None:
+    _CALLBACK(address)(m, *(array.ctypes.data for array in (parameters, y, eta, values, slopes)))
 
 
-_enter: Any = _call_in_python if numba.config.DISABLE_JIT else _call
+@overload(_enter, inline="always", strict=False)
+def _compiled_enter(
+    address: Any, m: Any, parameters: Any, y: Any, eta: Any, values: Any, slopes: Any
+) -> Any:
+    return lambda address, m, parameters, y, eta, values, slopes: _call(
+        address, m, parameters, y, eta, values, slopes
+    )
 
 
 @inner
@@ -113,15 +121,15 @@ def _compiled(value: Any, slope: Any, names: tuple[str, ...], of_residual: bool)
     Only ours are cached on disk: a user's may depend on globals that the cache cannot see.
     """
     loop = (_of_residual if of_residual else _of_predictor).__code__
-    own = value.__code__  # the cache is named after this method, and stamped with its file
-    code = loop.replace(co_filename=own.co_filename, co_firstlineno=own.co_firstlineno)
     record = np.dtype([(name, float) for name in (*names, "_")])
     try:
         methods = (numba.njit(method, error_model="numpy") for method in (value, slope))
         scope = globals() | dict(zip(("_VALUE", "_SLOPE"), methods, strict=True), _RECORD=record)
-        function = python_types.FunctionType(code, scope)
+        function = python_types.FunctionType(loop, scope)
         function.__qualname__ = f"{value.__qualname__}.{slope.__qualname__}.{'.'.join(names)}"
-        return c_function(function, _SIGNATURE, cache=_is_ours(value, slope))
+        function.__qualname__ += loop.co_name
+        modules = (__name__, value.__module__, slope.__module__) if _is_ours(value, slope) else ()
+        return c_function(function, _SIGNATURE, *modules)
     except (NumbaError, TypeError) as error:
         return next(line for line in str(error).splitlines()[1:] + [str(error)] if line.strip())
 

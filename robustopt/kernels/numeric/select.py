@@ -5,16 +5,18 @@ import numpy as np
 from robustopt.kernels.jit import Floats, Ints, inner
 
 _FEW = 6
+# Counts add `1 if ... else 0`. It compiles as a comparison does, and is far quicker in Python.
+_NONE, _ONE = np.uint64(0), np.uint64(1)
 
 
 @inner
 def _kth_of_few(values: Floats, m: int, k: int) -> float:
     best = np.inf
     for i in range(m):
-        rank = 0
+        rank, value = 0, values[i]
         for j in range(m):
-            rank += values[j] <= values[i]
-        best = min(best, values[i] if rank >= k else np.inf)
+            rank += 1 if values[j] <= value else 0
+        best = min(best, value if rank >= k else np.inf)
     return best
 
 
@@ -36,7 +38,7 @@ def _pivot(values: Floats, m: int, k: int) -> float:
         value = values[a * stride]
         rank = 0
         for b in range(size):
-            rank += values[b * stride] < value
+            rank += 1 if values[b * stride] < value else 0
         closer = abs(rank - wanted) < miss
         best = value if closer else best
         miss = min(miss, abs(rank - wanted))
@@ -54,20 +56,21 @@ def kth_smallest(values: Floats, m: int, k: int, scratch: Floats) -> float:
         below = 0
         through = 0
         for i in range(m):
-            below += source[i] < pivot
-            through += source[i] <= pivot
+            value = source[i]
+            below += 1 if value < pivot else 0
+            through += 1 if value <= pivot else 0
         left = np.uint64(0)
         if k <= below:
             for i in range(m):
                 value = source[i]
                 scratch[left] = value
-                left += np.uint64(value < pivot)
+                left += _ONE if value < pivot else _NONE
         elif k > through and pivot < np.inf:
             k -= through
             for i in range(m):
                 value = source[i]
                 scratch[left] = value
-                left += np.uint64(not value <= pivot)
+                left += _NONE if value <= pivot else _ONE
         else:
             return pivot
         m = int(np.int64(left))
@@ -83,7 +86,7 @@ def sum_through(values: Floats, m: int, k: int, kth: float) -> float:
     for i in range(m):
         below = values[i] < kth
         total += values[i] if below else 0.0
-        count += below
+        count += 1 if below else 0
     return total + (k - count) * kth
 
 
@@ -99,7 +102,7 @@ def rows_through(values: Floats, m: int, k: int, kth: float, rows: Ints) -> None
     count = np.uint64(0)
     for i in range(m):
         rows[count] = i
-        count += np.uint64(values[i] <= kth)
+        count += _ONE if values[i] <= kth else _NONE
     surplus = np.int64(count) - k
     if surplus > 0:  # ties with the k-th: the earliest ones give way
         listed, count = np.int64(count), np.uint64(0)

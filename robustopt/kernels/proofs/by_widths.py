@@ -37,7 +37,7 @@ def walk_widths(
     """As `walk_boxes`. After BETTER, `s.centre` is the estimate that was met."""
     z, tally = sheet.z[0], tree.tally
     d, n = z.shape
-    wider, total = width * (1.0 + MARGIN), total + 0.1 * MARGIN * n
+    wider, total = width * (1.0 + MARGIN), total * (1.0 + 0.2 * MARGIN)
     for _ in range(steps):
         status = halt(tree, True, cost)
         if status >= 0:

@@ -7,10 +7,9 @@ import inspect
 from types import FunctionType
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from robustopt.kernels.jit import Flags, Floats, inner, kernel
+from robustopt.kernels.jit import Flags, Floats, inlined, inner, kernel
 from robustopt.kernels.numeric.linalg import copy, fill
 from robustopt.kernels.numeric.select import kth_smallest
 from robustopt.kernels.numeric.work import SPARE
@@ -24,7 +23,7 @@ _TOGETHER = 1e-10
 _HUGE = 1e250
 
 #: A part of `follow`. Inlining halves the time to compile it for each target.
-_stage = numba.njit(inline="always")
+_stage = inlined
 
 # Rows of `Work.lines` within `advance`.
 _DIRECTION, _RATE = 2, 3

@@ -5,11 +5,15 @@ from typing import Any, Literal
 
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION
 from robustopt.models.base import Fit
-from robustopt.models.capabilities import Plain
+from robustopt.models.capabilities import Compiled, Plain
 from robustopt.models.steps import start_fit
 from robustopt.solvers.base import Outcome, Routed, check_choice, explained
+from robustopt.solvers.exact.reach import forecast
 from robustopt.solvers.heuristic.cstep import CStep
 from robustopt.solvers.run import Run
+
+_MOMENT = 0.05
+_FEW: dict[str, Any] = {"starts": 100, "finalists": 10, "restarts": 10}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,7 +49,9 @@ def parameter_refusal(model: Plain) -> str:
 
 def first_incumbent(model: Plain, start: Any, run: Run) -> Fit:
     if start is None and model.has_distances:
-        return CStep().solve(model.source, run).fit
+        # A tree that is over in a moment finds the optimum sooner than more starts would.
+        quick = isinstance(model, Compiled) and min(forecast(model).values(), default=1) < _MOMENT
+        return CStep(**_FEW if quick else {}).solve(model.source, run).fit
     return start_fit(model, range(model.h) if start is None else start)
 
 

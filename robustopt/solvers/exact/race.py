@@ -55,6 +55,7 @@ class Race:
             self.searches[name].advance(turn)
             if ledger.closed or run.stopped():
                 break
+            run.compile_from_now()  # else the trees' paces would not compare
             if self.given:
                 ledger.offer(first_incumbent(self.model, None, run))
                 self.given = False
@@ -125,7 +126,7 @@ class Race:
         size = min(int(_PROBE_RATE * turn * 300 / (self.model.n + 200)), _MOST)
         if size < _FEWEST and self.model.n > 1000:
             return self._forecast(name)
-        size, aim = max(size, _FEWEST), (ledger.cutoff(), 1 - ledger.slack)
+        size, aim = max(size, _FEWEST), (search.cutoff(), 1 - ledger.slack)
         # The largest pools stand for any others.
         branches = sorted(search.open_nodes(), key=lambda branch: -len(branch[1].bounds))
         for tree, nodes in branches[:2]:

@@ -94,6 +94,9 @@ class Search:
         self.spent += run.elapsed() - began
         self._record()
 
+    def cutoff(self) -> float:
+        return self.ledger.cutoff()
+
     def _dispatch(self) -> bool:
         """Hand out nodes until the workers are busy. Returns whether there were any."""
         run, any_open = self.run, False
@@ -108,7 +111,7 @@ class Search:
             dive = _DIVE * (tree.n + 40)
             spare = pool.size < width  # too few nodes to go round: hand some back soon
             per_root = dive // 8 if spare else max(dive, branch.work) if pool.crowded else dive
-            cutoff, highest = self.ledger.cutoff(), float(nodes.bounds.max())
+            cutoff, highest = self.cutoff(), float(nodes.bounds.max())
             # While the bound is far off, nodes that are well above it wait, so that it rises.
             waits = self.model.floor == 0 and highest < cutoff * _NEAR and not pool.crowded
             defer = highest + (cutoff - highest) / 8 if waits else math.inf

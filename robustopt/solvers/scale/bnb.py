@@ -91,6 +91,10 @@ class WidthTree(Tree):
 class WidthSearch(Search):
     model: Scale
 
+    def cutoff(self) -> float:
+        """Once rounding has lowered a floor, no more than that can be proven."""
+        return min(super().cutoff(), *(branch.floor for branch in self.branches))
+
     def subtree(self, scope: Ints, shrunk: bool) -> Tree | None:
         if len(scope) < self.model.h or self.model.is_singular(scope):
             return None

@@ -1,0 +1,1 @@
+"""How kernels come to run: from a cache on disk, compiled afresh, or for a while uncompiled."""

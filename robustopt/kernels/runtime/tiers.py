@@ -1,0 +1,169 @@
+"""A kernel runs as plain Python on small data, until compiling it would have been the better buy.
+
+Compiling takes seconds, and Python is some 300 times slower than the result. So a kernel with no
+code in the cache gets an allowance of a few seconds. A call that outlasts it, or fails, is undone
+and made again in compiled code.
+"""
+
+import contextlib
+import functools
+import inspect
+import os
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+from numba.extending import typeof_impl
+
+from robustopt.kernels.runtime import cache
+
+#: The kind of numba event that spans a call in Python.
+UNCOMPILED = "robustopt:uncompiled"
+#: The most values in a small table, and the most bytes that a call may have to restore.
+SMALL, _RESTORED = 1200, 16_000_000
+#: Seconds for a kernel in one process, and over all processes.
+ALLOWANCE, _LIFETIME = 5.0, 20.0
+#: Each call counts as at least this long, so that a light kernel too is compiled in a loop.
+_TICK = 0.02
+
+
+class Overdue(Exception):
+    """A call in Python has outlasted its allowance."""
+
+
+class WouldCompile(Exception):
+    """A kernel is not compiled, within `refusing`."""
+
+
+class _Thread(threading.local):
+    deadline = 0.0
+    refuses = False
+
+
+_thread = _Thread()
+_turn = threading.Lock()  # Python gains nothing from running two kernels at once
+_insisting: list[None] = []
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Compile at once, on every thread."""
+    _insisting.append(None)
+    try:
+        yield
+    finally:
+        _insisting.pop()
+
+
+@contextlib.contextmanager
+def refusing() -> Iterator[None]:
+    """On this thread, raise WouldCompile for a kernel that has no code yet."""
+    _thread.refuses = True
+    try:
+        yield
+    finally:
+        _thread.refuses = False
+
+
+def _arrays(names: Any, values: Any) -> Iterator[tuple[str, Any]]:
+    for name, value in zip(names, values, strict=False):
+        if isinstance(value, np.ndarray):
+            yield name, value
+        elif isinstance(value, tuple):
+            yield from _arrays(getattr(value, "_fields", [name] * len(value)), value)
+
+
+class Kernel:
+    """A function that Python and compiled code can both call. `py_func` is its one source."""
+
+    def __init__(self, function: Callable[..., Any], dispatcher: Any, inner: bool) -> None:
+        functools.update_wrapper(self, function)
+        self.py_func, self.dispatcher, self._inner = function, dispatcher, inner
+        self.targetoptions = dispatcher.targetoptions  # numba reads these to inline it
+        self._name = f"{function.__module__.partition('.kernels.')[2]}.{function.__name__}"
+        self._cache = cache.attach(dispatcher, self._name, function.__module__)
+        #: The variants that run compiled, and the seconds that the others have had.
+        self._ready: set[tuple[type, ...]] = set()
+        self._spent: Counter[Any] = Counter()
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__
+
+    def __call__(self, *args: Any) -> Any:
+        if deadline := _thread.deadline:
+            if time.perf_counter() > deadline:
+                raise Overdue
+            return self.py_func(*args)
+        if self._inner:
+            return self.py_func(*args)
+        variant = tuple([type(value) for value in args if isinstance(value, tuple)])
+        if variant not in self._ready:
+            if _thread.refuses and not self._is_cached(args):
+                raise WouldCompile
+            with _turn:
+                if self._stays_uncompiled(variant, args):
+                    with event.trigger_event(UNCOMPILED), contextlib.suppress(Overdue):
+                        return self._in_python(variant, args)
+                self._spent[variant] = np.inf  # type: ignore[assignment]
+            result = self.dispatcher(*args)
+            self._ready.add(variant)
+            return result
+        return self.dispatcher(*args)
+
+    def _is_cached(self, args: tuple[Any, ...]) -> bool:
+        if self._cache is not None:
+            with cache.or_no_cache():
+                kinds = tuple(map(self.dispatcher.typeof_pyval, args))
+                return self._cache.read(kinds, self.dispatcher.targetctx) is not None
+        return False
+
+    def _stays_uncompiled(self, variant: tuple[type, ...], args: tuple[Any, ...]) -> bool:
+        if _insisting or os.environ.get("ROBUSTOPT_COMPILE", "0") not in ("", "0"):
+            return False
+        arrays = list(_arrays(inspect.signature(self.py_func).parameters, args))
+        tables = [array for name, array in arrays if name in ("z", "points")] or [arrays[0][1]]
+        if tables[0].size > SMALL or sum(array.nbytes for _, array in arrays) > _RESTORED:
+            return False
+        if variant not in self._spent:
+            return not self._is_cached(args) and self._tally(variant, 0.0) < _LIFETIME
+        return self._spent[variant] < ALLOWANCE
+
+    def _tally(self, variant: tuple[type, ...], seconds: float) -> float:
+        """Add to the seconds of all processes, which are the size of a file, and return them."""
+        name = f"{self._name}.{cache.digest(variant, self._cache and self._cache.stamp)}.spent"
+        for folder in cache.folders():
+            with contextlib.suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                with (folder / name).open("ab") as file:
+                    file.write(b"." * round(seconds / _TICK))
+                    return file.tell() * _TICK
+        return 0.0
+
+    def _in_python(self, variant: tuple[type, ...], args: tuple[Any, ...]) -> Any:
+        """Raises Overdue, with the arguments as they were, if the call must be made again."""
+        arrays = _arrays(inspect.signature(self.py_func).parameters, args)
+        # `halt` is the caller's to change.
+        saved = [(a, a.copy()) for name, a in arrays if a.flags.writeable and name != "halt"]
+        began = time.perf_counter()
+        _thread.deadline = began + ALLOWANCE - self._spent[variant]
+        try:
+            with np.errstate(all="ignore"):
+                return self.py_func(*args)
+        except Exception:  # Python raises where machine code overflows, or divides by zero
+            for array, before in saved:
+                array[...] = before
+            raise Overdue from None
+        finally:
+            _thread.deadline, seconds = 0.0, time.perf_counter() - began
+            self._spent[variant] += max(seconds, _TICK)  # type: ignore[assignment]
+            self._tally(variant, seconds)
+
+
+@typeof_impl.register(Kernel)
+def _as_dispatcher(kernel: Kernel, _: Any) -> Any:
+    return numba.typeof(kernel.dispatcher)
