@@ -168,4 +168,9 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     add("--json", action="store_true", help="print one JSON object instead of the theorem")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: after two seconds")
     _add_format(verify)
+
+    use = "compile ahead of time, as for an image or a worker"
+    ahead = commands.add_parser("compile", help=use, description=f"C{use[1:]}.", allow_abbrev=False)
+    ahead.add_argument("models", metavar="MODEL", nargs="*", type=_model, help="default: all")
+    ahead.add_argument("--jobs", metavar="N", type=int, help="processes (one per core, up to 4)")
     return parser.parse_args(words)

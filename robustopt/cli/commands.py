@@ -1,4 +1,4 @@
-"""`robustopt fit`, `compare` and `verify`."""
+"""`robustopt fit`, `compare`, `verify` and `compile`."""
 
 import dataclasses
 import re
@@ -8,13 +8,16 @@ from typing import Any
 
 import robustopt as ro
 from robustopt import checker
+from robustopt._solve import available_cores
 from robustopt.cli import certificates, output, problem
 from robustopt.cli.sources import Reading
 from robustopt.cli.table import Table, read_numbers, read_table
 from robustopt.inference import check_level, report
 from robustopt.models.base import Model
+from robustopt.models.registry import MODELS
 from robustopt.proofs.statement import column_names
 from robustopt.solvers import registry
+from robustopt.solvers.base import check_count
 
 NOT_VALID = 1
 INTERRUPTED = 130
@@ -128,3 +131,12 @@ def verify(options: Namespace) -> int:
     verdict = checker.check(options.certificate, table, options.progress)
     print(output.as_json(dataclasses.asdict(verdict)) if options.json else verdict)
     return 0 if verdict.valid else NOT_VALID
+
+
+def compile(options: Namespace) -> int:
+    from robustopt.cli.precompile import fill_cache
+
+    check_count("n_jobs", options.jobs)
+    names = [name for name, entry in MODELS.items() if entry in (options.models or [entry])]
+    fill_cache(names, options.jobs or min(available_cores(), 4))
+    return 0

@@ -11,7 +11,7 @@ from numba.extending import overload_method
 from numpy.typing import NDArray
 
 from robustopt.kernels.runtime import cache
-from robustopt.kernels.runtime.tiers import Kernel
+from robustopt.kernels.runtime.tiers import as_kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -38,7 +38,7 @@ def _compiler(**options: Any) -> Callable[[_Function], _Function]:
             dispatcher.get_call_template = lambda args, kws: template(
                 tuple(map(types.unliteral, args)), kws
             )
-        return Kernel(function, dispatcher, options.get("no_cpython_wrapper", False))
+        return as_kernel(function, dispatcher, options.get("no_cpython_wrapper", False))
 
     return decorate
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt import losses
-from robustopt.losses import Loss, ResidualLoss
+from robustopt.kernels.jit import Floats
+from robustopt.losses import CaseLoss, Loss, ResidualLoss
 from robustopt.models.base import Model
 from robustopt.penalties import Lasso, Ridge
 
@@ -83,6 +84,20 @@ def _each_loss_and_option(n: int) -> Examples:
     }
     examples |= {name: {"loss": losses.Squared(), **given} for name, given in options.items()}
     return {name: {"h": n - 2, **given} for name, given in examples.items()}
+
+
+def _response(y: Floats, loss: CaseLoss | None) -> Floats:
+    """y itself, or classes or counts made from it where the loss has a range."""
+    least, most = (loss or CaseLoss).responses
+    if np.isfinite(least) and np.isfinite(most):
+        return np.where(y > np.median(y), most, least)
+    return np.round(least + np.exp(1 + y / 3)).astype(float) if np.isfinite(least) else y
+
+
+def example(entry: Entry, table: Floats, settings: dict[str, Any]) -> Model:
+    """The model on a table of two columns and a response."""
+    response = [_response(table[:, 2], settings.get("loss"))] if entry.is_regression else []
+    return entry.load()(table[:, :2], *response, **settings)
 
 
 def _once(**arguments: Any) -> Callable[[int], Examples]:

@@ -4,18 +4,16 @@ import functools
 import itertools
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from robustopt._solve import solve
 from robustopt.errors import DegenerateWarning
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.losses import CaseLoss
 from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import capability
 from robustopt.models.convex import ConvexModel
-from robustopt.models.registry import MODELS, Entry
+from robustopt.models.registry import MODELS, example
 
 _ROWS = 10
 
@@ -46,19 +44,6 @@ def _tables() -> Iterator[tuple[str, Floats]]:
     yield "an exact fit", plain[[0, 1, 3, *[2] * (_ROWS - 3)]]
 
 
-def _response(y: Floats, loss: CaseLoss | None) -> Floats:
-    """y itself, or classes or counts made from it where the loss has a range."""
-    least, most = (loss or CaseLoss).responses
-    if np.isfinite(least) and np.isfinite(most):
-        return np.where(y > np.median(y), most, least)
-    return np.round(least + np.exp(1 + y / 3)).astype(float) if np.isfinite(least) else y
-
-
-def _build(entry: Entry, table: Floats, settings: dict[str, Any]) -> Model:
-    response = [_response(table[:, 2], settings.get("loss"))] if entry.is_regression else []
-    return entry.load()(table[:, :2], *response, **settings)
-
-
 @functools.cache
 def standard_models() -> dict[str, Model]:
     import cvxpy as cp
@@ -67,12 +52,12 @@ def standard_models() -> dict[str, Model]:
     for name, table in _tables():
         for entry in MODELS.values():
             if entry.examples is None:
-                models[f"{entry.title} with {name}"] = _build(entry, table, {})
+                models[f"{entry.title} with {name}"] = example(entry, table, {})
     _, table = next(_tables())
     for entry in MODELS.values():
         for name, settings in entry.examples(_ROWS).items() if entry.examples else ():
             label = f"{entry.title} with {name}" if name else entry.title
-            models[label] = _build(entry, table, settings)
+            models[label] = example(entry, table, settings)
     X, y, coef = table[:, :2], table[:, 2], cp.Variable(2)
     return models | {
         "ConvexModel": ConvexModel(coef, cp.huber(y - X @ coef), h=8, penalty=cp.norm1(coef)),

@@ -68,8 +68,9 @@ def is_record(value: float, s: Scratch) -> bool:
 def _add_four(v: Floats, a: Floats, b: Floats, m: int, edge: float, sums: Floats) -> None:
     s0 = s1 = s2 = s3 = 0.0
     for i in range(m):
-        low, high = v[i] - b[i], v[i] + b[i]
-        x0, x1, x2, x3 = low - a[i], low + a[i], high - a[i], high + a[i]
+        value, first, second = v[i], a[i], b[i]
+        low, high = value - second, value + second
+        x0, x1, x2, x3 = low - first, low + first, high - first, high + first
         s0 += x0 if x0 < edge else edge
         s1 += x1 if x1 < edge else edge
         s2 += x2 if x2 < edge else edge
@@ -91,7 +92,8 @@ def corner_sums(m: int, k: int, d: int, edge: float, s: Scratch) -> None:
     fill(s.corners[EXACT], count, 1.0 if k == 0 else 0.0)
     if d >= _MANY and k > 0 and sweep(m, k, d, edge, sums, s):
         return
-    padded = (m + 15) // 16 * 16 if k > 0 else 0  # whole vectors; the padding sits at the edge
+    lanes = 16 if m > 24 else 8
+    padded = (m + lanes - 1) // lanes * lanes if k > 0 else 0  # the padding sits at the edge
     fill(base[m:], padded - m, edge)
     for j in range(max(d, 2)):
         first = m if j < d else 0

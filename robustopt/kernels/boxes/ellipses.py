@@ -9,6 +9,7 @@ combination of two fixed ones, at the ends of the ratio's range. A trimmed sum i
 combination, so it is enough to bound both ends. Each is a sum of squares, bounded as for LTS.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from robustopt.kernels.boxes.points import mean_range
 from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
+    CHOSEN,
     CUTOFF,
     FOR_SPLIT,
     GRADIENT,
@@ -52,6 +54,10 @@ _EFFECTS = PULL
 _X_ROW, _Y_ROW = 3, 6
 #: A root loss this many times the cutoff's is well above it.
 _AMPLE = 3.0
+#: A box's subsets are listed if that takes about so many steps.
+_LISTED = 600
+#: A box with at most so many undecided rows is soon finished, so a failed bound is of no use.
+_FEW = 64
 
 
 @inner
@@ -63,7 +69,7 @@ def _axes(s: Scratch) -> tuple[int, int]:
 def _weights(end: float, s: Scratch) -> tuple[float, float]:
     """h times the weights of the two squares, at end -1, 0 or 1 of the ratio's range."""
     ratio = max(s.centre[RATIO] + end * s.half[RATIO], 0.0)
-    across = np.sqrt(s.centre[RATIO]) / (ratio + s.centre[RATIO])
+    across = math.sqrt(s.centre[RATIO]) / (ratio + s.centre[RATIO])
     return ratio * across, across
 
 
@@ -155,7 +161,7 @@ def _offer_centre(m: int, k: int, gram: Floats, s: Scratch) -> float:
     if is_record(total, s):  # the same quadratic form, as a lower triangular map of (1, x, y)
         mixed, second = -across * slope, across if i == 1 else along + across * slope * slope
         cx, cy = (middle, height + slope * middle) if i == 1 else (height + slope * middle, middle)
-        a, b, c = np.sqrt(along * across / second), mixed / np.sqrt(second), np.sqrt(second)
+        a, b, c = math.sqrt(along * across / second), mixed / math.sqrt(second), math.sqrt(second)
         s.theta[_X_ROW], s.theta[_X_ROW + 1] = -a * cx, a
         s.theta[_Y_ROW], s.theta[_Y_ROW + 1], s.theta[_Y_ROW + 2] = -b * cx - c * cy, b, c
     return kth if k > 0 else 2.0 * total
@@ -169,11 +175,12 @@ def _touch(m: int, kth: float, s: Scratch) -> float:
     middle, slope, height = s.centre[MIDDLE], s.centre[SLOPE], s.centre[HEIGHT]
     x, y, first, second = s.points[i], s.points[j], s.lines[CENTRE], s.lines[SPREAD]
     fixed, by_slope, by_height = along * s.half[MIDDLE] ** 2, s.half[SLOPE], s.half[HEIGHT]
+    edge = math.sqrt(kth)
     for r in range(m):
         u, v = x[r] - middle, y[r] - slope * x[r] - height
-        size = np.sqrt(along * u * u + across * v * v)
-        spread = np.sqrt(fixed + across * (by_slope * abs(x[r]) + by_height) ** 2)
-        share = tangent_point(size, spread, np.sqrt(kth)) / (size + 1e-300)
+        size = math.sqrt(along * u * u + across * v * v)
+        spread = math.sqrt(fixed + across * (by_slope * abs(x[r]) + by_height) ** 2)
+        share = tangent_point(size, spread, edge) / (size + 1e-300)
         first[r], second[r] = share * u, share * v
         error += along * abs(first[r]) * (abs(x[r]) + abs(middle))
         error += across * abs(second[r]) * (abs(y[r]) + abs(slope * x[r]) + abs(height))
@@ -196,6 +203,45 @@ def _sheet(m: int, k: int, end: float, s: Scratch) -> None:
         for r in range(m):
             slopes[r] = factor * source[r] * (x[r] if f == SLOPE else 1.0)
     corner_sums(m, k, 3, kth_smallest(base, m, k, s.lines[SPARE]) if k > 0 else 0.0, s)
+
+
+@inner
+def _is_listable(m: int, k: int) -> bool:
+    count = 1.0
+    for j in range(min(k, m - k, 12)):
+        count *= (m - j) / (j + 1.0)
+    return count * (k + 2) <= _LISTED
+
+
+@inner
+def _least_listed(m: int, k: int, gram: Floats, s: Scratch) -> float:
+    """The least root determinant of the settled rows with any k others, or 0 if under the cutoff.
+
+    The sums of the Gram matrix are held for each count of chosen rows.
+    """
+    x, y, chosen, h = s.points[1], s.points[2], s.lists[CHOSEN], gram[0] + k
+    sx, sy, sxx, sxy, syy = s.slopes[0], s.slopes[1], s.slopes[2], s.slopes[3], s.slopes[4]
+    sx[0], sy[0], sxx[0], sxy[0], syy[0] = gram[1], gram[2], gram[4], gram[5], gram[8]
+    least, needed, depth, row = np.inf, (h * s.scalars[CUTOFF]) ** 2, 0, 0
+    while True:
+        while depth < k:
+            u, v, chosen[depth] = x[row], y[row], row
+            sx[depth + 1], sy[depth + 1] = sx[depth] + u, sy[depth] + v
+            sxx[depth + 1], syy[depth + 1] = sxx[depth] + u * u, syy[depth] + v * v
+            sxy[depth + 1] = sxy[depth] + u * v
+            depth, row = depth + 1, row + 1
+        u, v, xx, yy = sx[k], sy[k], sxx[k], syy[k]
+        xy = sxy[k] - u * v / h
+        det = (xx - u * u / h) * (yy - v * v / h) - xy * xy - 16.0 * EPS * (h + 8.0) * xx * yy
+        if not det >= needed:
+            return 0.0
+        least = det if det < least else least
+        while depth > 0 and chosen[depth - 1] == m - k + depth - 1:
+            depth -= 1
+        if depth == 0:
+            return math.sqrt(least) / h
+        depth -= 1
+        row = chosen[depth] + 1
 
 
 @compiled_methods
@@ -245,9 +291,12 @@ class EllipseBoxes(NamedTuple):
         return settle_gram(m, edge, settled, s)
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
+        listed = _least_listed(m, k, settled, s) if _is_listable(m, k) else 0.0
+        if listed >= s.scalars[CUTOFF]:
+            return listed
         pull, shift, least = s.small[PULL], s.small[POINT], np.inf
         kth = _offer_centre(m, k, settled, s)
-        s.small[FOR_SPLIT, _LEVER] = np.sqrt(settled[4 * _axes(s)[0]] / (settled[0] + k))
+        s.small[FOR_SPLIT, _LEVER] = math.sqrt(settled[4 * _axes(s)[0]] / (settled[0] + k))
         s.small[FOR_SPLIT, _EDGE_LOSS] = (
             _edge(m, k, -1.0, s) if k > 0 and _leading_end(s) < 0.0 else kth
         )
@@ -261,26 +310,28 @@ class EllipseBoxes(NamedTuple):
             set_offsets(3, constant, pull, s)
             fill(s.corners[WEIGHTS], 8, settled[0] + k)
             least = min(least, least_corner(m, k, 3, s))
+            if end < 0.0 and m <= _FEW and least < s.scalars[CUTOFF]:
+                return 0.0
         return least
 
     def split(self, m: int, s: Scratch) -> int:
         """The dimension that moves the root loss of a row on the edge the most."""
         (i, _), (along, across), effects = _axes(s), _weights(_leading_end(s), s), s.small[_EFFECTS]
-        edge = np.sqrt(max(s.small[FOR_SPLIT, _EDGE_LOSS], 2.0 * s.scalars[CUTOFF]))
+        edge = math.sqrt(max(s.small[FOR_SPLIT, _EDGE_LOSS], 2.0 * s.scalars[CUTOFF]))
         count, sample = min(m, 16), s.lines[BASE]
         for r in range(count):
             sample[r] = abs(s.points[i, r * (m // count)])
         lever = max(s.small[FOR_SPLIT, _LEVER], 0.5)
         if count:  # a low quantile, which gross rows cannot sway
             lever = max(lever, 2.0 * kth_smallest(sample, count, (count + 2) // 3, s.lines[SPARE]))
-        effects[SLOPE] = np.sqrt(across) * s.half[SLOPE] * lever
-        effects[MIDDLE] = np.sqrt(along) * s.half[MIDDLE]
-        effects[HEIGHT] = np.sqrt(across) * s.half[HEIGHT]
+        effects[SLOPE] = math.sqrt(across) * s.half[SLOPE] * 0.7 * lever
+        effects[MIDDLE] = math.sqrt(along) * s.half[MIDDLE]
+        effects[HEIGHT] = math.sqrt(across) * s.half[HEIGHT]
         if _leading_end(s) < 0.0:
             # Halving a ratio that reaches 0 scales every loss and changes nothing else. That is
             # of use only until they are well above the cutoff.
-            edge = min(edge, _AMPLE * np.sqrt(s.scalars[CUTOFF]))
-        effects[RATIO] = 0.25 * edge * s.half[RATIO] / s.centre[RATIO]
+            edge = min(edge, _AMPLE * math.sqrt(s.scalars[CUTOFF]))
+        effects[RATIO] = 0.4 * edge * s.half[RATIO] / s.centre[RATIO]
         best = 0
         for f in range(4):
             if effects[f] > effects[best]:

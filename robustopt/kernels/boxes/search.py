@@ -30,7 +30,7 @@ DEPTH = 256
 #: The cost of a node apart from its rows, in rows.
 NODE_COST = 40
 # Just off the middle, so that boxes do not meet on the round numbers that tied data is made of.
-_CUT = 0.5 + 2.0**-20 * np.sqrt(2.0)
+_CUT = 0.5 + 2.0**-20 * 2.0**0.5
 
 # Columns of `Stack.counts`: the m undecided rows, the k of them that must be kept, and a bit for
 # each group that has a settled row.
@@ -59,7 +59,7 @@ def compact(m: int, edge: float, s: Scratch) -> int:
     lower, holes, fillers = s.lines[LOWER], s.lists[_HOLES], s.lists[_FILLERS]
     stay = 0
     for i in range(m):
-        stay += not lower[i] > edge
+        stay += 0 if lower[i] > edge else 1
     count = np.uint64(0)
     for i in range(stay):
         holes[count] = i

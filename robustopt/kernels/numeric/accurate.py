@@ -13,7 +13,7 @@ def _add_products(x: Floats, factor: float, high: Floats, low: Floats) -> None:
     scaled = _SPLIT * factor
     f1 = scaled - (scaled - factor)
     f2 = factor - f1
-    for i in range(x.size):
+    for i in range(len(x)):
         scaled = _SPLIT * x[i]
         x1 = scaled - (scaled - x[i])
         x2 = x[i] - x1
@@ -31,13 +31,13 @@ def _affine(x: Floats, matrix: Floats, offset: Floats, out: Floats, low: Floats)
         stop = min(start + _BLOCK, x.shape[1])
         for a in range(matrix.shape[0]):
             high = out[a, start:stop]
-            for i in range(high.size):
+            for i in range(len(high)):
                 high[i] = offset[a]
                 low[i] = 0.0
             for b in range(matrix.shape[1]):
                 if matrix[a, b] != 0.0:
                     _add_products(x[b, start:stop], matrix[a, b], high, low)
-            for i in range(high.size):
+            for i in range(len(high)):
                 high[i] += low[i]
 
 

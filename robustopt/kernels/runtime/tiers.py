@@ -11,7 +11,7 @@ import inspect
 import os
 import threading
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,13 +21,14 @@ from numba.core import event
 from numba.extending import typeof_impl
 
 from robustopt.kernels.runtime import cache
+from robustopt.kernels.runtime.views import viewed
 
 #: The kind of numba event that spans a call in Python.
 UNCOMPILED = "robustopt:uncompiled"
 #: The most values in a small table, and the most bytes that a call may have to restore.
 SMALL, _RESTORED = 1200, 16_000_000
 #: Seconds for a kernel in one process, and over all processes.
-ALLOWANCE, _LIFETIME = 5.0, 20.0
+ALLOWANCE, _LIFETIME = 10.0, 30.0
 #: Each call counts as at least this long, so that a light kernel too is compiled in a loop.
 _TICK = 0.02
 
@@ -89,7 +90,9 @@ class Kernel:
         self._cache = cache.attach(dispatcher, self._name, function.__module__)
         #: The variants that run compiled, and the seconds that the others have had.
         self._ready: set[tuple[type, ...]] = set()
-        self._spent: Counter[Any] = Counter()
+        self._spent: defaultdict[Any, float] = defaultdict(float)
+        #: The variants that have failed on views, and get the arrays themselves.
+        self._plain: set[tuple[type, ...]] = set()
 
     def __reduce__(self) -> str:
         return self.py_func.__qualname__
@@ -109,7 +112,7 @@ class Kernel:
                 if self._stays_uncompiled(variant, args):
                     with event.trigger_event(UNCOMPILED), contextlib.suppress(Overdue):
                         return self._in_python(variant, args)
-                self._spent[variant] = np.inf  # type: ignore[assignment]
+                self._spent[variant] = np.inf
             result = self.dispatcher(*args)
             self._ready.add(variant)
             return result
@@ -152,16 +155,28 @@ class Kernel:
         began = time.perf_counter()
         _thread.deadline = began + ALLOWANCE - self._spent[variant]
         try:
-            with np.errstate(all="ignore"):
-                return self.py_func(*args)
-        except Exception:  # Python raises where machine code overflows, or divides by zero
-            for array, before in saved:
-                array[...] = before
-            raise Overdue from None
+            for plain in (True,) if variant in self._plain else (False, True):
+                try:
+                    with np.errstate(all="ignore"):
+                        return self.py_func(*(args if plain else viewed(args)))
+                except Exception:  # Python raises where machine code would go on with an infinity
+                    for array, before in saved:
+                        array[...] = before
+                    self._plain.add(variant)
+            raise Overdue
         finally:
             _thread.deadline, seconds = 0.0, time.perf_counter() - began
-            self._spent[variant] += max(seconds, _TICK)  # type: ignore[assignment]
+            self._spent[variant] += max(seconds, _TICK)
             self._tally(variant, seconds)
+
+
+def as_kernel(function: Any, dispatcher: Any, inner: bool) -> Kernel:
+    """Most calls in Python go to small functions that call no kernel. Those skip the clock."""
+    callees = (function.__globals__.get(name) for name in function.__code__.co_names)
+    if not inner or any(isinstance(callee, Kernel) for callee in callees):
+        return Kernel(function, dispatcher, inner)
+    leaf = type(Kernel.__name__, (Kernel,), {"__call__": staticmethod(function)})
+    return leaf(function, dispatcher, inner)
 
 
 @typeof_impl.register(Kernel)

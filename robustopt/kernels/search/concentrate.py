@@ -43,12 +43,12 @@ def descend(
     for step in range(steps):
         if halt[0]:
             return value, step
-        copy(theta, trial, theta.size)  # a warm start
+        copy(theta, trial, len(theta))  # a warm start
         loss.refit(work.lists[NEAREST], h, trial, work)
         new = nearest(loss, h, trial, work)
         if new > value:  # rounding, or a refit that stopped short
             return nearest(loss, h, theta, work), step + 1
-        copy(trial, theta, theta.size)
+        copy(trial, theta, len(theta))
         if new >= value * (1.0 - tolerance):
             return new, step + 1
         value = new

@@ -51,6 +51,8 @@ def first_incumbent(model: Plain, start: Any, run: Run) -> Fit:
     if start is None and model.has_distances:
         # A tree that is over in a moment finds the optimum sooner than more starts would.
         quick = isinstance(model, Compiled) and min(forecast(model).values(), default=1) < _MOMENT
+        if not quick:
+            run.compile_from_now()
         return CStep(**_FEW if quick else {}).solve(model.source, run).fit
     return start_fit(model, range(model.h) if start is None else start)
 
