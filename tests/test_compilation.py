@@ -1,13 +1,13 @@
-"""What a fresh process imports and compiles."""
+"""What a fresh process imports and compiles, and the cache that it keeps."""
 
 import os
+import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
-
-from robustopt.kernels import jit
 
 ROOT = Path(__file__).parent.parent
 
@@ -31,12 +31,32 @@ import robustopt as ro
 print(ro.solve(ro.MCD([1.0, 2.0, 4.0, 8.0, 16.0]), "bnb").subset)
 """
 
+KERNELS = {
+    "callee": "from robustopt.kernels.jit import inner\n@inner\ndef one(x):\n    return 1.0\n",
+    "caller": (
+        "from robustopt.kernels.callee import one\nfrom robustopt.kernels.jit import kernel\n"
+        "@kernel\ndef call(x):\n    return one(x)\n"
+    ),
+}
+CALL = """
+import numpy
+from numba.core import event
+from robustopt.kernels.caller import call
+with event.install_recorder("numba:compile") as recorder:
+    print(call(numpy.ones(1)), "compiled" if recorder.buffer else "cached")
+"""
 
-def python(code, **options):
-    command = [sys.executable, "-c", code]
-    options = {"stderr": subprocess.PIPE, **options}
+
+def python(code, folder=ROOT, stderr=subprocess.PIPE, **variables):
+    environment = {**os.environ, **{name: str(value) for name, value in variables.items()}}
     return subprocess.run(
-        command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True, **options
+        [sys.executable, "-B", "-c", code],
+        cwd=folder,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        text=True,
+        check=True,
     )
 
 
@@ -48,30 +68,104 @@ def test_a_second_process_compiles_nothing_and_imports_nothing_heavy():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_first_call_compiles_only_what_it_needs_and_says_so_on_a_terminal(tmp_path):
     reader, terminal = os.openpty()
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert python(ONE_DIMENSION, env=environment, stderr=terminal).stdout == "[0 1 2]\n"
+    assert python(ONE_DIMENSION, stderr=terminal, NUMBA_CACHE_DIR=tmp_path).stdout == "[0 1 2]\n"
     os.write(terminal, b"\n")
     assert b"compiling" in os.read(reader, 4096)
     os.close(reader)
     os.close(terminal)
-    assert {path.name.split(".")[0] for path in tmp_path.rglob("*.nbi")} == {"accurate"}
+    assert {path.name.split(".")[0] for path in tmp_path.rglob("*.code")} == {"numeric"}
 
 
-def test_it_runs_where_no_cache_can_be_written():
-    environment = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    assert python(ONE_DIMENSION, env=environment).stdout == "[0 1 2]\n"
+@pytest.fixture
+def package(tmp_path):
+    """The machinery alone, with two tiny kernels."""
+    kernels = tmp_path / "robustopt" / "kernels"
+    source = ROOT / "robustopt" / "kernels"
+    shutil.copytree(source / "runtime", kernels / "runtime", ignore=lambda *_: ["__pycache__"])
+    shutil.copy(source / "jit.py", kernels)
+    for name, text in {**KERNELS, "__init__": "", "../__init__": ""}.items():
+        (kernels / f"{name}.py").write_text(text)
+    return kernels
 
 
-def test_editing_a_callee_changes_the_stamp_of_its_callers(monkeypatch):
-    def stamps():
-        names = "search.swaps", "numeric.accurate"
-        jit._fingerprint.cache_clear()
-        return [jit._fingerprint(f"robustopt.kernels.{name}") for name in names]
+def call(package, before="", **variables):
+    root = package.parent.parent
+    variables = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": root / "user", **variables}
+    return python(before + CALL, root, **variables)
 
-    before, read = stamps(), Path.read_text
-    with monkeypatch.context() as patch:
-        edit = lambda path, **options: read(path, **options) + "#" * (path.name == "select.py")  # noqa: E731
-        patch.setattr(Path, "read_text", edit)
-        after = stamps()
-    assert stamps() == before
-    assert (after[0] != before[0], after[1] != before[1]) == (True, False)
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_failed_write_after_an_edit_never_brings_back_the_old_code(package):
+    assert call(package).stdout == "1.0 compiled\n"
+    (package / "callee.py").write_text(KERNELS["callee"].replace("1.0", "2.0"))
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
+    assert call(package, full).stdout == "2.0 compiled\n"
+    assert list(package.parent.parent.rglob("*.part")) == []
+    assert [call(package).stdout for _ in range(2)] == ["2.0 compiled\n", "2.0 cached\n"]
+    assert len(list(package.rglob("*.code"))) == 2  # the old code is gone
+
+
+def test_a_damaged_cache_is_mended(package):
+    call(package)
+    files = sorted(package.rglob("*.code"))
+    content = files[1].read_bytes()
+    files[0].write_bytes(b"")
+    files[1].write_bytes(content[:2000] + bytes([content[2000] ^ 1]) + content[2001:])
+    done = call(package)
+    assert (done.stdout, done.stderr) == ("1.0 compiled\n", "")
+    assert call(package).stdout == "1.0 cached\n"
+
+
+def test_it_runs_where_no_cache_can_be_written(package):
+    assert call(package, NUMBA_CACHE_DIR=package / "jit.py" / "x").stdout == "1.0 compiled\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="its cache folder is found otherwise")
+def test_from_a_zip_the_cache_is_the_users(package):
+    root = package.parent.parent
+    with zipfile.ZipFile(root / "code.zip", "w") as archive:
+        for path in package.parent.rglob("*.py"):
+            archive.write(path, path.relative_to(root))
+    shutil.rmtree(package.parent)
+    runs = [call(package, PYTHONPATH=root / "code.zip").stdout for _ in range(2)]
+    assert runs == ["1.0 compiled\n", "1.0 cached\n"]
+
+
+@pytest.mark.parametrize(
+    "change", ["caching.NullCache.prepare = None", "del compiler.CompileResult._reduce"]
+)
+def test_if_numba_changes_there_is_no_cache_and_one_warning(package, change):
+    done = call(package, f"from numba.core import caching, compiler; {change}")
+    assert done.stdout == "1.0 compiled\n" and done.stderr.count("cannot cache") == 1
+
+
+def test_after_the_compile_command_nothing_is_compiled():
+    done = python("from robustopt.cli import main; assert main(['compile', 'trace']) == 0")
+    assert "1 of 1: trace" in done.stderr and "The code is in" in done.stdout
+    code = """
+import numpy, robustopt as ro
+from numba.core import event
+model = ro.TraceDispersion(numpy.random.default_rng(1).normal(size=(400, 4)), h=380)
+with event.install_recorder("numba:compile") as recorder:
+    for backend in ("auto", "cstep", "fsa", "relax"):
+        ro.solve(model, backend, time_limit=0.3).summary()
+print(len(recorder.buffer))
+"""
+    assert python(code).stdout == "0\n"
+
+
+def test_a_workers_compilation_is_not_counted(tmp_path):
+    code = f"""
+import multiprocessing, os, numpy, robustopt as ro
+from concurrent.futures import ProcessPoolExecutor
+model = ro.LTED(numpy.random.default_rng(0).normal(size=(14, 2)))
+ro.solve(model, "enumerate")
+os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path / "worker")!r}
+with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    pool.submit(exec, "import robustopt.solvers.compiled.enumerate").result()
+    solution = ro.solve(model, "enumerate", executor=pool, n_jobs=1, time_limit=600)
+info = solution.info
+print(solution.status, info["compile_seconds"] > 0, info["executor"]["tasks_lost"])
+"""
+    assert python(code).stdout.split() == ["optimal", "True", "0"]
+    assert list((tmp_path / "worker").rglob("*.code"))

@@ -139,7 +139,8 @@ def read_cones(dims: Any) -> Cones:
     cones += [(clarabel.PSDTriangleConeT(n), _semidefinite, n * (n + 1) // 2, ()) for n in dims.psd]
     cones += [(clarabel.ExponentialConeT(), _exponential, 3, ())] * dims.exp
     cones += [(clarabel.PowerConeT(a), _power, 3, (a, 1 - a)) for a in dims.p3d]
-    cones += [(clarabel.GenPowerConeT(a, 1), _power, len(a) + 1, a) for a in dims.pnd]
+    general = getattr(dims, "pnd", ())  # older versions of CVXPY write these as cones of three
+    cones += [(clarabel.GenPowerConeT(a, 1), _power, len(a) + 1, a) for a in general]
     sizes = np.array([size for _, _, size, _ in cones], int)
     starts = np.cumsum(sizes) - sizes
     members: dict[Any, list[int]] = {}

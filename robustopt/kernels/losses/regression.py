@@ -11,8 +11,8 @@ from robustopt.kernels.numeric.linalg import (
     cholesky,
     combine,
     dot,
-    subset_gram,
 )
+from robustopt.kernels.numeric.running import running_gram
 from robustopt.kernels.numeric.select import sum_through
 from robustopt.kernels.numeric.work import FACTOR, FIT, Work
 
@@ -34,7 +34,7 @@ def solve_normal(gram: Floats, p: int, theta: Floats) -> int:
 @inner
 def least_squares(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
     """Solve the normal equations, factored in square[FACTOR]. Returns the missing rank."""
-    subset_gram(z, rows, m, work.tile, work.square[FACTOR])
+    running_gram(z, rows, m, work)
     return solve_normal(work.square[FACTOR], z.shape[0] - 1, theta)
 
 

@@ -13,15 +13,14 @@ from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
 from robustopt.kernels.numeric.linalg import (
     BLOCK,
     cholesky,
-    combine,
     fill,
     gather,
     invert_lower,
     orthonormalise,
-    subset_gram,
 )
+from robustopt.kernels.numeric.running import running_gram
 from robustopt.kernels.numeric.select import sum_through
-from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
+from robustopt.kernels.numeric.work import FACTOR, Work
 
 #: The relative gap to which a covering ellipsoid is solved in a step, and for a subset's value.
 _STEP_TOLERANCE = 1e-6
@@ -48,21 +47,51 @@ def _shape(gram: Floats, q: int, theta: Floats) -> int:
 
 @inner
 def covariance_shape(z: Floats, rows: Ints, m: int, theta: Floats, work: Work) -> int:
-    subset_gram(z, rows, m, work.tile, work.square[FACTOR])
+    running_gram(z, rows, m, work)
     return _shape(work.square[FACTOR], z.shape[0], theta)
 
 
 @inner
-def mahalanobis(z: Floats, theta: Floats, out: Floats, line: Floats) -> None:
-    q, n = z.shape
-    for start in range(0, n, 2 * BLOCK):
-        size, total = min(2 * BLOCK, n - start), out[start:]
+def _six(line: Floats, j: int, last: int) -> tuple[float, float, float, float, float, float]:
+    """The entries from j on, with 0 for those past `last`."""
+    return (
+        line[j] if j <= last else 0.0,
+        line[j + 1] if j + 1 <= last else 0.0,
+        line[j + 2] if j + 2 <= last else 0.0,
+        line[j + 3] if j + 3 <= last else 0.0,
+        line[j + 4] if j + 4 <= last else 0.0,
+        line[j + 5] if j + 5 <= last else 0.0,
+    )
+
+
+@inner
+def _add_pair(z: Floats, start: int, m: int, a: int, theta: Floats, tile: Floats) -> None:
+    """Whitened coordinates a and a - 1 of m cases, in two lines of `tile`, from six at a time."""
+    q, first, second = len(z), tile[0], tile[1]
+    f, g = theta[a * q :], theta[(a - 1) * q :]
+    fill(first, m, f[0])
+    fill(second, m, g[0] if a > 1 else 0.0)
+    for j in range(1, a + 1, 6):
+        x0, x1, x2 = z[j, start:], z[min(j + 1, a), start:], z[min(j + 2, a), start:]
+        x3, x4, x5 = z[min(j + 3, a), start:], z[min(j + 4, a), start:], z[min(j + 5, a), start:]
+        f0, f1, f2, f3, f4, f5 = _six(f, j, a)
+        g0, g1, g2, g3, g4, g5 = _six(g, j, a - 1)
+        for i in range(m):
+            c0, c1, c2, c3, c4, c5 = x0[i], x1[i], x2[i], x3[i], x4[i], x5[i]
+            first[i] += f0 * c0 + f1 * c1 + f2 * c2 + f3 * c3 + f4 * c4 + f5 * c5
+            second[i] += g0 * c0 + g1 * c1 + g2 * c2 + g3 * c3 + g4 * c4 + g5 * c5
+
+
+@inner
+def mahalanobis(z: Floats, theta: Floats, out: Floats, tile: Floats) -> None:
+    (q, n), first, second = z.shape, tile[0], tile[1]
+    for start in range(0, n, BLOCK):
+        size, total = min(BLOCK, n - start), out[start:]
         fill(total, size, 0.0)
-        for a in range(1, q):
-            combine(z[1:], start, size, theta[a * q + 1 :], a, line)
-            shift = theta[a * q]
+        for a in range(q - 1, 0, -2):
+            _add_pair(z, start, size, a, theta, tile)
             for i in range(size):
-                total[i] += (line[i] + shift) ** 2
+                total[i] += first[i] * first[i] + second[i] * second[i]
 
 
 @compiled_methods
@@ -78,7 +107,7 @@ class Gaussian(NamedTuple):
         covariance_shape(self.z, rows, m, theta, work)
 
     def distances(self, theta: Floats, out: Floats, work: Work) -> float:
-        mahalanobis(self.z, theta, out, work.lines[SPARE])
+        mahalanobis(self.z, theta, out, work.tile)
         return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:
@@ -117,7 +146,7 @@ class Covering(NamedTuple):
         _shape(gram, q, theta)
 
     def distances(self, theta: Floats, out: Floats, work: Work) -> float:
-        mahalanobis(self.z, theta, out, work.lines[SPARE])
+        mahalanobis(self.z, theta, out, work.tile)
         return 0.0
 
     def total(self, distances: Floats, h: int, edge: float) -> float:

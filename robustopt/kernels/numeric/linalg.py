@@ -65,42 +65,52 @@ def gather(z: Floats, rows: Ints, m: int, out: Floats) -> None:
 
 
 @inner
+def _add_tile(block: Floats, a: int, b: int, m: int, gram: Floats) -> None:
+    """Variables a - 2 to a times b to b + 3: twelve sums, which stay in registers."""
+    x0, x1, x2 = block[a], block[max(a - 1, 0)], block[max(a - 2, 0)]
+    y0, y1, y2, y3 = block[b], block[min(b + 1, a)], block[min(b + 2, a)], block[min(b + 3, a)]
+    s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = u0 = u1 = u2 = u3 = 0.0
+    for i in range(m):
+        c0, c1, c2, c3 = y0[i], y1[i], y2[i], y3[i]
+        x = x0[i]
+        s0, s1, s2, s3 = s0 + x * c0, s1 + x * c1, s2 + x * c2, s3 + x * c3
+        x = x1[i]
+        t0, t1, t2, t3 = t0 + x * c0, t1 + x * c1, t2 + x * c2, t3 + x * c3
+        x = x2[i]
+        u0, u1, u2, u3 = u0 + x * c0, u1 + x * c1, u2 + x * c2, u3 + x * c3
+    sums = s0, s1, s2, s3, t0, t1, t2, t3, u0, u1, u2, u3
+    for row in range(max(a - 2, 0), a + 1):
+        for k in range(min(4, row + 1 - b)):
+            gram[row, b + k] += sums[4 * (a - row) + k]
+
+
+@inner
 def add_gram(block: Floats, q: int, m: int, gram: Floats) -> None:
     """Add the products of block[:q, :m] to the lower triangle of `gram`."""
-    for a in range(q):
-        b = 0
-        while b + 4 <= a + 1:
-            s0 = s1 = s2 = s3 = 0.0
-            c = np.uint64(b)
-            c1, c2, c3 = c + np.uint64(1), c + np.uint64(2), c + np.uint64(3)
-            for i in range(m):
-                x = block[a, i]
-                s0 += x * block[c, i]
-                s1 += x * block[c1, i]
-                s2 += x * block[c2, i]
-                s3 += x * block[c3, i]
-            gram[a, b] += s0
-            gram[a, b + 1] += s1
-            gram[a, b + 2] += s2
-            gram[a, b + 3] += s3
-            b += 4
-        for rest in range(b, a + 1):
-            gram[a, rest] += dot(block[a], block[rest], m)
+    for a in range(q - 1, -1, -3):
+        for b in range(0, a + 1, 4):
+            _add_tile(block, a, b, m, gram)
+
+
+@inner
+def add_rows(z: Floats, rows: Ints, m: int, block: Floats, gram: Floats) -> None:
+    """Add the cases rows[:m] to the lower triangle of a Gram matrix."""
+    q = z.shape[0]
+    for start in range(0, m, BLOCK):
+        size = min(BLOCK, m - start)
+        gather(z, rows[start:], size, block)
+        padded = size if size < 16 else (size + 7) // 8 * 8  # whole vectors, no scalar tail
+        for a in range(q):
+            fill(block[a, size:], padded - size, 0.0)
+        add_gram(block, q, padded, gram)
 
 
 @inner
 def subset_gram(z: Floats, rows: Ints, m: int, block: Floats, gram: Floats) -> None:
     """The lower triangle of the Gram matrix of the cases rows[:m]."""
-    q = z.shape[0]
-    for a in range(q):
-        fill(gram[a], q, 0.0)
-    for start in range(0, m, BLOCK):
-        size = min(BLOCK, m - start)
-        gather(z, rows[start:], size, block)
-        padded = size if size < 16 else (size + 31) // 32 * 32  # whole vectors, no scalar tail
-        for a in range(q):
-            fill(block[a, size:], padded - size, 0.0)
-        add_gram(block, q, padded, gram)
+    for a in range(z.shape[0]):
+        fill(gram[a], z.shape[0], 0.0)
+    add_rows(z, rows, m, block, gram)
 
 
 @inner
@@ -122,10 +132,7 @@ def cholesky(a: Floats, q: int) -> tuple[float, int]:
         a[j, j] = np.sqrt(PIVOT_FLOOR * diagonal if singular else pivot)
         inverse = 0.0 if singular else 1.0 / a[j, j]
         for i in range(j + 1, q):
-            value = a[i, j]
-            for k in range(j):
-                value -= a[i, k] * a[j, k]
-            a[i, j] = value * inverse
+            a[i, j] = (a[i, j] - dot(a[i], a[j], j)) * inverse
     return least, missing
 
 
@@ -133,13 +140,11 @@ def cholesky(a: Floats, q: int) -> tuple[float, int]:
 def invert_lower(a: Floats, q: int) -> None:
     """Invert a lower triangular matrix in place."""
     for i in range(q):
-        inverse = 1.0 / a[i, i]
-        for j in range(i):
-            total = 0.0
-            for k in range(j, i):
-                total += a[i, k] * a[k, j]
-            a[i, j] = -total * inverse
-        a[i, i] = inverse
+        line, inverse = a[i], 1.0 / a[i, i]
+        for k in range(i):
+            factor, line[k] = -line[k] * inverse, 0.0
+            add_multiple(line, factor, a[k], k + 1)
+        line[i] = inverse
 
 
 @inner

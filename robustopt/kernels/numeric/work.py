@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.numeric.linalg import BLOCK
 
 #: The row of `lines` for use within one function, such as for a selection. Any call may spoil it.
@@ -26,6 +26,8 @@ FACTOR = 0
 FIT = 0
 #: The row of `tile` that serves as a short vector while no Gram matrix is being summed.
 STRIP = 0
+#: Values of `state`: outside a descent, before its first refit, and after it.
+OFF, BEGUN, SUMMED = range(3)
 
 
 class Work(NamedTuple):
@@ -39,6 +41,10 @@ class Work(NamedTuple):
     small: Floats  # small vectors
     slots: Ints  # a small index vector
     trial: Floats  # a parameter
+    #: For `running.py` alone: the cases of the last subset, their Gram matrix, and if it holds.
+    marks: Flags
+    running: Floats
+    state: Flags
 
 
 def new_work(variables: int, cases: int) -> Work:
@@ -53,4 +59,7 @@ def new_work(variables: int, cases: int) -> Work:
         small=np.zeros((5, q)),
         slots=np.zeros(q, np.int64),
         trial=np.zeros(q * q),
+        marks=np.zeros(m, np.int8),
+        running=np.empty((q, q)),
+        state=np.zeros(1, np.int8),
     )

@@ -6,7 +6,7 @@ from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.numeric.linalg import copy
 from robustopt.kernels.numeric.select import kth_smallest, rows_through
-from robustopt.kernels.numeric.work import SPARE, Work
+from robustopt.kernels.numeric.work import BEGUN, OFF, SPARE, Work
 
 #: How many cases a singular start may try in search of the rank that it lacks.
 _EXTENSION_TRIES = 60
@@ -71,7 +71,9 @@ def concentrate(
     for s in range(len(thetas)):
         if s > 0 and halt[0]:
             break
+        work.state[0] = BEGUN  # so that no answer depends on the starts before it
         values[s], count = descend(loss, h, thetas[s], steps, tolerance, halt, work)
+        work.state[0] = OFF
         taken += count
     return taken
 

@@ -8,7 +8,7 @@ from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.losses.scatter import mahalanobis
 from robustopt.kernels.numeric.linalg import cholesky, combine, dot, invert_lower, subset_gram
 from robustopt.kernels.numeric.select import kth_smallest, rows_through
-from robustopt.kernels.numeric.work import FACTOR, SPARE, STRIP, Work
+from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
 
 #: An update that changes the determinant by more than this factor is replaced by a refresh.
 _STABLE = 1e6
@@ -53,7 +53,7 @@ def _refresh(z: Floats, rows: Ints, m: int, work: Work) -> tuple[float, bool]:
             for k in range(a, q):
                 total += factor[k, a] * factor[k, b]
             inverse[a, b] = inverse[b, a] = total
-    mahalanobis(z, work.trial, work.lines[_LEVERAGE], work.tile[STRIP])
+    mahalanobis(z, work.trial, work.lines[_LEVERAGE], work.tile)
     if m == q and missing == 0:  # p + 1 cases are equally far: stop rounding from ranking them
         for k in range(m):
             work.lines[_LEVERAGE, rows[k]] = 1.0 - 1.0 / m

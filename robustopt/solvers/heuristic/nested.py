@@ -10,14 +10,14 @@ from robustopt.models.base import Fit
 from robustopt.models.capabilities import Compiled
 from robustopt.models.frames import Frame
 from robustopt.models.steps import concentrate
-from robustopt.solvers.heuristic.stages import CONVERGE, Descent, Stage, descend
+from robustopt.solvers.heuristic.stages import CONVERGE, Descent, Stage, descend, try_starts
 from robustopt.solvers.heuristic.starts import draw_starts, random_subsets
 from robustopt.solvers.run import Run
 
 #: Steps from every start, before the best few go on.
 TRIAL_STEPS = 2
 #: The size (whole vectors) and number of the disjoint samples, and the growth of each later one.
-_GROUP_SIZE = 320
+_GROUP_SIZE = 160
 _GROUPS = 5
 _GROWTH = 8
 #: Rows times descents: what is spent on converging the finalists, and again on restarts.
@@ -27,9 +27,12 @@ _ROUNDS = 6
 
 
 def default_starts(model: Compiled) -> int:
-    """At least 500. More for large n or elemental sets, and where they cost next to nothing."""
+    """At least 500. More for large n or elemental sets, and where they cost next to nothing.
+
+    Past 30 rows in a start, so few are clean that more starts buy ever less.
+    """
     n, p, cheap = model.n, min(model.p, model.start_size), 100_000 / model.kernels.cost
-    return max(500, 50 * p, 2 * math.isqrt(n), min(3000, int(cheap // n)))
+    return max(500, min(50 * p, 45_000 // p), 2 * math.isqrt(n), min(3000, int(cheap // n)))
 
 
 class NestedSearch:
@@ -47,7 +50,7 @@ class NestedSearch:
         self.stages = [*self.groups, *self.ladder, self.guide]
         self.steps = self.started = 0
         closed_form = model.kernels.cost == 1 and model.kernels.guide is None
-        self.cost = len(self.frame.z) if closed_form else math.inf
+        self.cost = max(len(self.frame.z), len(self.frame.z) ** 2 / 10) if closed_form else math.inf
         # The gain under which a descent ends. Large data would creep on for hundreds of steps.
         self.tolerance = 0.0 if model.n <= 20_000 else 1e-8
 
@@ -86,10 +89,14 @@ class NestedSearch:
             self.run.report(self.objective(found.values[0]))
         return found
 
-    def random_starts(self, stage: Stage, count: int, kind: str = "elemental") -> Floats:
+    def _draws(self, stage: Stage, count: int, kind: str) -> tuple[Ints, Ints]:
+        """The rows of each start, and others for those that turn out singular."""
         draws = draw_starts(kind, stage.n, stage.h, self.model.start_size, count, self.rng)
         self.started += len(draws)
-        return stage.starts(draws, self.rng.integers(stage.n, size=min(4 * stage.n, 4000)))
+        return draws, self.rng.integers(stage.n, size=min(4 * stage.n, 4000))
+
+    def random_starts(self, stage: Stage, count: int, kind: str = "elemental") -> Floats:
+        return stage.starts(*self._draws(stage, count, kind))
 
     def seed_starts(self) -> Floats:
         return np.concatenate([self.whole.starts(rows[None]) for rows in self.seeds])
@@ -105,13 +112,17 @@ class NestedSearch:
         """A few steps from many starts: within the groups if there are any, and then merged."""
         count, merged = count or default_starts(self.model), self.ladder[0]
         parts = [self.seed_starts()] if deterministic else []
-        if self.groups:
-            share = -(-count // len(self.groups))
-            starts = {i: self.random_starts(g, share, kind) for i, g in enumerate(self.groups)}
-            ends = descend(self.run, self.stages, starts, self.trial_steps, cost=self.cost)
-            for found in ends.values():
+        if self.groups or self.guide is merged:
+            stages = self.groups or [merged]
+            draws = {
+                i: self._draws(s, -(-count // len(stages)), kind) for i, s in enumerate(stages)
+            }
+            kept = -(-self.finalists // 2) if self.groups else 2 * self.finalists
+            for found in try_starts(
+                self.run, stages, draws, self.trial_steps, kept, self.cost
+            ).values():
                 self.steps += found.steps
-                parts.append(found.best(-(-self.finalists // 2)))
+                parts.append(found.best(kept))
         else:
             parts.append(self.random_starts(merged, count, kind))
         thetas = np.concatenate(parts)

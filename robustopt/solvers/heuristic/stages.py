@@ -17,6 +17,8 @@ CONVERGE = 1000
 _TASK_WORK = 100_000
 #: So much work ends within some 30 ms, so no thread need stay free to watch the clock.
 _BRIEF = 3e7
+#: The most starts in a batch, and the most values in their parameters.
+_BATCH, _BATCH_VALUES = 250, 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +77,15 @@ class Descent(NamedTuple):
     steps: int
 
     def best(self, count: int, within: float = np.inf) -> Floats:
+        return self.leaders(count, within).thetas
+
+    def leaders(self, count: int, within: float = np.inf) -> "Descent":
         """Up to `count` parameters of distinct value, at most a share `within` above the best."""
         distinct = np.append(True, self.values[1:] > self.values[:-1] * (1 + 1e-11))
         if within < np.inf:
             distinct &= self.values <= self.values[0] * (1 + within)
-        return self.thetas[distinct][:count]
+        chosen = np.flatnonzero(distinct)[:count]
+        return Descent(self.thetas[chosen], self.values[chosen], self.steps)
 
     @staticmethod
     def merge(parts: "list[Descent]") -> "Descent":
@@ -95,6 +101,51 @@ def _descend(stages: list[Stage], task: Any, halt: Flags) -> tuple[int, Descent]
     values = np.full(len(thetas), np.inf)
     taken = stage.step(thetas, steps, tolerance, values, halt)
     return which, Descent(thetas, values, taken)
+
+
+def _try(stages: list[Stage], task: Any, halt: Flags) -> tuple[int, Descent]:
+    which, draws, extra, steps, count = task
+    _, found = _descend(stages, (which, stages[which].starts(draws, extra), 1, 0.0), halt)
+    found = Descent.merge([found])
+    if steps > 1:
+        _, more = _descend(
+            stages, (which, found.best(max(count, len(draws) // 5)), steps - 1, 0.0), halt
+        )
+        found = Descent.merge([more._replace(steps=found.steps + more.steps)])
+    return which, found.leaders(count)
+
+
+def _gathered(
+    run: Run, function: Any, stages: list[Stage], tasks: Any, work: float
+) -> dict[int, Descent]:
+    brief = work <= _BRIEF and not run.remote and not run.stopped()
+    parts: dict[int, list[Descent]] = {}
+    for which, part in (run.workers.share if brief else run.map)(function, stages, tasks):
+        parts.setdefault(which, []).append(part)
+    return {which: Descent.merge(found) for which, found in parts.items()}
+
+
+def try_starts(
+    run: Run,
+    stages: list[Stage],
+    draws: dict[int, tuple[Ints, Ints]],
+    steps: int,
+    count: int,
+    cost: float,
+) -> dict[int, Descent]:
+    """Fit each stage's draws and take a step. The best fifth take the other steps.
+
+    Only `count` of each batch are kept, so that memory does not grow with the starts.
+    """
+    tasks, work = [], 0
+    for which, (rows, extra) in draws.items():
+        size = min(max(_BATCH_VALUES // stages[which].width, 5 * count), _BATCH)
+        parts = np.array_split(rows, -(-len(rows) // size))
+        tasks += [
+            (which, part, np.roll(extra, 97 * k), steps, count) for k, part in enumerate(parts)
+        ]
+        work += 3 * len(rows) * stages[which].n
+    return _gathered(run, _try, stages, tasks, work * cost)
 
 
 def descend(
@@ -115,8 +166,4 @@ def descend(
         total += work
         pieces = min(len(thetas), 1 + work // _TASK_WORK, -(-2 * run.n_jobs // len(starts)))
         tasks += [(which, part, steps, tolerance) for part in np.array_split(thetas, pieces)]
-    parts: dict[int, list[Descent]] = {}
-    brief = total * cost <= _BRIEF and not run.remote and not run.stopped()
-    for which, part in (run.workers.share if brief else run.map)(_descend, stages, tasks):
-        parts.setdefault(which, []).append(part)
-    return {which: Descent.merge(found) for which, found in parts.items()}
+    return _gathered(run, _descend, stages, tasks, total * cost)

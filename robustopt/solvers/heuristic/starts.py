@@ -13,6 +13,13 @@ def random_subsets(n: int, size: int, count: int, rng: np.random.Generator) -> I
     if size * size > n:  # drawing with replacement would mostly repeat a row
         if n <= 200:
             return np.ascontiguousarray(np.argsort(rng.random((count, n)))[:, :size])
+        if count > size and count * n <= 4_000_000:  # shuffle the first places of all at once
+            table, each = np.tile(np.arange(n, dtype=np.int32), (count, 1)), np.arange(count)
+            draws = rng.integers(np.arange(size), n, (count, size))
+            for j in range(size):
+                place = draws[:, j].copy()
+                draws[:, j], table[each, place] = table[each, place], table[:, j]
+            return draws
         rows = [rng.choice(n, size, replace=False) for _ in range(count)]
         return np.array(rows, dtype=np.int64).reshape(count, size)
     draws = rng.integers(n, size=(count, size))
