@@ -21,6 +21,7 @@ EXPERIMENTS = {
     "census": "the share of published tables that bnb proves, and how often R misses",
     "certificates": "the sizes of certificates, and the times to write and to check them",
     "speed": "cstep beside R's robustbase, scikit-learn, RobPy and robustat-py",
+    "startup": "the time to a first answer, from an empty cache and from a full one",
     "reweighted": "false flags, outliers found and reweighted fits beside R's, and intervals",
     "corrections": "the simulation behind the small-sample correction factors",
     "scaling": "the speed-up on Dask workers, and the overhead of a task",

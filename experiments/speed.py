@@ -13,6 +13,7 @@ from experiments import instances, peers
 from experiments.harness import Study, in_fresh_process, megabytes, panels, solve
 
 SIZES = [(500, 5), (1000, 10), (10_000, 10), (50_000, 5)]
+WIDE = [(1000, 30), (2000, 100)]
 LARGE = (1_000_000, 10)
 PEER_LIMIT = 25
 
@@ -47,7 +48,7 @@ def race(name: str, n: int, p: int, seed: int, repeats: int, rivals: list[str]) 
 
 
 def _footprint(name: str, n: int, p: int) -> dict[str, Any]:
-    solve(instances.model(name, 30_000, p, 0), "cstep")
+    solve(instances.model(name, 30_000, 10, 0), "cstep")
     before = megabytes("VmRSS")
     data = instances.data(name, n, p, 0)
     times = ours(name, data, 3, None)["seconds"]
@@ -55,6 +56,7 @@ def _footprint(name: str, n: int, p: int) -> dict[str, Any]:
     return {
         "seconds": statistics.median(times),
         "microseconds a row": 1e6 * statistics.median(times) / n,
+        "peak MB": megabytes(),
         "peak memory / data, the data included": (megabytes() - before) / size,
     }
 
@@ -87,29 +89,31 @@ def run(study: Study) -> None:
     missing = [peer for peer in everyone if not peers.installed(peer)]
     note = f" Not installed: {', '.join(missing)}." if missing else ""
     print(note.strip(), file=sys.stderr)
-    sizes, seeds, repeats = ([(200, 3)], 1, 1) if study.quick else ([*SIZES, LARGE], 3, 5)
+    sizes, seeds, repeats = ([(200, 3)], 1, 1) if study.quick else ([*SIZES, *WIDE, LARGE], 3, 5)
     cases = []
     for name in ("LTS", "MCD", "S"):
         python = [peer for peer, (_, has) in peers.PYTHON_PEERS.items() if name in has]
         for n, p in SIZES if name == "S" and not study.quick else sizes:
             large = (n, p) == LARGE
             for seed in range(1 if large else seeds):
-                rivals = [peers.R, *(python if seed == 0 and not large else [])]
+                rivals = [peers.R, *(python if seed == 0 and (n, p) in SIZES else [])]
                 case = {"name": name, "n": n, "p": p, "seed": seed}
-                case |= {"repeats": 1 if large and name == "LTS" else repeats}
+                case |= {"repeats": 1 if (large and name == "LTS") or p > 50 else repeats}
                 cases.append(case | {"rivals": [peer for peer in rivals if peer not in missing]})
     table = _table(study.cells("race", race, cases, timed=True))
     caption = (
         f"Medians of {repeats} runs on each of {seeds} data sets (one at a million rows; one run "
-        f"of the Python peers). For MCD the excess is on det^(1/p).{note}"
+        f"of the Python peers, and of R at p = 100). For MCD the excess is on det^(1/p).{note}"
     )
     study.table("speed", table, caption)
     counts = [20_000] if study.quick else [100_000, 1_000_000, 10_000_000]
     cases = [{"name": name, "n": n, "p": 10} for name in ("LTS", "MCD") for n in counts]
+    if not study.quick:
+        cases += [{"name": name, "n": n, "p": p} for name in ("LTS", "MCD") for n, p in WIDE]
     growth = study.cells("growth", footprint, cases, timed=True)
-    study.table("growth", growth, "`cstep` as n grows, each in a fresh process.")
+    study.table("growth", growth, "`cstep` on large and on wide data, each in a fresh process.")
     figure, axes = panels(1, 3)
-    for ax, (name, part) in zip(axes, table.groupby("model"), strict=True):
+    for ax, (name, part) in zip(axes, table[table["p"] <= 10].groupby("model"), strict=True):
         for solver, line in part.groupby("solver", sort=False):
             ax.loglog(line["n"], line["seconds"], "o-", label=solver)
         ax.set(title=name, xlabel="n (p is 5 or 10)", ylabel="seconds")

@@ -2,14 +2,11 @@
 
 import os
 import shutil
-import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).parent.parent
+from processes import KERNELS, call, python, tiny_package
 
 COUNT_COMPILATIONS = """
 import sys
@@ -31,34 +28,6 @@ import robustopt as ro
 print(ro.solve(ro.MCD([1.0, 2.0, 4.0, 8.0, 16.0]), "bnb").subset)
 """
 
-KERNELS = {
-    "callee": "from robustopt.kernels.jit import inner\n@inner\ndef one(x):\n    return 1.0\n",
-    "caller": (
-        "from robustopt.kernels.callee import one\nfrom robustopt.kernels.jit import kernel\n"
-        "@kernel\ndef call(x):\n    return one(x)\n"
-    ),
-}
-CALL = """
-import numpy
-from numba.core import event
-from robustopt.kernels.caller import call
-with event.install_recorder("numba:compile") as recorder:
-    print(call(numpy.ones(1)), "compiled" if recorder.buffer else "cached")
-"""
-
-
-def python(code, folder=ROOT, stderr=subprocess.PIPE, **variables):
-    environment = {**os.environ, **{name: str(value) for name, value in variables.items()}}
-    return subprocess.run(
-        [sys.executable, "-B", "-c", code],
-        cwd=folder,
-        env=environment,
-        stdout=subprocess.PIPE,
-        stderr=stderr,
-        text=True,
-        check=True,
-    )
-
 
 def test_a_second_process_compiles_nothing_and_imports_nothing_heavy():
     python(COUNT_COMPILATIONS)
@@ -78,20 +47,7 @@ def test_a_first_call_compiles_only_what_it_needs_and_says_so_on_a_terminal(tmp_
 
 @pytest.fixture
 def package(tmp_path):
-    """The machinery alone, with two tiny kernels."""
-    kernels = tmp_path / "robustopt" / "kernels"
-    source = ROOT / "robustopt" / "kernels"
-    shutil.copytree(source / "runtime", kernels / "runtime", ignore=lambda *_: ["__pycache__"])
-    shutil.copy(source / "jit.py", kernels)
-    for name, text in {**KERNELS, "__init__": "", "../__init__": ""}.items():
-        (kernels / f"{name}.py").write_text(text)
-    return kernels
-
-
-def call(package, before="", **variables):
-    root = package.parent.parent
-    variables = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": root / "user", **variables}
-    return python(before + CALL, root, **variables)
+    return tiny_package(tmp_path)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")

@@ -13,7 +13,7 @@ def test_a_quick_run_writes_a_table_and_a_figure(name, tmp_path):
     tables = [pd.read_csv(path) for path in tmp_path.rglob("*.csv")]
     assert tables
     assert all(len(table) for table in tables)
-    assert list(tmp_path.rglob("*.png")) or name in ("reweighted", "corrections")
+    assert list(tmp_path.rglob("*.png")) or name in ("reweighted", "corrections", "startup")
 
 
 def test_the_list(capsys):
