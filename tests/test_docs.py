@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import robustopt as ro
+from robustopt.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,3 +38,18 @@ def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*ro.__all__, *ro.solvers.__all__, *ro.formulations.__all__, *ro.models.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_the_tutorial_shows_real_output(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tutorial.md"
+    text = page.read_text(encoding="utf-8")
+    exec("\n".join(blocks(page)), {})
+    (command,) = re.findall(r"^robustopt (fit .*)$", text, re.M)
+    assert main(command.split()) == 0
+
+    def steady(output):  # without the seconds, and the digits that vary with the machine
+        return " ".join(re.sub(r"[\d.]+ s\)|(?<=\.\d{9})\d+", "", output).split())
+
+    printed, shown = steady(capsys.readouterr().out), re.findall(r"```text\n(.*?)```", text, re.S)
+    assert len(shown) == 4 and [part for part in shown if steady(part) not in printed] == []

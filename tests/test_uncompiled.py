@@ -93,9 +93,7 @@ from robustopt.kernels.counting import count
 from robustopt.kernels.runtime import tiers
 x = numpy.zeros(1)
 """
-    tail = (
-        "\nprint(x[0], 'compiled' if count.dispatcher.signatures else 'plain'); exit()\n"
-    )
+    tail = "\nprint(x[0], 'compiled' if count.dispatcher.signatures else 'plain'); exit()\n"
     return call(package, head + code + tail, ROBUSTOPT_COMPILE=0).stdout.split()
 
 
