@@ -61,7 +61,7 @@ def planted(rng: np.random.Generator, n: int, k: int, bad: int, dx: float, dy: f
 
 
 def _solved(estimator: str, Z: Any) -> ro.Solution:
-    model = ro.LTS(Z[:, :-1], Z[:, -1]) if estimator == "LTS" else ro.MCD(Z[:, :-1])
+    model = ro.MCD(Z[:, :-1]) if estimator == "MCD" else getattr(ro, estimator)(Z[:, :-1], Z[:, -1])
     return solve(model, "cstep", n_jobs=1)
 
 
@@ -111,24 +111,29 @@ def detection(study: Study) -> None:
     study.table("detection", pd.DataFrame(rows).round(1), caption)
 
 
-def covered(case: list[Any], batch: int, size: int) -> dict[str, Any]:
+_RATES = ["coefficients", "predictions", "sound rows flagged"]
+
+
+def covered(name: str, case: list[Any], batch: int, size: int) -> dict[str, Any]:
     n, k, share, dx, dy = case
     rng, rows = np.random.default_rng([4, n, k, dx, dy, batch]), []
     for _ in range(size):
-        final = _solved("LTS", planted(rng, n, k, round(share * n), dx, dy)).reweighted
+        solution = _solved(name, planted(rng, n, k, round(share * n), dx, dy))
+        final, flagged = solution.reweighted, solution.outliers[round(share * n) :].mean()
         table, new = final.table(), rng.normal(size=(50, k + 1))
         band = final.predict_interval(new[:, :-1])
         inside = (band["lower"] <= new[:, -1]) & (new[:, -1] <= band["upper"])
-        rows.append([np.mean(table["lower"] * table["upper"] <= 0), inside.mean()])
-    return dict(zip(("coefficients", "predictions"), 100 * np.mean(rows, axis=0), strict=True))
+        rows.append([np.mean(table["lower"] * table["upper"] <= 0), inside.mean(), flagged])
+    return dict(zip(_RATES, 100 * np.mean(rows, axis=0), strict=True))
 
 
-def intervals(study: Study) -> None:
+def intervals(study: Study, names: tuple[str, ...] = ("LTS", "S")) -> None:
     chosen, batches, size = (INTERVALS[:1], 1, 5) if study.quick else (INTERVALS, 10, BATCH)
     cases = [{"case": list(c), "batch": b, "size": size} for c in chosen for b in range(batches)]
+    cases = [{"name": name, **case} for name in names for case in cases]
     cells = study.cells("intervals", covered, cases)
     keys = ["n", "predictors", "outliers", "shift in x", "shift in y"]
     cells[keys] = cells["case"].tolist()
-    table = cells.groupby(keys)[["coefficients", "predictions"]].mean().round(1).reset_index()
-    caption = f"Percent of 95% intervals of LTS that cover, in {batches * size} samples."
+    table = cells.groupby(["name", *keys])[_RATES].mean().round(1).reset_index()
+    caption = f"Percent of 95% intervals that cover, and of flags, in {batches * size} samples."
     study.table("intervals", table, caption)

@@ -28,6 +28,8 @@ def test_numba_calls_a_loss_by_address():
 def test_pyomo_and_highs():
     solution = ro.solve(ro.LTS(X, Y), "highs")
     assert solution.status == "optimal" and solution.objective == pytest.approx(BEST)
+    with pytest.raises(ValueError, match="not available to Pyomo"):
+        ro.solve(ro.LTS(X, Y), ro.solvers.HiGHS(solver="no_such_solver"))
 
 
 def test_cvxpy_and_clarabel():
