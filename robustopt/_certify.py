@@ -72,8 +72,9 @@ def certify(
             prover.write(file)
     result = _certified(solution, prover, run, path)
     if result.info["improved"]:
+        what = "fit" if statement.model.beyond_subsets else "subset"
         warnings.warn(
-            f"the solution is not optimal: the certificate is for a better fit, whose objective "
+            f"the solution is not optimal: the certificate is for a better {what}, whose objective "
             f"is {result.objective:.9g} and not {solution.objective:.9g}",
             RuntimeWarning,
             stacklevel=2,

@@ -101,9 +101,9 @@ def test_every_model_reports_plots_and_writes(run, model):
         "mind": f"--clusters 2 --h-min 8 --h 45 {QUICK}",
         "trimmed": f"--response log.light --loss quantile:0.8 --ridge 0.1 {QUICK}",
         "displacement": "--response log.light --h 45 --backend enumerate",
-    }.get(model, "--response log.light " * (model in ("lts", "lta", "lms")) + QUICK)
+    }.get(model, "--response log.light " * (model in ("lts", "lta", "lms", "s")) + QUICK)
     out = run(f"fit {model} starsCYG {options} --plot p.png --output rows.csv").out
-    assert MODELS[model][0] in out and "Trimmed rows" in out
+    assert MODELS[model][0] in out and ("Trimmed rows" in out) == (model != "s")
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
     found = strict(run(f"fit {model} starsCYG {options} --json").out)
     rows = list(csv.DictReader(Path("rows.csv").read_text().splitlines()))

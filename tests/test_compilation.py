@@ -1,5 +1,6 @@
 """What a fresh process imports and compiles, and the cache that it keeps."""
 
+import functools
 import os
 import shutil
 import sys
@@ -7,6 +8,8 @@ import zipfile
 
 import pytest
 from processes import KERNELS, call, python, tiny_package
+
+import robustopt as ro
 
 COUNT_COMPILATIONS = """
 import sys
@@ -125,3 +128,34 @@ print(solution.status, info["compile_seconds"] > 0, info["executor"]["tasks_lost
 """
     assert python(code).stdout.split() == ["optimal", "True", "0"]
     assert list((tmp_path / "worker").rglob("*.code"))
+
+
+def test_code_from_a_reloaded_module_is_not_saved(package):
+    edit = """
+import importlib, pathlib
+from robustopt.kernels import callee, caller
+path = pathlib.Path(callee.__file__)
+path.write_text(path.read_text().replace("1.0", "20.0"))
+importlib.reload(callee), importlib.reload(caller)
+"""
+    assert call(package, edit).stdout == "20.0 compiled\n"
+    (package / "callee.py").write_text(KERNELS["callee"])
+    assert call(package).stdout == "1.0 compiled\n"
+
+
+def test_a_loss_that_borrows_our_names_does_not_get_our_code():
+    class Steep(ro.losses.Huber):
+        @functools.wraps(ro.losses.Huber.value)
+        def value(self, r):
+            return 100 * r * r
+
+        @functools.wraps(ro.losses.Huber.slope)
+        def slope(self, r):
+            return 200 * r
+
+    x, y = [0.0, 1, 2, 3, 4, 5], [0.0, 3, 1, 9, 2, 4]
+    ours, theirs = (
+        ro.TrimmedRegression(x, y, loss).fit(range(6)).objective
+        for loss in (ro.losses.Huber(1e3), Steep(1e3))
+    )
+    assert theirs == pytest.approx(100 * ours)

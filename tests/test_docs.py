@@ -32,6 +32,10 @@ def test_links_lead_to_files(page):
     text = re.sub(r"^```.*?^```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]*)\)", text):
+        other = (page.parent / target if target else page).read_text(encoding="utf-8")
+        heads = re.findall(r"^#+ (.*)", other.lower(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", head).replace(" ", "-") for head in heads], target
 
 
 def test_the_api_page_lists_every_public_name():

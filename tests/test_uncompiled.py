@@ -1,6 +1,7 @@
 """Small problems that run as plain Python: their answers, and the change to compiled code."""
 
 import json
+import os
 
 import pytest
 from processes import call, python, tiny_package
@@ -116,3 +117,16 @@ def test_a_loop_of_processes_ends_up_compiled(package):
     assert counting(package, "count(x, 200_000, 1.0)")[1] == "plain"
     assert counting(package, "tiers._LIFETIME = 0.01; count(x, 1, 1.0)")[1] == "compiled"
     assert counting(package, "count(x, 1, 1.0)")[1] == "compiled"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_during_a_call_can_run_kernels(package):
+    code = """
+import os, signal
+tiers._turn.acquire()
+if os.fork():
+    os._exit(os.wait()[1] != 0)
+signal.alarm(60)
+count(x, 5, 1.0)
+"""
+    assert counting(package, code) == ["5.0", "plain"]

@@ -97,7 +97,7 @@ def compiled_methods(cls: _Class) -> _Class:
     Jitclasses and function arguments would do the same, but they miss the disk cache.
     """
     with cache.or_no_cache():
-        cache.fingerprint(cls.__module__)  # as it is imported, and not after some later edit
+        cache.note_import(cls.__module__)
     for name, member in vars(cls).items():
         if callable(member) and not name.startswith("_"):
             _expose_method(name, inspect.signature(member))

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import signal
 import sys
 import threading
@@ -18,7 +19,28 @@ _QUIET = 2.0
 _REFRESH = 0.25
 
 
-class Console(event.Listener):
+_watching: list["Console"] = []
+
+
+class _Relay(event.Listener):
+    """One listener for good. numba may skip one if its list changes while a thread reads it."""
+
+    def on_start(self, happening: Any) -> None:
+        for console in tuple(_watching):
+            console.on_start(happening)
+
+    def on_end(self, happening: Any) -> None:
+        for console in tuple(_watching):
+            console.on_end(happening)
+
+
+for _kind in ("numba:compile", UNCOMPILED):
+    event.register(_kind, _Relay())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_watching.clear)
+
+
+class Console:
     """Times a run, and keeps one line of progress on standard error.
 
     The clock stands still for compilation, and for kernels that run uncompiled in its place.
@@ -103,13 +125,12 @@ class Console(event.Listener):
         )
         if ours:
             signal.signal(signal.SIGINT, handle)
+        _watching.append(self)
         try:
-            with (
-                event.install_listener("numba:compile", self),
-                event.install_listener(UNCOMPILED, self),
-            ):
-                yield
+            yield
         finally:
+            with contextlib.suppress(ValueError):  # a fork has emptied the list
+                _watching.remove(self)
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
             self.clear()

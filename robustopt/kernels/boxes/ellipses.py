@@ -233,7 +233,7 @@ def _least_listed(m: int, k: int, gram: Floats, s: Scratch) -> float:
         u, v, xx, yy = sx[k], sy[k], sxx[k], syy[k]
         xy = sxy[k] - u * v / h
         det = (xx - u * u / h) * (yy - v * v / h) - xy * xy - 16.0 * EPS * (h + 8.0) * xx * yy
-        if not det >= needed:
+        if not needed <= det < np.inf:
             return 0.0
         least = det if det < least else least
         while depth > 0 and chosen[depth - 1] == m - k + depth - 1:
@@ -310,7 +310,7 @@ class EllipseBoxes(NamedTuple):
             set_offsets(3, constant, pull, s)
             fill(s.corners[WEIGHTS], 8, settled[0] + k)
             least = min(least, least_corner(m, k, 3, s))
-            if end < 0.0 and m <= _FEW and least < s.scalars[CUTOFF]:
+            if end < 0.0 and m <= _FEW and least < s.scalars[CUTOFF] - 4.0 * s.scalars[ROUNDING]:
                 return 0.0
         return least
 

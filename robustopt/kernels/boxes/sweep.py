@@ -52,9 +52,9 @@ def _add_eight(low: int, high: int, m: int, sums: Floats, s: Scratch) -> None:
         s7 += d[i] if d[i] < y else y
     at = _LOW * high + low
     for offset, total in enumerate((s0, s1, s2, s3)):
-        sums[at + offset] += total
+        sums[at + offset] += np.float64(total)
     for offset, total in enumerate((s4, s5, s6, s7)):
-        sums[at + _LOW + offset] += total
+        sums[at + _LOW + offset] += np.float64(total)
 
 
 @inner

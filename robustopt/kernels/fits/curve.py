@@ -111,7 +111,9 @@ def _of_predictor(m: int, parameters: Any, y: Any, eta: Any, values: Any, slopes
 
 
 def _is_ours(*methods: Any) -> bool:
-    return all(method.__module__.startswith("robustopt.") for method in methods)
+    """By where they were written, since `functools.wraps` copies their names."""
+    homes = (getattr(method, "__globals__", {}).get("__name__", "") for method in methods)
+    return all(home.startswith("robustopt.") for home in homes)
 
 
 @functools.cache

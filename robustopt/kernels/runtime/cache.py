@@ -28,6 +28,9 @@ _BESIDE = Path(__file__).parent.parent / "__pycache__" / "compiled"
 
 #: Why some code could not be saved, in the order of the failures.
 failures: list[str] = []
+#: The import from which each module's fingerprint stems, and the modules that were loaded again.
+_specs: dict[str, Any] = {}
+_reloaded: set[str] = set()
 
 
 def digest(*parts: Any) -> str:
@@ -44,8 +47,18 @@ def fingerprint(module: str) -> str:
     return digest(source, *map(fingerprint, _IMPORT.findall(source)))
 
 
+def note_import(module: str) -> str:
+    """A module's fingerprint as it is imported. After a reload none can be trusted."""
+    spec = sys.modules[module].__spec__
+    if _specs.setdefault(module, spec) is not spec:
+        _reloaded.add(module)
+    return fingerprint(module)
+
+
 def folders() -> list[Path]:
     """Code is read from any of these, and written to the first that takes it."""
+    if _reloaded:
+        return []
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "robustopt")]
     own = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
@@ -78,6 +91,7 @@ def _modules(kinds: Any) -> Iterator[str]:
 
 
 def _write(name: str, content: bytes) -> None:
+    reason = "a module was reloaded"
     for folder in folders():
         draft = folder / f"{uuid.uuid4().hex}.part"
         try:
@@ -101,7 +115,7 @@ class Cache:
     """The compiled versions of one function. numba calls these methods."""
 
     def __init__(self, name: str, *modules: str) -> None:
-        self.name, self.stamp = name, tuple(map(fingerprint, modules))
+        self.name, self.stamp = name, tuple(map(note_import, modules))
 
     def _file(self, signature: Any, codegen: Any) -> str:
         kinds = getattr(signature, "args", signature)
@@ -138,7 +152,7 @@ class Cache:
 
     @property
     def cache_path(self) -> str:
-        return str(folders()[0])
+        return os.pathsep.join(map(str, folders()))
 
     def enable(self) -> None:
         """It is always enabled."""

@@ -51,6 +51,15 @@ _turn = threading.Lock()  # Python gains nothing from running two kernels at onc
 _insisting: list[None] = []
 
 
+def _after_fork() -> None:
+    global _turn
+    _turn = threading.Lock()  # the thread that held it is not in the child
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
     """Compile at once, on every thread."""
@@ -153,8 +162,8 @@ class Kernel:
         # `halt` is the caller's to change.
         saved = [(a, a.copy()) for name, a in arrays if a.flags.writeable and name != "halt"]
         began = time.perf_counter()
-        _thread.deadline = began + ALLOWANCE - self._spent[variant]
         try:
+            _thread.deadline = began + ALLOWANCE - self._spent[variant]
             for plain in (True,) if variant in self._plain else (False, True):
                 try:
                     with np.errstate(all="ignore"):
