@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib
 import multiprocessing
+import os
 import sys
 from concurrent.futures import Executor, ProcessPoolExecutor
 from pathlib import Path
@@ -63,6 +64,7 @@ def main(arguments: list[str] | None = None) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     for log in folder.glob("*.jsonl") if options.fresh else []:
         log.unlink()
+    os.environ["ROBUSTOPT_COMPILE"] = "1"  # times are those of compiled code, even on small tables
     module = importlib.import_module(f"experiments.{options.name.replace('-', '_')}")
     try:
         with contextlib.ExitStack() as stack:

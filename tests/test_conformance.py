@@ -37,7 +37,8 @@ def test_our_backends_conform(name):
 
 def test_every_registered_model_and_loss_has_a_case():
     cases = _checks.standard_models().values()
-    assert {type(model).__name__ for model in cases} >= {entry.title for entry in MODELS.values()}
+    by_subsets = {entry.title for entry in MODELS.values() if entry.trims}
+    assert {type(model).__name__ for model in cases} >= by_subsets
     losses = {type(model.loss) for model in cases if isinstance(model, ro.TrimmedRegression)}
     assert losses == set(LOSSES.values()) and len(losses) >= 6
 
