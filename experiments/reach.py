@@ -1,11 +1,7 @@
 """The sizes that `bnb` proves, beside `highs`, and beside SCIP on a big-M MIQP for LTS."""
 
 import importlib.util
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -26,6 +22,7 @@ TARGETS = {
     "LTS": [(1_000_000, 2), (100_000, 3), (5000, 4), (500, 5), (45, 8)],
     "LTAD": [(1_000_000, 2), (100_000, 3), (1000, 5), (50, 3, 26)],
     **{name: [(10_000, 2), (500, 3), (100, 4)] for name in ("LTA", "LMS", "LTED")},
+    "S": [(10_000, 3), (1000, 4), (500, 5)],
     "MCD": [(50, 5), (60, 3), (300, 2)],
     "MVE": [(30, 3)],
 }
@@ -210,27 +207,6 @@ def known(position: int) -> dict[str, Any]:
     return {"problem": str(optimum), "proven": bool(agrees), "seconds": seconds(found)}
 
 
-def startup() -> dict[str, Any]:
-    """The README's example in fresh processes, from an empty cache of compiled kernels."""
-    command = [
-        sys.executable,
-        "-m",
-        "robustopt",
-        "fit",
-        "lts",
-        "stackloss",
-        "--response",
-        "stack.loss",
-    ]
-    times = []
-    with tempfile.TemporaryDirectory() as cache:
-        for _ in range(6):
-            began, environment = time.perf_counter(), {**os.environ, "NUMBA_CACHE_DIR": cache}
-            subprocess.run(command, env=environment, capture_output=True, check=True)
-            times.append(time.perf_counter() - began)
-    return {"first run, s": times[0], "warm, s": statistics.median(times[1:])}
-
-
 def _cases(sizes: dict[str, list[Any]], **fixed: Any) -> list[dict[str, Any]]:
     return [{"name": name, "size": list(size), **fixed} for name in sizes for size in sizes[name]]
 
@@ -264,10 +240,6 @@ def run(study: Study) -> None:
     cases = [{"position": i} for i in range(1 if study.quick else len(OPTIMA))]
     found = study.cells("known", known, cases, timed=True).drop(columns="position")
     study.table("known", found, "The known optima of the classic tables.")
-    if not study.quick:
-        study.table(
-            "startup", study.cells("startup", startup, [{}], timed=True), "The README's example."
-        )
     figure, (ax,) = panels()
     for name, part in table[table["seconds"] < LIMIT].groupby("name", sort=False):
         n = [size[0] for size in part["size"]]

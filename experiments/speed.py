@@ -26,6 +26,7 @@ def ours(name: str, data: Any, repeats: int, n_jobs: int | None) -> dict[str, An
         solution = solve(getattr(ro, name)(*data), "cstep", seed=seed, n_jobs=n_jobs)
         objectives.append(solution.reweighted.scale if name == "S" else solution.objective)
         times.append(time.perf_counter() - began)
+        del solution  # it holds a copy of the data
     return {"seconds": times[1:], "objectives": objectives[1:]}
 
 
