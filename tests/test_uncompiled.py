@@ -29,7 +29,8 @@ for kind in ("random", "tied", "dummy"):
             X, y, best = small_case(name, kind, 0)
             model = build(name, X, y)
             trees = ["subset"] if name == "MVE" else ["subset", "parameter"]
-            backends = {tree: JustAbove(tree, best) for tree in trees}
+            exact = best in (0, float("-inf"))  # nothing is just above an exact fit
+            backends = {t: ro.solvers.BnB(tree=t) if exact else JustAbove(t, best) for t in trees}
         backends |= {} if name in ("MVE", "LMS") else {"cstep": few}
         for label, backend in backends.items():
             s = ro.solve(model, backend, seed=3, n_jobs=1)

@@ -40,9 +40,9 @@ def digest(*parts: Any) -> str:
 @functools.cache
 def fingerprint(module: str) -> str:
     """A hash of a module's source, and of every kernel module that it imports."""
-    spec = importlib.util.find_spec(module)
-    loader: Any = spec and spec.loader
-    if (source := loader and loader.get_source(module)) is None:
+    spec: Any = importlib.util.find_spec(module)
+    read = getattr(spec.loader, "get_source", lambda _: Path(spec.origin).read_text("utf-8"))
+    if (source := read(module)) is None:
         raise OSError(f"the source of {module} cannot be read")
     return digest(source, *map(fingerprint, _IMPORT.findall(source)))
 

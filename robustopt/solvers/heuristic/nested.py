@@ -113,14 +113,12 @@ class NestedSearch:
         count, merged = count or default_starts(self.model), self.ladder[0]
         parts = [self.seed_starts()] if deterministic else []
         if self.groups or self.guide is merged:
-            stages = self.groups or [merged]
-            draws = {
-                i: self._draws(s, -(-count // len(stages)), kind) for i, s in enumerate(stages)
-            }
+            first = self.groups or [merged]  # these lead `self.stages`, which workers are sent once
+            share = -(-count // len(first))
+            draws = {i: self._draws(stage, share, kind) for i, stage in enumerate(first)}
             kept = -(-self.finalists // 2) if self.groups else 2 * self.finalists
-            for found in try_starts(
-                self.run, stages, draws, self.trial_steps, kept, self.cost
-            ).values():
+            tried = try_starts(self.run, self.stages, draws, self.trial_steps, kept, self.cost)
+            for found in tried.values():
                 self.steps += found.steps
                 parts.append(found.best(kept))
         else:
