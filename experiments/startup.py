@@ -29,7 +29,7 @@ def _seconds(command: str, cache: str, compiles: bool = False) -> float:
     variables = {"NUMBA_CACHE_DIR": cache, "ROBUSTOPT_COMPILE": str(int(compiles))}
     began = time.perf_counter()
     subprocess.run(
-        [sys.executable, *words],
+        [sys.executable, "-P", *words],  # else the cache's folder may hide the package
         cwd=cache,
         env=os.environ | variables,
         capture_output=True,
