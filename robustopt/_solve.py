@@ -78,7 +78,8 @@ def solve(
         constrained = outcome.constrained or check is not None
         fit = model.evaluate(outcome.fit, keep_subset=constrained)
         broken = None if check is None else check(model, fit, outcome.info.get("variables", {}))
-    if capability(model).beyond_subsets and not isinstance(outcome, OverEstimates):
+    known = capability(model)
+    if known.beyond_subsets and not isinstance(outcome, OverEstimates):
         outcome = dataclasses.replace(outcome, bound=None)
     bound = None if broken else _checked_bound(model, fit, outcome, name)
     left = None if bound is None else model.gap(fit.objective, bound)
@@ -89,7 +90,7 @@ def solve(
         info["constrained"] = True
     if executor is not None:
         info["executor"] = run.workers.statistics
-    if reason := capability(model).degeneracy(fit):
+    if reason := known.degeneracy(fit):
         warnings.warn(reason, DegenerateWarning, stacklevel=outside())
     proven = left is not None and left <= run.gap
     return Solution(

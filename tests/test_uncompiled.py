@@ -131,3 +131,35 @@ signal.alarm(60)
 count(x, 5, 1.0)
 """
     assert counting(package, code) == ["5.0", "plain"]
+
+
+AWKWARD = """
+import sys, warnings
+sys.path.insert(0, "tests")
+import robustopt as ro
+from robustopt.kernels.runtime import tiers
+from support import assert_proven, build, rescaled, small_case
+from test_exact import JustAbove
+from test_scale import TreeAlone, case
+
+warnings.simplefilter("ignore")
+tiers.ALLOWANCE, count = 1e9, 0
+for kind, unit in [("repeated", 1.0), ("random", 1e-9), ("tied", 1e9)]:
+    for name in ("LTS", "LTA", "LMS", "MCD", "MVE", "LTAD", "LTED"):
+        X, y, best = small_case(name, kind, 0)
+        model = build(name, X * unit, y * unit)
+        best = rescaled(name, best, unit, model.p)
+        for tree in ["subset"] if name == "MVE" else ["subset", "parameter"]:
+            if model._magnitude(best) > 0:
+                solution = ro.solve(model, JustAbove(tree, best), n_jobs=1)
+                assert_proven(solution, best)
+                count += solution.info["uncompiled_seconds"] > 0
+model, best = case("copies", 1, True, 0)
+assert_proven(ro.solve(model, TreeAlone(1.0001 * best), n_jobs=1), best)
+print(count)
+"""
+
+
+def test_uncompiled_proofs_on_repeated_rows_and_in_other_units(tmp_path):
+    assert int(python(AWKWARD, ROBUSTOPT_COMPILE=0, NUMBA_CACHE_DIR=tmp_path).stdout) >= 30
+    assert not list(tmp_path.rglob("*.code"))

@@ -133,7 +133,7 @@ def _on_bounds(refusal: str | None) -> str:
 
 
 def _forecast(model: Compiled, run: Run) -> float:
-    return min(reach.forecast(model).values(), default=math.inf) / run.n_jobs
+    return reach.soonest(model) / run.n_jobs
 
 
 def _too_large(model: Compiled, run: Run, budget: float) -> bool:

@@ -8,7 +8,7 @@ from robustopt.models.base import Fit
 from robustopt.models.capabilities import Compiled, Plain
 from robustopt.models.steps import start_fit
 from robustopt.solvers.base import Outcome, Routed, check_choice, explained
-from robustopt.solvers.exact.reach import forecast
+from robustopt.solvers.exact.reach import soonest
 from robustopt.solvers.heuristic.cstep import CStep
 from robustopt.solvers.run import Run
 
@@ -50,7 +50,7 @@ def parameter_refusal(model: Plain) -> str:
 def first_incumbent(model: Plain, start: Any, run: Run) -> Fit:
     if start is None and model.has_distances:
         # A tree that is over in a moment finds the optimum sooner than more starts would.
-        quick = isinstance(model, Compiled) and min(forecast(model).values(), default=1) < _MOMENT
+        quick = isinstance(model, Compiled) and soonest(model) < _MOMENT
         if not quick:
             run.compile_from_now()
         return CStep(**_FEW if quick else {}).solve(model.source, run).fit

@@ -32,6 +32,11 @@ def forecast(model: Compiled) -> dict[str, float]:
     return seconds
 
 
+def soonest(model: Compiled) -> float:
+    """Seconds on one core for the quickest tree, or infinity if the model has none."""
+    return min(forecast(model).values(), default=math.inf)
+
+
 def ranked_trees(model: Compiled) -> list[str]:
     seconds = forecast(model)
     return sorted(seconds, key=seconds.__getitem__)

@@ -43,6 +43,11 @@ class Task(NamedTuple):
     share: float  # the cutoff, as a share of a better solution that the task may meet
     budget: Budget
 
+    def open_after(self, begun: int, left: Nodes) -> Nodes:
+        """The nodes that were not begun, and those that the others have left open."""
+        parts = zip(self.nodes.where(slice(begun, None)), left, strict=True)
+        return Nodes(*map(np.concatenate, parts))
+
 
 class Report(NamedTuple):
     """What became of a task's nodes. Whatever is not listed here is no lower than `floor`."""
@@ -117,8 +122,7 @@ class CompiledTree(Tree):
         """The task's open nodes, those that it did not begin included, and its special ones."""
         nodes = Nodes(out.nodes[:left], self._magnitude(out.bounds[:left]))
         special = out.special[:left] != 0
-        parts = zip(task.nodes.where(slice(begun, None)), nodes.where(~special), strict=True)
-        return Nodes(*(np.concatenate(pair) for pair in parts)), nodes.rows[special]
+        return task.open_after(begun, nodes.where(~special)), nodes.rows[special]
 
 
 class SubsetTree(CompiledTree):

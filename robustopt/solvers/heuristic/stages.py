@@ -76,14 +76,12 @@ class Descent(NamedTuple):
     values: Floats
     steps: int
 
-    def best(self, count: int, within: float = np.inf) -> Floats:
-        return self.leaders(count, within).thetas
+    def best(self, count: int) -> Floats:
+        return self.leaders(count).thetas
 
-    def leaders(self, count: int, within: float = np.inf) -> "Descent":
-        """Up to `count` parameters of distinct value, at most a share `within` above the best."""
+    def leaders(self, count: int) -> "Descent":
+        """Up to `count` parameters of distinct value."""
         distinct = np.append(True, self.values[1:] > self.values[:-1] * (1 + 1e-11))
-        if within < np.inf:
-            distinct &= self.values <= self.values[0] * (1 + within)
         chosen = np.flatnonzero(distinct)[:count]
         return Descent(self.thetas[chosen], self.values[chosen], self.steps)
 

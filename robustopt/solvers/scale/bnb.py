@@ -77,8 +77,8 @@ class WidthTree(Tree):
                 scopes[rows.tobytes()] = rows if self.scope is None else self.scope[rows]
             else:  # too small to split
                 floor = min(floor, bound)
-        parts = zip(task.nodes.where(slice(begun, None)), nodes.where(~special), strict=True)
-        remaining, hints = Nodes(*map(np.concatenate, parts)), [s.theta[: len(z) - 1]] * int(found)
+        remaining = task.open_after(begun, nodes.where(~special))
+        hints = [s.theta[: len(z) - 1]] if found else []
         seconds = time.perf_counter() - began
         return Report(remaining, floor, [], hints, list(scopes.values()), begun, visited, seconds)
 
