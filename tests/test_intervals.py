@@ -45,7 +45,7 @@ def test_r_squared_of_the_stars_is_the_squared_correlation_without_the_giants():
     line = stats.linregress(*STARS[~solution.outliers].to_numpy().T)
     assert solution.reweighted.r_squared == pytest.approx(line.rvalue**2)
     text = " ".join(solution.summary().split())
-    assert "p-value" in text and f"robust R² is {line.rvalue**2:.4g}" in text
+    assert "p-value" in text and f"robust R-squared is {line.rvalue**2:.4g}" in text
     assert "Report the reweighted fit" in text
 
 

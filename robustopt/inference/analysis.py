@@ -187,10 +187,11 @@ class Reweighting(Analysis, ABC):
     def advice(self) -> str:
         """For a regression's report: which fit to use."""
         final = self.reweighted
-        share = "" if final.r_squared is None else f", where its robust R² is {final.r_squared:.4g}"
+        r_squared = final.r_squared
+        share = "" if r_squared is None else f", where its robust R-squared is {r_squared:.4g}"
         return (
             f"Report the reweighted fit. It uses {len(final.subset):,} rows{share}. The raw fit is "
-            f"the optimum on {self.model.h:,} rows, and serves to find the outliers."
+            f"that of the {self.model.h:,} kept rows, and serves to find the outliers."
         )
 
     def remarks(self) -> list[str]:

@@ -113,7 +113,9 @@ class MMAnalysis(RegressionAnalysis):
 
     def advice(self) -> str:
         final = self.reweighted
-        share = "" if final.r_squared is None else f" Its robust R² is {final.r_squared:.4g}."
+        share = (
+            "" if final.r_squared is None else f" Its robust R-squared is {final.r_squared:.4g}."
+        )
         return (
             f"Report the reweighted fit, which is the MM-estimate with "
             f"{100 * self.model.efficiency:g}% efficiency.{share} The raw fit is the S-estimate. "
