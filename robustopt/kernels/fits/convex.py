@@ -42,6 +42,8 @@ _PULL, _GRADIENT, _MOVE, _SIDE = range(4)
 _WIDE, _NARROW, _SHRINK = 0.3, 4e-6, 0.02
 #: A gradient under this share of its terms is their rounding, and counts as 0.
 _STATIONARY = 2e-13
+#: How many times its distance from its own least loss a row may be moved, along such a gradient.
+_TRAVEL = 8.0
 #: A value under this, where a row's loss is about 1, is not refined further.
 _TINY = 1e-15
 
@@ -288,6 +290,22 @@ def _line_search(
 
 
 @inner
+def _unresolved(pull: float, width: float, f: _Fit) -> float:
+    """What the rows may still gain under a gradient of this size in eta, which counted as 0.
+
+    Rows of little weight may be all that fixes some direction. Their slopes are then within the
+    rounding of the others', and the fit may be as far from the best one as they are from theirs.
+    """
+    lines, total, most = f.lines, 0.0, 0.0
+    for i in range(lines.shape[1]):
+        loss, slope = lines[_W, i] * _mixed(lines, i, lines[_MIX, i], width), abs(lines[_SLOPE, i])
+        if loss > 0.0 and slope > 0.0:
+            gain = _TRAVEL * pull / (lines[_CURVE, i] / slope + slope / loss)
+            total, most = total + min(gain, loss), max(most, gain)
+    return min(total, most)
+
+
+@inner
 def _dual_bound(limits: Floats, theta: Floats, width: float, f: _Fit) -> float:
     """The bound from the tangents whose slopes are those after the Newton step, or -inf.
 
@@ -304,17 +322,19 @@ def _dual_bound(limits: Floats, theta: Floats, width: float, f: _Fit) -> float:
         eta, origin = lines[_ETA, i], lines[_ORIGIN, i]
         total += slopes[i] * (origin - eta)
         total -= 8.0 * EPS * abs(slopes[i]) * (abs(eta) + abs(origin) + width)
-    norm = np.sqrt(dot(slopes, slopes, m) * m)
+    norm, ignored = np.sqrt(dot(slopes, slopes, m) * m), 0.0
     for j in range(p):
         tilt, lasso, size = dot(f.x[j], slopes, m), limits[LASSO, j], norm * _size(f.x[j], m)
         total += tilt * theta[j]
         if abs(tilt) <= lasso + _STATIONARY * size:
+            ignored = max(ignored, (abs(tilt) - lasso) / (size + 1e-300))
             tilt = min(max(tilt, -lasso), lasso)
         best = least_tilted(limits, j, tilt, limits[LOW, j], limits[HIGH, j])
         if abs(best) == np.inf:
             return -np.inf
         change, cost = tilt * (best - theta[j]), penalty_at(limits, j, best)
         total += change + cost - 8.0 * EPS * (abs(change) + cost + size * abs(theta[j]))
+    total -= _unresolved((ignored + EPS) * norm, width, f)
     return total if total == total else -np.inf
 
 
