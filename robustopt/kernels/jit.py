@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import types
-from numba.extending import overload_method
+from numba.core.datamodel.models import TupleModel
+from numba.extending import overload_method, register_model, typeof_impl
 from numpy.typing import NDArray
 
 from robustopt.kernels.runtime import cache
@@ -72,6 +73,12 @@ def c_function(function: Any, signature: Any, *modules: str) -> Any:
     return compiler
 
 
+class WithMethods(types.NamedTuple):
+    """numba's type for our NamedTuples. Methods are declared on it, and so on nobody else's."""
+
+
+register_model(WithMethods)(TupleModel)
+
 _exposed: dict[str, list[str]] = {}
 
 
@@ -87,7 +94,7 @@ def _expose_method(name: str, signature: inspect.Signature) -> None:
 
     lookup.__signature__ = signature  # type: ignore[attr-defined]
     options = {**_COMMON, "_nrt": False, "fastmath": _REORDER}
-    overload_method(types.BaseNamedTuple, name, strict=False, jit_options=options)(lookup)
+    overload_method(WithMethods, name, strict=False, jit_options=options)(lookup)
 
 
 def compiled_methods(cls: _Class) -> _Class:
@@ -95,7 +102,13 @@ def compiled_methods(cls: _Class) -> _Class:
 
     A driver is then written once, and compiled and cached once for each class that it is given.
     Jitclasses and function arguments would do the same, but they miss the disk cache.
+    Only a tuple that was built in Python has its methods in a kernel.
     """
+
+    @typeof_impl.register(cls)
+    def typeof(value: Any, context: Any) -> WithMethods:
+        return WithMethods([typeof_impl(field, context) for field in value], type(value))
+
     with cache.or_no_cache():
         cache.note_import(cls.__module__)
     for name, member in vars(cls).items():

@@ -49,6 +49,14 @@ def residual_sizes(z: Floats, theta: Floats, squared: bool, out: Floats) -> None
             line[i] = residual * residual if squared else abs(residual)
 
 
+@inner
+def residual_squares(z: Floats, rows: Ints, m: int, work: Work) -> float:
+    """The residual sum of squares of rows[:m]."""
+    residual_design(z, rows, m, work)
+    residual = work.block[z.shape[0] - 1]
+    return dot(residual, residual, m)
+
+
 @compiled_methods
 class Squares(NamedTuple):
     """LTS."""
@@ -73,9 +81,7 @@ class Squares(NamedTuple):
         return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        residual_design(self.z, rows, m, work)
-        residual = work.block[self.z.shape[0] - 1]
-        return dot(residual, residual, m)
+        return residual_squares(self.z, rows, m, work)
 
 
 @compiled_methods

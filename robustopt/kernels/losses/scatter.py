@@ -94,6 +94,18 @@ def mahalanobis(z: Floats, theta: Floats, out: Floats, tile: Floats) -> None:
                 total[i] += first[i] * first[i] + second[i] * second[i]
 
 
+@inner
+def root_determinant(z: Floats, rows: Ints, m: int, work: Work) -> float:
+    """det^(1/p) of the covariance of rows[:m]."""
+    q = z.shape[0]
+    gather(z, rows, m, work.block)
+    orthonormalise(work.block, q, m, work.square[FACTOR])
+    logs = 0.0
+    for a in range(q):
+        logs += np.log(work.square[FACTOR, a, a] ** 2 / m)
+    return np.exp(logs / (q - 1))
+
+
 @compiled_methods
 class Gaussian(NamedTuple):
     """MCD."""
@@ -114,13 +126,7 @@ class Gaussian(NamedTuple):
         return sum_through(distances, self.z.shape[1], h, edge) / (h * (self.z.shape[0] - 1))
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        q = self.z.shape[0]
-        gather(self.z, rows, m, work.block)
-        orthonormalise(work.block, q, m, work.square[FACTOR])
-        logs = 0.0
-        for a in range(q):
-            logs += np.log(work.square[FACTOR, a, a] ** 2 / m)
-        return np.exp(logs / (q - 1))
+        return root_determinant(self.z, rows, m, work)
 
 
 @compiled_methods

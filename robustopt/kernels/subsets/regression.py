@@ -7,7 +7,7 @@ import numpy as np
 from robustopt.kernels.fits.chebyshev import chebyshev_fit
 from robustopt.kernels.fits.l1 import l1_fit
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.losses.regression import Squares
+from robustopt.kernels.losses.regression import residual_squares
 from robustopt.kernels.numeric.work import FIT, Work
 from robustopt.kernels.subsets.factors import append_row, empty_factor, leverages, rank_by_size
 from robustopt.kernels.subsets.protocol import BOUNDS, RANKS
@@ -52,7 +52,7 @@ class SquaresSubsets(NamedTuple):
         return 0.0, -1
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
-        return Squares(self.z).value(order, h, cutoff, work)
+        return residual_squares(self.z, order, h, work)
 
 
 @compiled_methods

@@ -9,7 +9,7 @@ import numpy as np
 
 from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.losses.scatter import Covering, Gaussian
+from robustopt.kernels.losses.scatter import Covering, root_determinant
 from robustopt.kernels.numeric.linalg import add_gram, cholesky, combine, fill, gather, invert_lower
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
 from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
@@ -197,7 +197,7 @@ class GaussianSubsets(NamedTuple):
         return _deletion_bound(self.z, order, depth, end, depth + need, cutoff, state, work)
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
-        return Gaussian(self.z).value(order, h, cutoff, work) ** (len(self.z) - 1)
+        return root_determinant(self.z, order, h, work) ** (len(self.z) - 1)
 
 
 @compiled_methods
