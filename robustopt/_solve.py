@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from robustopt._solution import Solution, Status
-from robustopt.errors import DegenerateWarning, UnsupportedError
+from robustopt.errors import DegenerateWarning, UnsupportedError, warn
 from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import capability
-from robustopt.models.data import outside
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome, OverEstimates, check_count
 from robustopt.solvers.run import Run
@@ -91,7 +90,7 @@ def solve(
     if executor is not None:
         info["executor"] = run.workers.statistics
     if reason := known.degeneracy(fit):
-        warnings.warn(reason, DegenerateWarning, stacklevel=outside())
+        warn(reason, DegenerateWarning)
     proven = left is not None and left <= run.gap
     return Solution(
         model=model,

@@ -1,13 +1,12 @@
 """Robust Mahalanobis distances, and the reweighted mean and covariance."""
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustopt.errors import CoverageWarning
+from robustopt.errors import CoverageWarning, silenced
 from robustopt.inference import LEVEL, corrections
 from robustopt.inference.analysis import Reweighting, Scores
 from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
@@ -223,7 +222,7 @@ def continuous_columns(X: Floats) -> Floats:
 
 def searched(X: Floats, h: int | None = None, least: int = 0) -> ScatterAnalysis:
     """The analysis of an MCD that `cstep` finds."""
-    with warnings.catch_warnings(action="ignore", category=CoverageWarning):
+    with silenced(CoverageWarning):
         model = MCD(X, h)
     run = Run(model, time_limit=None, gap=1e-6, seed=0, n_jobs=1, progress=None, executor=None)
     with run.active():

@@ -3,13 +3,11 @@
 import dataclasses
 import math
 import numbers
-import sys
-import traceback
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt import errors
 from robustopt.errors import CoverageWarning, DataError, DegenerateWarning
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.tables.coding import as_numbers
@@ -66,7 +64,7 @@ def _as_measured(part: Column, where: str, index: Any) -> Any:
             f"{where} is categorical, but its values are used as numbers, since only a "
             "regression's predictors become dummies: drop it, or convert it to numbers"
         )
-        warnings.warn(message, DegenerateWarning, stacklevel=outside())
+        errors.warn(message, DegenerateWarning)
     return values
 
 
@@ -143,15 +141,8 @@ def choose_h(
         message = (
             f"{given} keeps at most half of {n} rows: the optimum may be a cluster of outliers"
         )
-        warnings.warn(message, CoverageWarning, stacklevel=outside())
+        errors.warn(message, CoverageWarning)
     return count
-
-
-def outside() -> int:
-    """The `stacklevel` at which our caller's warning points outside this package."""
-    frames = traceback.walk_stack(sys._getframe(1))
-    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    return next((k for k, name in enumerate(names, 1) if not name.startswith("robustopt.")), 1)
 
 
 def as_rows(rows: Any, n: int) -> Ints:

@@ -2,14 +2,13 @@
 
 import copy
 import math
-import warnings
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from robustopt import losses
-from robustopt.errors import CoverageWarning, DataError
+from robustopt.errors import CoverageWarning, DataError, silenced
 from robustopt.kernels.boxes.squares import SquaresBoxes
 from robustopt.kernels.boxes.vertices import AbsoluteBoxes, MinimaxBoxes
 from robustopt.kernels.fits.chebyshev import chebyshev_fit
@@ -423,7 +422,7 @@ class TrimmedRegression(_WithOptions):
     def _criterion(self, table: Table, options: Options) -> CompiledModel:
         for plain in () if options else (LTS, LTA):
             if type(self._loss) is type(plain._loss):
-                with warnings.catch_warnings(action="ignore", category=CoverageWarning):
+                with silenced(CoverageWarning):
                     return plain(self.X, self.y, self.h, intercept=self.intercept)
         return self._convex(table, options)
 

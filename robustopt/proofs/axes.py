@@ -1,12 +1,11 @@
 """Coordinates that suit an incumbent. Any will do, since they are applied exactly."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from robustopt.checker.problem import Problem
-from robustopt.errors import CoverageWarning
+from robustopt.errors import CoverageWarning, silenced
 from robustopt.kernels.jit import Floats
 from robustopt.models.capabilities import Compiled, capability
 from robustopt.models.linear import middle, power_of_two
@@ -39,7 +38,7 @@ def _spread(values: Floats) -> float:
 
 def _whitened_design(model: Compiled, claim: Claim, intercept: bool) -> Floats | None:
     """The functions of the parameter tree of LTS or S, whose axes suit any factors."""
-    with warnings.catch_warnings(action="ignore", category=CoverageWarning):
+    with silenced(CoverageWarning):
         data = model.data[:-1].T, model.data[-1], model.h
         plain = model if model.beyond_subsets else capability(LTS(*data, intercept=intercept))
     assert isinstance(plain, Compiled)

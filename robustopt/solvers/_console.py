@@ -7,7 +7,9 @@ import signal
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from numba.core import event
@@ -19,25 +21,51 @@ _QUIET = 2.0
 _REFRESH = 0.25
 
 
-_watching: list["Console"] = []
+#: The consoles of the runs that this code works for. No other clock stands for its compiling.
+_watching: ContextVar[tuple["Console", ...]] = ContextVar("watching", default=())
+#: One thread compiles at a time, so a kernel may also have to wait for another thread's.
+_COMPILE, _LOCK = "numba:compile", "numba:compiler_lock"
 
 
 class _Relay(event.Listener):
     """One listener for good. numba may skip one if its list changes while a thread reads it."""
 
+    def __init__(self) -> None:
+        #: The thread that is compiling, once for each nested function.
+        self.compilers: list[int] = []
+        #: By thread, whether each open request for the compiler has stopped the clocks.
+        self.requests: defaultdict[int, list[bool]] = defaultdict(list)
+
     def on_start(self, happening: Any) -> None:
-        for console in tuple(_watching):
-            console.on_start(happening)
+        thread = threading.get_ident()
+        if happening.kind == _COMPILE:
+            self.compilers.append(thread)
+        elif happening.kind == _LOCK:
+            self.requests[thread].append(waits := self.compilers[:1] not in ([], [thread]))
+            if not waits:
+                return
+        for console in _watching.get():
+            console.pause(compiling=happening.kind != UNCOMPILED)
 
     def on_end(self, happening: Any) -> None:
-        for console in tuple(_watching):
-            console.on_end(happening)
+        thread = threading.get_ident()
+        if happening.kind == _COMPILE:
+            del self.compilers[-1:]
+        elif happening.kind == _LOCK and not (self.requests[thread] or [False]).pop():
+            return
+        for console in _watching.get():
+            console.resume(compiling=happening.kind != UNCOMPILED)
+
+    def after_fork(self) -> None:
+        self.compilers.clear()
+        _watching.set(())
 
 
-for _kind in ("numba:compile", UNCOMPILED):
-    event.register(_kind, _Relay())
+_relay = _Relay()
+for _kind in (_COMPILE, _LOCK, UNCOMPILED):
+    event.register(_kind, _relay)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_watching.clear)
+    os.register_at_fork(after_in_child=_relay.after_fork)
 
 
 class Console:
@@ -52,7 +80,7 @@ class Console:
         self._next = _QUIET if progress is None else 0.0
         self._width = 0
         self._begun = time.perf_counter()
-        self._depth = 0
+        self._depth = self._uncompiled_depth = 0
         self._paused_at = self._paused = self._uncompiled_at = self.uncompiled_seconds = 0.0
         self._announced, self._lock = False, threading.Lock()
 
@@ -74,26 +102,22 @@ class Console:
             if self._depth == 0:
                 self._paused_at = time.perf_counter()
             self._depth += 1
+            if not compiling and self._uncompiled_depth == 0:
+                self._uncompiled_at = time.perf_counter()
+            self._uncompiled_depth += not compiling
             first, self._announced = compiling and not self._announced, self._announced or compiling
         if first and self._enabled:
             self.clear()
             print("robustopt: compiling for this machine (first use only)", file=sys.stderr)
 
-    def resume(self) -> None:
+    def resume(self, compiling: bool = True) -> None:
         with self._lock:
+            if not compiling and self._uncompiled_depth == 1:
+                self.uncompiled_seconds += time.perf_counter() - self._uncompiled_at
+            self._uncompiled_depth -= not compiling
             if self._depth == 1:
                 self._paused += time.perf_counter() - self._paused_at
             self._depth = max(self._depth - 1, 0)
-
-    def on_start(self, happening: Any) -> None:
-        self.pause(happening.kind != UNCOMPILED)
-        if happening.kind == UNCOMPILED:
-            self._uncompiled_at = time.perf_counter()
-
-    def on_end(self, happening: Any) -> None:
-        if happening.kind == UNCOMPILED and self._uncompiled_at:
-            self.uncompiled_seconds += time.perf_counter() - self._uncompiled_at
-        self.resume()
 
     def show(self, describe: Callable[[], str]) -> None:
         if not self._enabled or (now := self.elapsed()) < self._next:
@@ -125,12 +149,11 @@ class Console:
         )
         if ours:
             signal.signal(signal.SIGINT, handle)
-        _watching.append(self)
+        token = _watching.set((*_watching.get(), self))
         try:
             yield
         finally:
-            with contextlib.suppress(ValueError):  # a fork has emptied the list
-                _watching.remove(self)
+            _watching.reset(token)
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
             self.clear()

@@ -1,6 +1,7 @@
 """Where tasks run: on threads of this process, or on the user's executor."""
 
 import contextlib
+import contextvars
 import pickle
 import time
 import uuid
@@ -125,7 +126,7 @@ class Workers:
 
     def _on_thread(self, function: Task, shared: Any, task: Any) -> Future[Any]:
         self._pool = self._pool or ThreadPoolExecutor(self._threads, "robustopt")
-        return self._pool.submit(function, shared, task, self._halt)
+        return self._pool.submit(contextvars.copy_context().run, function, shared, task, self._halt)
 
     def share(self, function: Task, shared: Any, tasks: Sequence[Any]) -> list[Any]:
         """Run tasks so short that waking a thread counts. The caller takes any not yet begun."""

@@ -2,13 +2,12 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from robustopt._solve import solve
-from robustopt.errors import DegenerateWarning
+from robustopt.errors import DegenerateWarning, silenced
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import capability
@@ -69,7 +68,7 @@ def standard_models() -> dict[str, Model]:
 def optimum(model: Model) -> float:
     """The best objective, from the model's own fit of every subset."""
     if capability(model).family == "clusters":
-        with warnings.catch_warnings(action="ignore", category=DegenerateWarning):
+        with silenced(DegenerateWarning):
             return solve(model, "enumerate", n_jobs=1, progress=False).objective
     subsets = itertools.combinations(range(model.n), model.h)
     sign = capability(model).sign

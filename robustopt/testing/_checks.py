@@ -3,7 +3,6 @@
 import contextlib
 import math
 import pickle
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from robustopt._solution import Solution
 from robustopt._solve import solve
-from robustopt.errors import DegenerateWarning, UnsupportedError
+from robustopt.errors import DegenerateWarning, UnsupportedError, silenced
 from robustopt.models.base import Model
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
@@ -98,10 +97,9 @@ def _require(condition: Any, fault: str) -> None:
 def _solved(
     model: Model, backend: Backend, n_jobs: int = 1, limit: float | None = None
 ) -> Solution:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DegenerateWarning)
-        warnings.filterwarnings("error", "backend .* claimed the bound")
+    with silenced(DegenerateWarning, RuntimeWarning):
         solution = solve(model, backend, gap=_GAP, progress=False, n_jobs=n_jobs, time_limit=limit)
+    _require("refuted" not in solution.info, solution.info.get("message", ""))
     if solution.status == "interrupted" and not isinstance(backend, _Stopped):
         raise KeyboardInterrupt
     return solution

@@ -13,6 +13,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numba
@@ -48,7 +49,7 @@ class _Thread(threading.local):
 
 _thread = _Thread()
 _turn = threading.Lock()  # Python gains nothing from running two kernels at once
-_insisting: list[None] = []
+_insisting = ContextVar("insisting", default=False)
 
 
 def _after_fork() -> None:
@@ -62,12 +63,24 @@ if hasattr(os, "register_at_fork"):
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Compile at once, on every thread."""
-    _insisting.append(None)
+    """Compile at once, in this context and the copies of it that tasks run in."""
+    token = _insisting.set(True)
     try:
         yield
     finally:
-        _insisting.pop()
+        _insisting.reset(token)
+
+
+@contextlib.contextmanager
+def _own_turn() -> Iterator[None]:
+    """The wait for another thread's uncompiled kernel counts as uncompiled time."""
+    if not (turn := _turn).acquire(blocking=False):
+        with event.trigger_event(UNCOMPILED):
+            turn.acquire()
+    try:
+        yield
+    finally:
+        turn.release()
 
 
 @contextlib.contextmanager
@@ -117,7 +130,7 @@ class Kernel:
         if variant not in self._ready:
             if _thread.refuses and not self._is_cached(args):
                 raise WouldCompile
-            with _turn:
+            with _own_turn():
                 if self._stays_uncompiled(variant, args):
                     with event.trigger_event(UNCOMPILED), contextlib.suppress(Overdue):
                         return self._in_python(variant, args)
@@ -135,7 +148,7 @@ class Kernel:
         return False
 
     def _stays_uncompiled(self, variant: tuple[type, ...], args: tuple[Any, ...]) -> bool:
-        if _insisting or os.environ.get("ROBUSTOPT_COMPILE", "0") not in ("", "0"):
+        if _insisting.get() or os.environ.get("ROBUSTOPT_COMPILE", "0") not in ("", "0"):
             return False
         arrays = list(_arrays(inspect.signature(self.py_func).parameters, args))
         tables = [array for name, array in arrays if name in ("z", "points")] or [arrays[0][1]]

@@ -6,7 +6,6 @@ A formula may run Python. A column's name never does: it is only looked up.
 import contextlib
 import difflib
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
+from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
 from robustopt.errors import DataError
@@ -22,8 +21,35 @@ from robustopt.models.tables.coding import Coding, coding_of
 from robustopt.models.tables.columns import Column, Columns
 from robustopt.models.tables.encoding import Encoded, Encoding
 
+
+class _UnseenLevels(Exception):
+    """formulaic only warns of these, and then codes them as the baseline."""
+
+
+def _check_levels(values: Any, levels: Any) -> None:
+    found = pd.Series(getattr(values, "__wrapped__", values)).unique().tolist()
+    if unseen := set(found).difference(levels):
+        raise _UnseenLevels(", ".join(sorted(map(repr, unseen))))
+
+
+def _factor(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
+    if levels is not None:
+        _check_levels(data, levels)
+    return TRANSFORMS["C"](data, *args, levels=levels, **options)
+
+
+class _Materializer(PandasMaterializer):
+    INTERFACE_EXPLICIT_OVERRIDES = False
+
+    def _encode_evaled_factor(self, factor: Any, spec: Any, *args: Any, **options: Any) -> Any:
+        _, state = spec.encoder_state.get(factor.expr, (None, {}))
+        if "categories" in state:
+            _check_levels(factor.values, state["categories"])
+        return super()._encode_evaled_factor(factor, spec, *args, **options)
+
+
 #: What a formula may call besides formulaic's transforms.
-_FUNCTIONS = {"sqrt": np.sqrt, "factor": TRANSFORMS["C"]}
+_FUNCTIONS = {"sqrt": np.sqrt, "C": _factor, "factor": _factor}
 #: A name in backticks or in Q(), other quoted text, or a word that is neither called nor assigned.
 _WORD = re.compile(
     r"""`([^`]*)`|\bQ\((["'])(.*?)\2\)|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(\(|=[^=]))"""
@@ -33,17 +59,15 @@ _WORD = re.compile(
 @contextlib.contextmanager
 def _explained(text: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):  # a NaN is named later
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):  # a NaN is named later
             yield
     except (DataError, MemoryError):
         raise
-    except DataMismatchWarning as warning:
-        levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", "".join(re.findall(r"{(.*)}", str(warning))))
-        raise DataError(
-            f"a factor of {text!r} has a level that the model has not seen: {levels}"
-        ) from None
     except Exception as error:  # a term may raise anything
+        if isinstance(unseen := error.__cause__ or error, _UnseenLevels):
+            raise DataError(
+                f"a factor of {text!r} has a level that the model has not seen: {unseen}"
+            ) from None
         hint = " Write a power as I(x**2)." if "^" in text else ""
         cause = str(error).partition("\n")[0]
         raise DataError(f"the formula {text!r} cannot be used: {cause}{hint}") from error
@@ -164,7 +188,7 @@ def _evaluate(text: str, side: Any, given: Columns, codings: tuple[Coding, ...])
             columns[name] = values.astype(np.int64 if whole else float)
     with _explained(text):
         frame = pd.DataFrame(columns, index=range(given.n))
-        matrix = side.get_model_matrix(frame, context=_FUNCTIONS, na_action="ignore")
+        matrix = _Materializer(frame, _FUNCTIONS).get_model_matrix(side, na_action="ignore")
         undefined = np.argwhere(~np.isfinite(matrix.to_numpy(float)))
     for i, j in undefined[:1].tolist():
         term = matrix.columns[j]
