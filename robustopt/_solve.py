@@ -5,7 +5,6 @@ import math
 import numbers
 import os
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -15,9 +14,9 @@ import numpy as np
 from robustopt._solution import Solution, Status
 from robustopt.errors import DegenerateWarning, UnsupportedError, warn
 from robustopt.models.base import Fit, Model
-from robustopt.models.capabilities import capability
+from robustopt.models.capabilities import Plain, capability
 from robustopt.solvers import registry
-from robustopt.solvers.base import Backend, Outcome, OverEstimates, check_count
+from robustopt.solvers.base import Backend, OverEstimates, check_count
 from robustopt.solvers.run import Run
 
 #: Bounds carry a rounding margin, so a smaller gap than this is raised to it.
@@ -77,12 +76,16 @@ def solve(
         constrained = outcome.constrained or check is not None
         fit = model.evaluate(outcome.fit, keep_subset=constrained)
         broken = None if check is None else check(model, fit, outcome.info.get("variables", {}))
-    known = capability(model)
+    known, info = capability(model), {**outcome.info, **run.console.seconds()}
     if known.beyond_subsets and not isinstance(outcome, OverEstimates):
         outcome = dataclasses.replace(outcome, bound=None)
-    bound = None if broken else _checked_bound(model, fit, outcome, name)
+    if broken:
+        bound = None
+    elif known.lowest(fit):
+        fit, bound = _exact(known, fit, constrained, info)
+    else:
+        bound = _checked_bound(model, fit, outcome.bound, name, info)
     left = None if bound is None else model.gap(fit.objective, bound)
-    info = {**outcome.info, **run.console.seconds()}
     if broken:
         info["message"] = f"nothing is proven, because at this answer {broken}"
     if constrained:
@@ -92,6 +95,8 @@ def solve(
     if reason := known.degeneracy(fit):
         warn(reason, DegenerateWarning)
     proven = left is not None and left <= run.gap
+    if bound is not None and not (proven or run.reason or info.get("message")):
+        info["message"] = _why_open(known, info)
     return Solution(
         model=model,
         status=Status.OPTIMAL if proven else Status(run.reason or "heuristic"),
@@ -165,19 +170,41 @@ def _check_subset(model: Model, fit: Fit, name: str) -> None:
         raise RuntimeError(f"backend {name!r} returned {np.size(fit.subset)} rows, not h={model.h}")
 
 
-def _checked_bound(model: Model, fit: Fit, outcome: Outcome, name: str) -> float | None:
-    """The backend's bound, unless the answer in hand refutes it."""
-    if fit.exact_fit is not None:  # nothing is below an exact fit
-        return float(fit.objective)
-    if outcome.bound is None or math.isnan(outcome.bound):
-        return None
-    left = model.gap(fit.objective, outcome.bound)
-    if left < -SMALLEST_GAP:
-        warnings.warn(
-            f"backend {name!r} claimed the bound {outcome.bound!r}, which its own answer "
-            f"{fit.objective!r} refutes: the bound is discarded",
-            RuntimeWarning,
-            stacklevel=3,
+def _exact(model: Plain, fit: Fit, constrained: bool, info: dict[str, Any]) -> tuple[Fit, float]:
+    """A fit that nothing is under, as the strict rule for exact fits leaves it, and its bound."""
+    confirmed = model.confirmed(fit, keep_subset=constrained)
+    if not model.lowest(confirmed):
+        info["message"] = (
+            "the kept rows fit to within the rounding of the estimate, but not to the last digits "
+            "of their own values. That is no exact fit, and too close to one for a search to "
+            "bound: subtract the columns' offsets, or the fit itself, and solve again"
         )
+    return confirmed, float(fit.objective)
+
+
+def _checked_bound(
+    model: Model, fit: Fit, bound: float | None, name: str, info: dict[str, Any]
+) -> float | None:
+    """The backend's bound, unless the answer in hand refutes it."""
+    if bound is None or math.isnan(bound):
         return None
-    return float(outcome.bound if left > 0 else fit.objective)
+    left = model.gap(fit.objective, bound)
+    if left < -SMALLEST_GAP:
+        info["refuted"] = bound
+        info["message"] = (
+            f"backend {name!r} claimed the bound {bound!r}, which its own answer "
+            f"{fit.objective!r} refutes: the bound is discarded"
+        )
+        warn(info["message"], RuntimeWarning)
+        return None
+    return float(bound if left > 0 else fit.objective)
+
+
+def _why_open(model: Plain, info: dict[str, Any]) -> str:
+    """Why a backend that gave no reason has ended with a bound and a gap."""
+    if info.get("kind") == "relaxation":
+        return "the formulation is a relaxation, so its bound need not reach the optimum"
+    return model.rounding_advice() or (
+        "the backend finished, but its bound, or that of the model's refit of some subset, does "
+        "not reach the objective"
+    )

@@ -146,6 +146,10 @@ class Model(ABC):
     def _relaxation(self) -> tuple[Any, float] | None:
         return None
 
+    def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
+        """A fit at the lowest objective, if `_exact.py` accepts it, or else with its true one."""
+        return fit
+
     def _rounding_advice(self) -> str | None:
         """Why a search that has finished may leave a gap, and how to close it."""
         return None

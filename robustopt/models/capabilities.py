@@ -72,6 +72,14 @@ class Plain:
     def objective(self, magnitude: float) -> float:
         return self.sign * magnitude
 
+    def lowest(self, fit: Fit) -> bool:
+        """Whether no objective can be under this fit's, so that a search may stop."""
+        return self.magnitude(fit.objective) == self.floor
+
+    def confirmed(self, fit: Fit, *, keep_subset: bool) -> Fit:
+        """A `lowest` fit if it is so by the strict rule, and otherwise with its true objective."""
+        return fit if self.redefined else self.source._confirmed(fit, keep_subset)
+
     def direct(self) -> Fit | None:
         """The global optimum, where sorting finds it."""
         return self.source._direct()
@@ -202,6 +210,9 @@ class Compiled(Plain):
 
     def objective(self, magnitude: float) -> float:
         return self._core._objective(magnitude)
+
+    def confirmed(self, fit: Fit, *, keep_subset: bool) -> Fit:
+        return self._core._confirmed(fit, keep_subset)
 
     def direct(self) -> Fit | None:
         return self._core._direct()

@@ -1,5 +1,6 @@
 """MINW and MIND: the clusterings of greatest Gaussian classification likelihood."""
 
+import dataclasses
 import math
 import numbers
 from abc import abstractmethod
@@ -10,11 +11,14 @@ import numpy as np
 from robustopt.errors import DataError, UnsupportedError
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.numeric.accurate import affine
-from robustopt.models import linear
+from robustopt.models import _exact, linear
 from robustopt.models.base import Fit, Hyperplane, Model
 from robustopt.models.data import choose_h, read
 from robustopt.models.frames import Frame
 from robustopt.models.scatter import MCD, _log_volume, logdet_gap
+
+#: The objective, means and scatter of some clusters, and a hyperplane if the objective is -inf.
+_Estimate = tuple[float, Floats, Floats, Hyperplane | None]
 
 
 def _count(name: str, value: Any, least: int, why: str = "") -> int:
@@ -41,9 +45,11 @@ class _Cloud(MCD):
         return linear.spanning_whitening(data, anchor, centred=True, tame=tame)
 
 
-def _gaussian(block: Floats) -> Fit:
+def _gaussian(block: Floats, *, strict: bool = False) -> Fit:
     """The mean, covariance and log determinant of block[variable, case], or its hyperplane."""
-    return _Cloud(block.T, block.shape[1]).fit(np.arange(block.shape[1]))
+    cloud = _Cloud(block.T, block.shape[1])
+    fit = cloud.fit(np.arange(block.shape[1]))
+    return cloud._confirmed(fit, True) if strict and fit.exact_fit else fit
 
 
 class Clustering(Model):
@@ -97,6 +103,10 @@ class Clustering(Model):
     def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
         return self.fit_labels(fit.labels)
 
+    def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
+        members = [np.flatnonzero(fit.labels == c) for c in range(self.g)]
+        return dataclasses.replace(fit, objective=self._estimate(members, strict=True)[0])
+
     def gap(self, objective: float, bound: float) -> float:
         if self._redefined():  # the objective need not be a logarithm
             return super().gap(objective, bound)
@@ -122,8 +132,8 @@ class Clustering(Model):
         return array
 
     @abstractmethod
-    def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
-        """The objective, means and scatter of these clusters, and a hyperplane if it is -inf."""
+    def _estimate(self, members: list[Ints], *, strict: bool = False) -> _Estimate:
+        """With `strict`, the objective is -inf only by the rule of `_exact.py`."""
 
     @property
     def _degree(self) -> int:
@@ -170,7 +180,13 @@ class MINW(Clustering):
             "has few distinct values"
         )
 
-    def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
+    def _is_singular(self, members: list[Ints]) -> bool:
+        """Whether the clusters lie on parallel hyperplanes, by the rule of `_exact.py`."""
+        dummies = np.repeat(np.eye(self.g)[1:], [len(rows) for rows in members], axis=1)
+        x = np.vstack([dummies, self._data[:, np.concatenate(members)]])
+        return bool(_exact.flatness(x, self.g - 1).max() <= 1)
+
+    def _estimate(self, members: list[Ints], *, strict: bool = False) -> _Estimate:
         anchors = np.column_stack([_central_case(self._data[:, rows]) for rows in members])
         parts = [self._data[:, rows] - anchors[:, [c]] for c, rows in enumerate(members)]
         means = np.column_stack([part.mean(axis=1) for part in parts])
@@ -179,7 +195,8 @@ class MINW(Clustering):
         # W is singular if the clusters, slid together, are flat. Where they meet sets the rounding
         # that is forgiven: at the smallest anchor, the slide itself loses nothing.
         meeting = np.take_along_axis(anchors, np.abs(anchors).argmin(axis=1)[:, None], axis=1)
-        if flat := _gaussian(np.hstack(parts) + meeting).exact_fit:
+        flat = _gaussian(np.hstack(parts) + meeting).exact_fit
+        if flat and (not strict or self._is_singular(members)):
             rows = max(members, key=len)
             plane = Hyperplane(flat.normal, float(flat.normal @ self._data[:, rows[0]]), rows)
             return -math.inf, location, scatter, plane
@@ -223,8 +240,8 @@ class MIND(Clustering):
             f"being nearly flat. Raise h_min well above {size}, or use MINW"
         )
 
-    def _estimate(self, members: list[Ints]) -> tuple[float, Floats, Floats, Hyperplane | None]:
-        fits = [_gaussian(self._data[:, rows]) for rows in members]
+    def _estimate(self, members: list[Ints], *, strict: bool = False) -> _Estimate:
+        fits = [_gaussian(self._data[:, rows], strict=strict) for rows in members]
         objective, plane = 0.0, None
         for rows, fit in zip(members, fits, strict=True):
             objective += len(rows) * fit.objective

@@ -15,8 +15,12 @@ from robustopt.models.base import Hyperplane
 
 #: Values that agree to this share of their size are equal. It covers 15 printed digits.
 ROUNDING = 32 * EPS
+#: An exact fit misses a row by at most this many units in the last place of its values.
+LAST_PLACES = 3
 #: However large the coefficients, an exact fit explains the response to this share of its spread.
 _UNEXPLAINED = 1e-8
+#: No search can resolve residuals under this share of the spread.
+NEGLIGIBLE = 1e-13
 #: A value this many usual offsets from the middle is gross.
 _GROSS = 1e4
 #: From this many on, a plain factorisation loses the other rows in its rounding.
@@ -148,6 +152,22 @@ def usual(sizes: Floats) -> float:
     return float(distinct[(len(distinct) - 1) // 2]) if len(distinct) else 0.0
 
 
+def last_place(x: Floats, reference: Floats) -> Floats:
+    """One unit in the last place of each value, for variables of which `reference` is a sample.
+
+    That is the 15th digit of a variable that was cut to 15 digits, and else the last bit.
+    """
+    units = np.spacing(np.abs(x))
+    for j, line in enumerate(reference[:, :: max(1, reference.shape[1] // 16)].tolist()):
+        cut = all(float(f"{value:.15g}") == value for value in line)
+        if cut and any(float(f"{value:.13g}") != value for value in line):
+            with np.errstate(divide="ignore"):
+                digit = 10.0 ** (np.floor(np.log10(np.abs(x[j]))) - 14)
+            # A digit that is not small beside the spread is the precision of a measurement.
+            units[j] = np.where(digit <= 1e-10 * np.ptp(line), digit, 0.0).clip(units[j])
+    return units
+
+
 def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
     """The residual that rounding explains in each case of `data`, for a fit to `reference`."""
     weights = np.append(np.abs(plane.coef), 1.0)
@@ -156,9 +176,15 @@ def _allowance(data: Floats, plane: Plane, reference: Floats) -> Floats:
     typical = np.minimum(sizes.mean(axis=1), [1e4 * usual(line) for line in sizes])
     terms = weights @ np.abs(data) + weights @ typical + abs(plane.intercept)
     height = np.abs(data[-1]) + typical[-1]
-    centre = middle(reference[-1:])[0]
-    spread = np.abs(data[-1] - centre) + usual(np.abs(reference[-1] - centre))
-    return np.minimum(ROUNDING * terms, ROUNDING * height + _UNEXPLAINED * spread)
+    centre = middle(reference)
+    offsets = np.abs(data - centre[:, None])
+    spread = offsets[-1] + usual(np.abs(reference[-1] - centre[-1]))
+    most = np.minimum(ROUNDING * terms, ROUNDING * height + _UNEXPLAINED * spread)
+    # Far from the origin, a few dozen units of rounding can be all the noise that the data has.
+    units = last_place(np.column_stack([data, typical]), reference)
+    shared = weights @ units[:, -1] + np.spacing(abs(plane.intercept))
+    near = NEGLIGIBLE * (weights @ offsets + spread)
+    return np.minimum(most, LAST_PLACES * (weights @ units[:, :-1]) + shared + near)
 
 
 def on_plane(data: Floats, plane: Plane, reference: Floats) -> Mask:

@@ -1,6 +1,7 @@
 """LTS, LTA, LMS, and trimmed regression with any convex loss."""
 
 import copy
+import dataclasses
 import math
 from functools import cached_property
 from typing import Any, ClassVar
@@ -20,7 +21,7 @@ from robustopt.kernels.relaxed.targets import ResidualSquares
 from robustopt.kernels.search.swaps import SquaresSwaps
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
 from robustopt.losses import Loss, ResidualLoss
-from robustopt.models import _groups, _rank, _windows, linear
+from robustopt.models import _exact, _groups, _rank, _windows, linear
 from robustopt.models._compiled import CompiledModel, TrimmedLoss
 from robustopt.models.base import Fit
 from robustopt.models.data import Table, as_rows, choose_h, read_regression
@@ -121,6 +122,19 @@ class Regression(TrimmedLoss, FromFormula):
         exact, block = self._widest(exact, block)
         flat = exact.hyperplane(self._data, block)
         return Fit(0.0, rows, exact.coef, exact.intercept, exact_fit=flat)
+
+    def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
+        plane = Plane(np.asarray(fit.coef), fit.intercept or 0.0)
+        if _exact.holds(self._data[:, fit.subset], plane, self.intercept):
+            return fit
+        if not keep_subset and fit.exact_fit is not None and len(on := fit.exact_fit.rows) > self.h:
+            rows = on[_exact.nearest(self._data[:, on], plane, self.intercept, self.h)]
+            if _exact.holds(self._data[:, rows], plane, self.intercept):
+                return dataclasses.replace(fit, subset=rows)
+        return dataclasses.replace(fit, objective=self._objective_at(plane, fit.subset))
+
+    def _objective_at(self, plane: Plane, rows: Ints) -> float:
+        return self._total(np.abs(plane.residuals(self._data[:, rows])) ** self._power)
 
     def _own_fit(self, plane: Plane, basis: Whitening, block: Floats) -> tuple[Plane, float]:
         """The criterion's fit, from that of least squares, and a bound on its least value.

@@ -134,6 +134,9 @@ class S(Regression):
         object.__setattr__(fit, "_source", self if width > 0 else None)
         return fit
 
+    def _objective_at(self, plane: Plane, rows: Ints) -> float:
+        return self._at(plane).objective
+
     def _exact(self, rows: Ints) -> Fit | None:
         """The exact fit of these rows, if they are at least h and have one."""
         block = self._data.take(rows, axis=1)

@@ -1,5 +1,6 @@
 """MCD and MVE."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -14,9 +15,9 @@ from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.relaxed.targets import Determinant
 from robustopt.kernels.search.swaps import GaussianSwaps
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
-from robustopt.models import _rank, _windows, flats, linear
+from robustopt.models import _exact, _rank, _windows, flats, linear
 from robustopt.models._compiled import CompiledModel
-from robustopt.models.base import Fit, Hyperplane
+from robustopt.models.base import Fit, Hyperplane, smallest
 from robustopt.models.data import as_rows, choose_h, read
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
 from robustopt.models.linear import Whitening
@@ -72,10 +73,12 @@ class Scatter(CompiledModel):
         rows = as_rows(rows, self.n)
         block = self._data.take(rows, axis=1)
         whitening = linear.whiten(block, centred=True)
-        hidden = bool(whitening.dropped)
-        if hidden:
-            if flat := self._flat_fit(rows, block, whitening):
-                return flat
+        flat = self._flat_fit(rows, block, whitening) if whitening.dropped else None
+        return flat or self._solid_fit(rows, block, whitening)
+
+    def _solid_fit(self, rows: Ints, block: Floats, whitening: Whitening) -> Fit:
+        """The fit of rows that do not count as flat."""
+        if hidden := bool(whitening.dropped):
             whitening = linear.whiten(block, centred=True, tolerance=0)
         u = whitening(block)
         hidden = hidden and not _rank.is_round(np.vstack([np.ones(len(rows)), u]))
@@ -105,6 +108,17 @@ class Scatter(CompiledModel):
         )
         object.__setattr__(fit, "_source", self)
         return fit
+
+    def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
+        block = self._data[:, fit.subset]
+        if _exact.flatness(block).max() <= 1:
+            return fit
+        if not keep_subset and fit.exact_fit is not None and len(on := fit.exact_fit.rows) > self.h:
+            new = self.fit(on[smallest(_exact.flatness(self._data[:, on]), self.h)])
+            if new.exact_fit and _exact.flatness(self._data[:, new.subset]).max() <= 1:
+                return new
+        solid = self._solid_fit(fit.subset, block, linear.whiten(block, centred=True))
+        return dataclasses.replace(fit, objective=solid.objective)
 
     def distances(self, fit: Fit) -> Floats:
         """Squared Mahalanobis distances. For a flat fit, infinity off the flat."""
@@ -171,7 +185,8 @@ class Scatter(CompiledModel):
             reasons.append(
                 f"exact fit: {len(fit.exact_fit.rows)} of {self.n} rows lie on a hyperplane, where "
                 f"{named(np.setdiff1d(np.arange(self.p), free))} is constant or linear in the "
-                "rest. The objective is -inf, and rows are judged within the hyperplane"
+                f"rest. The objective is {fit.objective:g}, and rows are judged within the "
+                "hyperplane"
             )
             if len(fit.exact_fit.rows) < self.n and not len(aside):
                 reasons.append("those off it are flagged")

@@ -24,7 +24,7 @@ def concentrate(
     """Refit the h nearest rows while that gains, from a fit of any size."""
     for _ in range(steps):
         whole = len(fit.subset) == model.h and np.isin(model.forced, fit.subset).all()
-        if whole and (fit.exact_fit is not None or stopped()):
+        if whole and (model.lowest(fit) or stopped()):
             break
         rows = smallest(model.distances(fit), model.h)
         if whole and np.array_equal(rows, fit.subset):

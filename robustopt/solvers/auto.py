@@ -52,7 +52,7 @@ class Auto(Backend):
             backend = _heuristic(known)
         outcome = backend.solve(model, run)
         outcome.info["method"] = backend.name
-        if outcome.bound is None and outcome.fit.exact_fit is None:
+        if outcome.bound is None and not known.lowest(outcome.fit):
             advice = _advice(known, run, budget)
             outcome.info["message"] = f"A proof is out of reach in {budget:g} s.{advice}"
         return outcome

@@ -73,7 +73,7 @@ class Routed(Backend):
 def explained(outcome: Outcome, model: Plain, run: Run) -> Outcome:
     """The outcome of an exact search, with a message if it finished and left a gap."""
     fit, bound = outcome.fit, outcome.bound
-    if bound is None or run.reason or fit.exact_fit is not None:
+    if bound is None or run.reason or model.lowest(fit):
         return outcome
     if model.gap(fit.objective, bound) > run.gap and (advice := model.rounding_advice()):
         outcome.info["message"] = advice

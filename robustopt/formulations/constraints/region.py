@@ -52,7 +52,7 @@ class Region:
             )
         for _ in range(_STEPS if self.model.has_distances else 0):
             assert best.fit is not None
-            if best.fit.exact_fit is not None or clock.stopped():
+            if self.model.lowest(best.fit) or clock.stopped():
                 break
             rows = self._nearest(best.fit, self._fixing_all_but_rows(best.point), clock)
             if rows is None or np.array_equal(rows, best.fit.subset):

@@ -13,7 +13,7 @@ from robustopt.kernels.losses.convex import FIRST, fit_all
 from robustopt.kernels.relaxed.convex import WeightedLosses
 from robustopt.kernels.subsets.convex import ConvexSubsets
 from robustopt.losses import Loss, ResidualLoss
-from robustopt.models import _rank, linear
+from robustopt.models import _exact, _rank, linear
 from robustopt.models._compiled import TrimmedLoss
 from robustopt.models.base import Fit, smallest
 from robustopt.models.data import Table, as_rows
@@ -158,12 +158,17 @@ class ConvexCriterion(TrimmedLoss):
                 break
         return best, least, min(bound if len(used) else least, least)
 
+    def _counted(self, rows: Ints) -> Ints:
+        """Those of the rows that have any weight, or all if none has."""
+        used = rows[self.problem.weights(rows) > 0]
+        return used if len(used) else rows
+
     def _on_a_plane(self, rows: Ints) -> Fit | None:
         """The exact fit of a loss of residuals, if these rows have one that costs nothing."""
         problem, options = self.problem, self.problem.options
         if not problem.shape.of_residual or options.penalty:
             return None
-        block, intercept = self._data.take(rows, axis=1), problem.intercept
+        block, intercept = self._data.take(self._counted(rows), axis=1), problem.intercept
         plane = linear.exact_plane(block, *linear.least_squares(block, intercept), intercept)
         if plane is None:
             return None
@@ -172,7 +177,8 @@ class ConvexCriterion(TrimmedLoss):
 
     def _exact_at(self, fit: Fit) -> Fit | None:
         problem, plane = self.problem, Plane(np.asarray(fit.coef), fit.intercept or 0.0)
-        block, zero = self._data[:, fit.subset], evaluate(problem.shape.curve, 0.0, 0.0)[0] == 0
+        block = self._data[:, self._counted(fit.subset)]
+        zero = evaluate(problem.shape.curve, 0.0, 0.0)[0] == 0
         if not (problem.shape.of_residual and zero) or problem.options.penalty.value(plane.coef):
             return None
         if not linear.on_plane(block, plane, block).all():
@@ -180,18 +186,35 @@ class ConvexCriterion(TrimmedLoss):
         flat = plane.hyperplane(self._data, block) if len(fit.subset) >= self.h else None
         return Fit(0.0, fit.subset, plane.coef, plane.intercept, exact_fit=flat)
 
-    def _vanishes(self, estimate: Floats, rows: Ints) -> bool:
-        """Whether the objective is 0 but for the rounding of eta."""
+    def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
+        problem, estimate, rows = self.problem, self._estimate(fit), self._counted(fit.subset)
+        plane = Plane(estimate[:-1], float(estimate[-1]))
+        if fit.exact_fit is None:
+            holds = self._vanishes(estimate, rows, strict=True)
+        else:
+            holds = _exact.holds(self._data[:, rows], plane, problem.intercept)
+        objective = 0.0 if holds else problem.objective(estimate, fit.subset)
+        return dataclasses.replace(fit, objective=objective)
+
+    def _vanishes(self, estimate: Floats, rows: Ints, *, strict: bool = False) -> bool:
+        """Whether the objective is 0 but for the rounding of eta: if `strict`, each row's own."""
         problem = self.problem
         if problem.options.penalty.value(estimate[:-1]) or problem.shape.escape[rows].any():
             return False
-        y, eta = problem.arguments(estimate, rows)
-        terms = np.abs(estimate[:-1]) @ np.abs(self._data[:-1, rows]) + abs(estimate[-1])
+        (y, eta), x, slopes = (
+            problem.arguments(estimate, rows),
+            self._data[:-1, rows],
+            estimate[:-1],
+        )
+        terms = np.abs(slopes) @ np.abs(x) + abs(estimate[-1])
         guess = np.abs(problem.shape.guess[rows])
         # Rows share the rounding of the estimate, but for that of any gross ones.
         small = guess <= 1e8 * guess[guess > 0].min(initial=np.inf)
         sizes = np.minimum(terms + terms[small].mean(), 1e3 * (guess + np.median(guess[small])))
-        blur = linear.ROUNDING * sizes
+        own = np.abs(slopes) @ np.spacing(np.abs(x)) + np.spacing(np.maximum(terms, guess))
+        moves = np.abs(slopes) @ np.abs(x - linear.middle(x)[:, None])
+        shared = 0.0 if strict else np.median(own) + linear.NEGLIGIBLE * (moves + np.median(moves))
+        blur = np.minimum(linear.ROUNDING * sizes, linear.LAST_PLACES * own + shared)
         values, slopes = evaluate(problem.shape.curve, y, eta + [[-1], [1]] * blur)
         turns = (slopes[0] <= 0) & (slopes[1] >= 0)
         return bool((turns & (values[0] <= 2 * blur * (slopes[1] - slopes[0]))).all())

@@ -74,6 +74,7 @@ class HiGHS(Backend):
             _best_that_applies(state)
         else:
             ProgramSearch(state, formulation).prove()
+        state.challenge()
         return state.outcome()
 
 

@@ -34,7 +34,7 @@ class Ledger:
     @property
     def lowest(self) -> bool:
         """Whether nothing can be under the incumbent."""
-        return self.best.exact_fit is not None or self.magnitude == self.model.floor == 0
+        return self.model.lowest(self.best)
 
     @property
     def closed(self) -> bool:

@@ -14,6 +14,7 @@ from robustopt.models.base import Fit
 from robustopt.models.capabilities import Plain
 from robustopt.solvers.base import Outcome
 from robustopt.solvers.exact.bnb import first_incumbent
+from robustopt.solvers.milp.refute import rival
 from robustopt.solvers.run import Run
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 #: The share of the requested gap that the solver may leave.
 SOLVER_SHARE = 0.1
+#: An answer that is this share under a bound refutes it.
+_REFUTED = 1e-8
 
 
 class State:
@@ -66,7 +69,7 @@ class State:
         return better
 
     def closed(self) -> bool:
-        if self.best.exact_fit is not None:
+        if self.model.lowest(self.best):
             return True
         objective = self.best.objective
         return self.bound is not None and self.model.gap(objective, self.bound) <= self.run.gap
@@ -118,6 +121,20 @@ class State:
         self.info["rounds"] += 1
         known = result.nodes is not None and self.info["nodes"] is not None
         self.info["nodes"] = self.info["nodes"] + result.nodes if known else None
+
+    def challenge(self) -> None:
+        """Drop a bound that closes the gap, if a local search finds an answer under it."""
+        if self.region is not None or self.model.lowest(self.best) or not self.closed():
+            return
+        assert self.bound is not None
+        claimed, self.best = self.bound, rival(self.model, self.best, self.run)
+        if self.model.gap(self.best.objective, claimed) < -_REFUTED:
+            self.bound, self.info["refuted"] = None, claimed
+            self.info["message"] = (
+                f"{self.info['solver']} claimed the bound {claimed:.9g}, but a local search found "
+                f"{self.best.objective:.9g}: nothing is proven. Try backend 'bnb', or another "
+                "solver or formulation"
+            )
 
     def outcome(self) -> Outcome:
         if self.closed():

@@ -59,7 +59,7 @@ def solve(options: Enumerate, model: Partitioned, run: Run) -> Outcome:
     complete(frame.problem, state.labels, state.sizes, 0)
     best, visited, finished = model.fit_labels(state.labels), 1, False
     budget = 1 + _SLICE // (model.n * model.p)
-    while not (finished or best.exact_fit or run.stopped()):
+    while not (finished or model.lowest(best) or run.stopped()):
         cutoff = frame.magnitude(best.objective) * (1 - _MARGIN)
         count, rival, finished = scan(frame.problem, cutoff, budget, state)
         visited += count

@@ -38,7 +38,7 @@ def solve(options: FSA, model: Plain, run: Run) -> Outcome:
             if fit.subset.tobytes() in ends:
                 break
             searches += 1
-            if (better := _swap_by_refits(model, fit, rules, run, rng)) is None:
+            if (better := swap_by_refits(model, fit, rules, run, rng)) is None:
                 break
             fit = better
         fits.append(ends.setdefault(fit.subset.tobytes(), fit))
@@ -52,7 +52,7 @@ def solve(options: FSA, model: Plain, run: Run) -> Outcome:
     )
 
 
-def _swap_by_refits(
+def swap_by_refits(
     model: Plain, fit: Fit, rules: Rules, run: Run, rng: np.random.Generator
 ) -> Fit | None:
     """A better subset one swap away, trying the rows nearest to the boundary first."""
@@ -63,7 +63,7 @@ def _swap_by_refits(
     for out, into in itertools.product(
         order[inside][::-1][: rules.side], order[~inside][: rules.side]
     ):
-        if run.stopped() or fit.exact_fit is not None:
+        if run.stopped() or model.lowest(fit):
             break
         new = model.fit(np.sort(np.append(fit.subset[fit.subset != out], into)))
         # An iterative refit is only accurate to its own bound, so smaller gains are noise.
