@@ -85,6 +85,8 @@ def solve(
         fit, bound = _exact(known, fit, constrained, info)
     else:
         bound = _checked_bound(model, fit, outcome.bound, name, info)
+    if bound is not None and bound > known.ceiling()[0]:
+        bound, info["message"] = known.ceiling()
     left = None if bound is None else model.gap(fit.objective, bound)
     if broken:
         info["message"] = f"nothing is proven, because at this answer {broken}"

@@ -91,6 +91,9 @@ class CompiledModel(Model):
         """An exact fit that shows without a search."""
         return None
 
+    def _ceiling(self) -> tuple[float, str]:
+        return np.inf, ""
+
     def _exact_at(self, fit: Fit) -> Fit | None:
         return None
 

@@ -80,6 +80,10 @@ class Plain:
         """A `lowest` fit if it is so by the strict rule, and otherwise with its true objective."""
         return fit if self.redefined else self.source._confirmed(fit, keep_subset)
 
+    def ceiling(self) -> tuple[float, str]:
+        """The objective over which a search may take a finite loss for infinite, and why."""
+        return math.inf, ""
+
     def direct(self) -> Fit | None:
         """The global optimum, where sorting finds it."""
         return self.source._direct()
@@ -213,6 +217,9 @@ class Compiled(Plain):
 
     def confirmed(self, fit: Fit, *, keep_subset: bool) -> Fit:
         return self._core._confirmed(fit, keep_subset)
+
+    def ceiling(self) -> tuple[float, str]:
+        return self._core._ceiling()
 
     def direct(self) -> Fit | None:
         return self._core._direct()

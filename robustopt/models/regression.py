@@ -30,6 +30,7 @@ from robustopt.models.frames import Frame, Kernels, Pace, over_data
 from robustopt.models.linear import Plane, Whitening
 from robustopt.models.tables.from_formula import FromFormula
 from robustopt.models.trimmed.options import Options, checked
+from robustopt.models.trimmed.snapshot import frozen
 from robustopt.penalties import Penalty
 
 
@@ -429,7 +430,7 @@ class TrimmedRegression(_WithOptions):
                 f"loss={loss!r} must be an object such as losses.Huber(1.5), or of your own "
                 "subclass of losses.ResidualLoss or losses.Loss"
             )
-        self.loss = self._loss = copy.copy(loss)
+        self.loss, self._loss = copy.copy(loss), frozen(loss)
         options = {"penalty": penalty, "bounds": bounds, "weights": weights, "keep": keep}
         super().__init__(X, y, h, coverage=coverage, intercept=intercept, **options)
 

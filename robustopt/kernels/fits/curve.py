@@ -19,7 +19,6 @@ from robustopt.kernels.jit import Floats, c_function, inner, kernel
 _VECTOR = types.CPointer(types.float64)
 _SIGNATURE = types.void(types.intp, types.voidptr, _VECTOR, _VECTOR, _VECTOR, _VECTOR)
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 5)
-_PROBES = np.outer([-1.0, 1.0], np.geomspace(1e-9, 1e9, 120)).ravel()
 
 #: For each address, the code that must stay alive, and a loss from which it can be made again.
 _linked: dict[int, tuple[Any, Any, bool]] = {}
@@ -156,28 +155,6 @@ def _interpreted(loss: Any, of_residual: bool) -> Any:
     return _CALLBACK(loop)
 
 
-def _is_stale(curve: Curve, loss: Any, of_residual: bool, y: Floats) -> bool:
-    """Whether the methods now give other values than their code, which froze their globals."""
-    code = _interpreted(loss, of_residual)
-    python = Curve(ctypes.cast(code, ctypes.c_void_p).value or 0, curve.parameters)
-    pairs = zip(*(evaluate(c, y[:, None], _PROBES) for c in (curve, python)), strict=True)
-    return any((~np.isclose(a, b, 1e-12, 0) & np.isfinite(b)).any() for a, b in pairs)
-
-
-def link(loss: Any, of_residual: bool, responses: Floats | None = None) -> Curve:
-    """The curve of an object with the methods `value` and `slope`.
-
-    Given some `responses`, code compiled earlier is first held against the methods there.
-    """
-    curve = _link(loss, of_residual)
-    if responses is None or _is_ours(type(loss).value, type(loss).slope):
-        return curve
-    if _is_stale(curve, loss, of_residual, responses):
-        _compiled.cache_clear()
-        return _link(loss, of_residual)
-    return curve
-
-
 def _as_built_in(loss: Any, known: dict[str, Any]) -> Any:
     """Losses share the code that they take from ours, so it must not travel as one of them."""
     value, slope = type(loss).value, type(loss).slope
@@ -191,7 +168,8 @@ def _as_built_in(loss: Any, known: dict[str, Any]) -> Any:
     return plain
 
 
-def _link(loss: Any, of_residual: bool) -> Curve:
+def link(loss: Any, of_residual: bool) -> Curve:
+    """The curve of an object whose methods `value` and `slope` will never change their meaning."""
     attributes = {name: getattr(loss, name) for name in dir(loss) if not name.startswith("__")}
     known = {name: a for name, a in attributes.items() if isinstance(a, numbers.Real)}
     code = None

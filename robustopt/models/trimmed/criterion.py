@@ -244,9 +244,23 @@ class ConvexCriterion(TrimmedLoss):
         least = problem.objective(estimate, nearest)
         if not whole or (not keep_subset and least < objective * (1 - 1e-14)):
             rows, objective = nearest, least
+        if not math.isfinite(objective):
+            raise DataError(f"no fit that was found has a finite objective: {self._overflow}")
         if is_separated(problem, rows, wholly=False):
             raise self._no_optimum("on the best rows found, the loss falls as a coefficient grows")
         return Fit(objective, rows, estimate[:-1], float(estimate[-1]), bound=fit.bound)
+
+    @property
+    def _overflow(self) -> str:
+        return (
+            f"the formula of the loss {type(self.problem.shape.loss).__name__} overflows on far "
+            "rows. Write it in a form that stays finite, as with np.logaddexp, or rescale y"
+        )
+
+    def _ceiling(self) -> tuple[float, str]:
+        weights = self.problem.weights(slice(None))
+        least = weights.min(initial=np.inf, where=weights > 0)
+        return float(self.problem.shape.ceiling * least), self._overflow
 
     def _check_classes(self) -> None:
         """Refuse at once where the intercept alone takes h rows' loss to 0."""

@@ -21,7 +21,8 @@ _FURTHEST = 330.0
 class Shape(NamedTuple):
     """A loss with its code, and for each row a fair eta and the way in which its loss never rises.
 
-    `escape` is 1 or -1 if the loss falls for ever as eta goes that way, and otherwise 0.
+    `escape` is 1 or -1 if the loss falls for ever as eta goes that way, and otherwise 0. Past
+    the value `ceiling`, the loss's formula overflows.
     """
 
     loss: CaseLoss
@@ -29,6 +30,7 @@ class Shape(NamedTuple):
     of_residual: bool
     guess: Floats
     escape: Floats
+    ceiling: float
 
 
 def examine(loss: Loss | ResidualLoss, y: Floats) -> Shape:
@@ -43,12 +45,11 @@ def examine(loss: Loss | ResidualLoss, y: Floats) -> Shape:
         (np.zeros(1), np.zeros(len(y), int)) if of_residual else np.unique(y, return_inverse=True)
     )
     checked = np.unique(np.linspace(0, len(distinct) - 1, _CHECKED).astype(int))
-    curve = link(loss, of_residual, distinct[checked])
+    curve = link(loss, of_residual)
     guess, escape = _least_points(curve, distinct)
     spread = float(np.std(y if of_residual else guess[place])) or 1.0
-    for k in checked.tolist():
-        _check(loss, curve, distinct[k], guess[k], spread)
-    return Shape(loss, curve, of_residual, guess[place] + of_residual * y, escape[place])
+    ceiling = min(_check(loss, curve, distinct[k], guess[k], spread) for k in checked.tolist())
+    return Shape(loss, curve, of_residual, guess[place] + of_residual * y, escape[place], ceiling)
 
 
 def _where_slope(curve: Curve, y: Floats, wanted: Floats) -> tuple[Floats, Floats]:
@@ -79,8 +80,11 @@ def _least_points(curve: Curve, y: Floats) -> tuple[Floats, Floats]:
     return np.clip(0.0, np.minimum(first, last), np.maximum(first, last)), escape
 
 
-def _check(loss: CaseLoss, curve: Curve, y: float, centre: float, spread: float) -> None:
-    """Raise DataError unless the loss lies above 0 and above each of its tangents."""
+def _check(loss: CaseLoss, curve: Curve, y: float, centre: float, spread: float) -> float:
+    """Raise DataError unless the loss lies above 0 and above each of its tangents.
+
+    Returns the least value that it reaches on its way to an overflow, or infinity.
+    """
     offsets = np.concatenate([spread * _DISTANCES, spread * _DISTANCES * 1.001, _DISTANCES])
     eta = np.unique(centre + np.concatenate([-offsets, [0.0], offsets]))
     values, slopes = evaluate(curve, y, eta)
@@ -120,3 +124,8 @@ def _check(loss: CaseLoss, curve: Curve, y: float, centre: float, spread: float)
         fault(
             wrong, "has a slope that is not the derivative of its value: check its sign and factor"
         )
+    finite = np.isfinite(values) & np.isfinite(slopes)
+    edges = np.flatnonzero(finite[1:] != finite[:-1])
+    inside = np.where(finite[edges], edges, edges + 1)
+    rising = slopes[inside] * np.where(finite[edges], 1, -1) > 0
+    return float(values[inside][rising].min(initial=np.inf))
