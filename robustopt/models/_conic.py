@@ -13,10 +13,11 @@ import numpy as np
 from robustopt.errors import DataError
 from robustopt.kernels.jit import EPS, Floats
 from robustopt.kernels.numeric.accurate import affine
+from robustopt.models import _exact
 from robustopt.models._cones import Cones, read_cones
 from robustopt.models._csr import leading, rescaled, with_leading
 from robustopt.models._dual import Dual, Equations
-from robustopt.models.linear import _UNEXPLAINED, ROUNDING, SWAMPING, ordinary
+from robustopt.models.linear import _UNEXPLAINED, ROUNDING, SWAMPING, Plane, ordinary
 
 _TOLERANCE = 1e-11
 #: With the weights as a Parameter, CVXPY takes memory quadratic in the rows for curved losses.
@@ -183,6 +184,8 @@ class _Frame(NamedTuple):
         left = np.abs(target - design @ origin)
         sizes = np.abs(target) + np.abs(design) @ np.abs(origin)
         exact, size = _is_rounding(left, sizes, target), float(sizes.max(initial=0.0))
+        if exact and len(target):
+            exact = _exact.holds(np.vstack([design.T, target]), Plane(origin, 0.0), False)
         scale = (size or 1.0) if exact else math.sqrt(np.mean(left**2))
         trusted = not len(design) or bool(ordinary(design.T, SWAMPING).all())
         return cls(design, target, origin, axes, scale, size, exact, trusted)

@@ -1,5 +1,6 @@
 """Check a CVXPY declaration, and copy it with other leaves."""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,7 @@ from robustopt.kernels.jit import Floats
 from robustopt.models._membership import SUPPORTED
 
 _ALLOWED_ATTRIBUTES = ("nonneg", "nonpos", "bounds")
+_SAME_EXPONENT = 1e-14
 #: A loss is clipped if it is below 0 by this share of the largest loss, or of 1.
 _CLIPPED = 1e-8
 #: The way out for each kind of expression that is refused, by the name of its class.
@@ -47,9 +49,31 @@ def rebuilt(node: Any, variables: Mapping[int, Any]) -> Any:
     # An atom keeps some operands beside its arguments, such as Huber's threshold or an exponent.
     varying = [isinstance(item, cp.Expression) and bool(item.parameters()) for item in data]
     if not any(varying):
-        return node.copy(args)
+        return _unrounded(node.copy(args))
     data = [_value(item) if varies else item for item, varies in zip(data, varying, strict=True)]
-    return type(node)(*args, *data)
+    return _unrounded(type(node)(*args, *data))
+
+
+def _unrounded(atom: Any) -> Any:
+    """The atom with its exponents as written. CVXPY rounds them to fractions of small numbers."""
+    import cvxpy as cp
+
+    if not getattr(atom, "approx_error", 0.0) > _SAME_EXPONENT:
+        return atom
+    # Older versions have no power cones for atoms, but take longer fractions.
+    exact = "approx" in inspect.signature(cp.pnorm).parameters
+    options = {"approx": False} if exact else {"max_denom": 2**40}
+    name, (x,) = type(atom).__name__.lower(), atom.args
+    if name.startswith("power"):
+        return cp.power(x, float(atom.p.value), **options)
+    if getattr(atom, "axis", None) is not None:
+        options |= {"axis": atom.axis, "keepdims": atom.keepdims}
+    if name.startswith("pnorm"):
+        return cp.pnorm(x, atom.original_p, **options)
+    used = getattr(atom, "_keep", np.ones(len(atom.p), bool))
+    weights = np.zeros(len(used))
+    weights[used] = atom.p
+    return cp.geo_mean(x, weights, **options)
 
 
 def _value(expression: Any) -> Any:

@@ -28,6 +28,8 @@ _FEW = 4
 _CLEAR = 1e6
 #: Whitened rows that are this near to a subspace cost the kernels the digits of the default gap.
 _THIN = 1e-9
+#: A direction that only a few rows have is resolved down to this size.
+_RESOLVED = 2e-10
 #: The most that a whitening may leave between its longest and shortest axes.
 _ROUND = 100.0
 #: The search for thin subsets: the rows that it looks at, the draws that it expects inside one,
@@ -168,10 +170,30 @@ def has_rank(x: Floats, rank: int, table: Floats, centred: bool) -> bool:
     return len(whitening.kept) + centred <= rank and spans(x, whitening, table, centred)
 
 
-def has_thin_subset(table: Floats, h: int, centred: bool) -> bool:
+def _is_harmless(x: Floats, u: Floats, table: Floats, centred: bool, free: bool) -> bool:
+    """Whether these cases are thin only through a few of them, in a way that hides no optimum.
+
+    If the rest lack k dimensions without k of them, any k cases that fill those well are fitted
+    exactly, and so do at least as well. Otherwise the kernels must resolve the direction.
+    """
+    p, (left, sizes, _) = u.shape[1], np.linalg.svd(u, full_matrices=False)
+    rank = int(np.count_nonzero(sizes > 1e3 * _THIN))
+    order = np.argsort(-(left[:, :rank] ** 2).sum(axis=1))
+
+    def lacks(k: int, dimensions: int) -> bool:
+        return has_rank(x[:, order[k:]], p - dimensions, table, centred)
+
+    few = min(2 * p, len(u) // 4)
+    if rank == p - 1 and sizes[-1] > _RESOLVED and lacks(few, 2):
+        return True
+    return free and any(lacks(k, k) for k in range(2, min(p, len(u))))
+
+
+def has_thin_subset(table: Floats, h: int, centred: bool, *, free: bool = True) -> bool:
     """Whether some h cases have a design that is nearly singular beside the rest, yet not truly.
 
-    Coordinates that suit the other subsets round away what such a subset's fit depends on.
+    Coordinates that suit the other subsets round away what such a subset's fit depends on. `free`
+    says that any row may be swapped for any other, and that no coefficient is held.
     """
     x, n = table, table.shape[1]
     if n > _SAMPLE:  # with room for a sample that holds under its share of the subset
@@ -191,7 +213,9 @@ def has_thin_subset(table: Floats, h: int, centred: bool) -> bool:
         if np.count_nonzero(near) >= h and near.tobytes() not in seen:
             seen.add(near.tobytes())
             rank = int(np.count_nonzero(np.linalg.svd(u[near], compute_uv=False) > 1e3 * _THIN))
-            if not has_rank(x[:, near], rank, x, centred):
+            if has_rank(x[:, near], rank, x, centred):
+                continue
+            if not _is_harmless(x[:, near], u[near], x, centred, free):
                 return True
     return False
 

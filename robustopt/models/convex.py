@@ -110,6 +110,12 @@ class ConvexModel(Model):
         assert bound is not None
         return bound
 
+    def _rounding_advice(self) -> str | None:
+        return (
+            "the convex solver's dual bound on some subset does not reach its fit: centre and "
+            "rescale the data, and bound any parameter that the losses leave free"
+        )
+
     def relaxed(self, weights: Floats) -> tuple[float, Floats]:
         """The least weighted loss plus penalty, and its gradient: the losses at the minimiser."""
         weights = np.asarray(weights, float)

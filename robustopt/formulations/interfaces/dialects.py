@@ -57,7 +57,8 @@ class Dialect(NamedTuple):
         for option, value in options.items():
             name = option.lower().lstrip("-")
             loose = (re.search(key, name) and not number(value) <= most[key] for key in most)
-            if re.search(self.unsound, name) or any(loose):
+            undoes = name.startswith("prep") and self.exact.get("preprocess", value) != value
+            if re.search(self.unsound, name) or any(loose) or undoes:
                 return f"{option}={value!r}"
         return None
 
@@ -84,7 +85,8 @@ _DIALECTS = {
         "ratioGap",
         "threads",
         "randomCbcSeed",
-        exact={"increment": 1e-9, "timeMode": "elapsed"},
+        # Its preprocessing loses the optimum of some small programs.
+        exact={"increment": 1e-9, "timeMode": "elapsed", "preprocess": "off"},
         lacks=_LINEAR_ONLY,
         unsound=_UNSOUND
         + r"|^cuto|^inc|^max(i|im|imi|imize)?$|^direction|^(primal|dual|integer)t$",

@@ -148,13 +148,20 @@ def _solver(name: str) -> Any:
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """Pyomo logs a warning for a time limit, and a traceback for an unknown name."""
-    log = logging.getLogger("pyomo")
-    level = log.level
-    log.setLevel(logging.CRITICAL)
+    thread = threading.get_ident()
+
+    def elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith("pyomo")]
+    logs = [logging.getLogger(name) for name in names]
+    for log in logs:
+        log.addFilter(elsewhere)
     try:
         yield
     finally:
-        log.setLevel(level)
+        for log in logs:
+            log.removeFilter(elsewhere)
 
 
 @contextlib.contextmanager

@@ -124,7 +124,9 @@ class ConvexCriterion(TrimmedLoss):
             far = TAME * step / (float(np.ptp(x, axis=1).max(initial=0.0)) or 1.0)
             if penalty.value(np.array([far])) >= most:
                 return False
-        return _rank.has_thin_subset(x, self.h, problem.intercept)
+        held = penalty or problem.options.bounded.any() or len(self._forced)
+        free = problem.shape.of_residual and not held
+        return _rank.has_thin_subset(x, self.h, problem.intercept, free=free)
 
     def _hidden_cluster(self) -> str | None:
         if not self._ordinary.all():
