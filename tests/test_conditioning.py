@@ -146,6 +146,19 @@ def test_a_thin_subset_is_refused_and_the_advice_works():
     assert_proven(ro.solve(mended, "bnb"), exact_optimum("LTS", X, y, H))
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_a_few_nearly_proportional_rows_are_no_obstacle(name, seed):
+    rng = np.random.default_rng(seed)
+    X, y, k = np.zeros((14, 2)), rng.normal(size=14), 2 + seed % 2
+    X[-2:], X[:k, 0] = rng.normal(size=(2, 2)), rng.uniform(1, 3, k)
+    X[:k, 1] = 0.167 * X[:k, 0] + (3e-9 if k == 3 else 1e-11) * (-1) ** np.arange(k)
+    y[:k] += 5 * rng.normal(size=k)
+    model, best = build(name, X, y, h=12), exact_optimum(name, X, y, 12)
+    for backend in exact_backends(model):
+        assert_proven(ro.solve(model, backend), best)
+
+
 def related(kind, rng):
     """Three columns, of which the last follows from the others on the first seven rows."""
     a, b = rng.normal(size=(2, 9))

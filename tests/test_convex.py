@@ -1,9 +1,11 @@
+import functools
 import pickle
 
 import cvxpy as cp
 import numpy as np
 import oracle
 import pytest
+from scipy.optimize import minimize_scalar
 from support import assert_proven, worst_subset
 
 import robustopt as ro
@@ -158,3 +160,21 @@ def test_refusals_give_the_reason():
     ]:
         with pytest.raises(ro.DataError, match=reason):
             ro.ConvexModel(parameters, losses, **options)
+
+
+@pytest.mark.parametrize("atom", ["power", "pnorm"])
+def test_an_exponent_is_not_rounded(atom):
+    X, q = 100 * np.random.default_rng(0).normal(size=(7, 2)), 1.3337
+    centre = cp.Variable()
+    if atom == "power":
+        stated, loss = cp.power(cp.abs(X[:, 0] - centre), q), lambda x: np.abs(x[:, 0]) ** q
+    else:
+        stated = cp.hstack([cp.pnorm(row - centre, q) for row in X])
+        loss = functools.partial(np.linalg.norm, ord=q, axis=1)
+    fits = (
+        minimize_scalar(lambda c, rows=rows: loss(X[rows] - c).sum(), (-1, 1), tol=1e-12)
+        for rows in oracle.subsets(7, 5)
+    )
+    solution = ro.solve(ro.ConvexModel(centre, stated, h=5), "bnb", n_jobs=1)
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(min(fit.fun for fit in fits), rel=2e-8)

@@ -305,3 +305,41 @@ def test_proofs_match_brute_force(name, estimator):
     model = build(estimator, X, y, h=7)
     backend = HiGHS(formulation=BigM(), solver=need(name), start=worst_subset(model))
     assert_proven(ro.solve(model, backend, n_jobs=1), oracle.optimum(estimator, X, y, 7))
+
+
+@pytest.mark.parametrize(("name", "seed", "best"), [("cbc", 24, 4.5), ("appsi_cbc", 45, 2.4)])
+def test_cbc_runs_without_the_preprocessing_that_loses_optima(name, seed, best):
+    model = ro.LTAD(np.random.default_rng(seed).normal(size=(9, 2)).round(1))
+    assert_proven(ro.solve(model, HiGHS(solver=need(name), start=range(5)), n_jobs=1), best)
+    theirs = HiGHS(solver=name, start=range(5), options={"preprocess": "on"})
+    solution = ro.solve(model, theirs, n_jobs=1, time_limit=5)
+    assert solution.status != "optimal" or solution.objective == pytest.approx(best)
+
+
+class Blind(ro.formulations.Formulation):
+    """LTAD in one dimension, called exact although it never trims row 0."""
+
+    kind = "exact"
+
+    def refusal(self, model):
+        return None
+
+    def build(self, model, level):
+        m, rows, x = pyo.ConcreteModel(), range(model.n), model.X[:, 0]
+        m.keep, m.centre = pyo.Var(rows, domain=pyo.Binary), pyo.Var(bounds=(-20, 20))
+        m.loss, m.rules = pyo.Var(rows, domain=pyo.NonNegativeReals), pyo.ConstraintList()
+        for i, sign in itertools.product(rows, (1, -1)):
+            m.rules.add(m.loss[i] >= sign * (x[i] - m.centre) - 40 * (1 - m.keep[i]))
+        m.rules.add(sum(m.keep.values()) == model.h)
+        m.rules.add(m.keep[0] == 1)
+        m.objective = pyo.Objective(expr=sum(m.loss.values()))
+        return m
+
+
+@pytest.mark.parametrize("name", [None, "scip_direct"])
+def test_a_local_search_refutes_a_false_bound(name):
+    model = ro.LTAD(np.array([-3.0, -1, 0, 5, 5.1, 5.3, 12])[:, None], 3)
+    solution = ro.solve(model, HiGHS(formulation=Blind(), solver=name, start=[0, 1, 2]))
+    assert (solution.status, solution.bound) == ("heuristic", None)
+    assert solution.objective == pytest.approx(0.3)
+    assert "local search found 0.3" in solution.info["message"]
