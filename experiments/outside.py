@@ -32,7 +32,15 @@ PROGRAMS = [
     *(("LTAD", Cuts), ("MCD", Cuts)),
 ]
 KINDS = ["random", "rounded", "repeated", "rescaled"]
-VERDICTS = ["proven", "unproven", "contradicted", "false bound", "false optimal", "refused", "error"]
+VERDICTS = [
+    "proven",
+    "unproven",
+    "contradicted",
+    "false bound",
+    "false optimal",
+    "refused",
+    "error",
+]
 TABLES, SECONDS, GAP = 200, 5, 1e-6
 #: The gap by which a bound may pass the optimum, for the rounding in both.
 ROUNDING = 1e-8

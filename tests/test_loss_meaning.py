@@ -56,7 +56,8 @@ def assert_scaled(model, factor):
 
 
 @pytest.mark.parametrize(
-    "read", ["FACTOR", "ARRAY[0]", "TABLE['factor'][0]", "SETTINGS.factor", "Config.factor", "helper()"]
+    "read",
+    ["FACTOR", "ARRAY[0]", "TABLE['factor'][0]", "SETTINGS.factor", "Config.factor", "helper()"],
 )
 def test_what_a_loss_reads_is_fixed_when_the_model_is_built(read, monkeypatch):
     monkeypatch.setitem(globals(), "Scaled", scaled_by(read))

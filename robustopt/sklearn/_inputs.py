@@ -1,14 +1,12 @@
 """What a pipeline may hand to a regressor: sparse matrices, weights and redundant columns."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_array
 
-from robustopt.errors import DegenerateWarning
+from robustopt.errors import DegenerateWarning, warn
 from robustopt.kernels.jit import Floats, Mask
-from robustopt.models.data import outside
 from robustopt.models.design import aliased
 from robustopt.sklearn._base import mask
 
@@ -39,10 +37,9 @@ def redundant(X: Floats, intercept: bool, names: Any) -> Mask:
     """Which columns are linear in earlier ones. If any is, there is a warning."""
     if found := aliased(np.ascontiguousarray(X.T), intercept):
         listed = ", ".join(str(j) if names is None else repr(str(names[j])) for j in found[:10])
-        warnings.warn(
+        warn(
             f"{len(found)} of {X.shape[1]} columns are constant or collinear with earlier ones, "
             f"and are aliased with the coefficient 0: {listed}{', ...' * (len(found) > 10)}",
             DegenerateWarning,
-            stacklevel=outside(),
         )
     return mask(np.array(found, np.int64), X.shape[1])

@@ -12,7 +12,7 @@ from robustopt.kernels.numeric.work import FIT, Work
 
 #: The relative gap to which a spatial median is solved in a step, and for a subset's value.
 _STEP_TOLERANCE = 1e-5
-_VALUE_TOLERANCE = 1e-10
+VALUE_TOLERANCE = 1e-10
 
 
 @inner
@@ -86,7 +86,7 @@ class Euclidean(NamedTuple):
         return sum_through(distances, self.z.shape[1], h, edge)
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return spatial_median(self.z, rows, m, _VALUE_TOLERANCE, work.small[FIT], work)
+        return spatial_median(self.z, rows, m, VALUE_TOLERANCE, work.small[FIT], work)
 
 
 @compiled_methods

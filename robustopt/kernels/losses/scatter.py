@@ -129,6 +129,12 @@ class Gaussian(NamedTuple):
         return root_determinant(self.z, rows, m, work)
 
 
+@inner
+def covering_volume(z: Floats, rows: Ints, m: int, target: float, work: Work) -> float:
+    """A bound on det^(1/p) of the least ellipsoid over rows[:m], which may stop at `target`."""
+    return ellipsoid_weights(z, rows, m, _VALUE_TOLERANCE, target, work.lines[_WEIGHTS], work)
+
+
 @compiled_methods
 class Covering(NamedTuple):
     """MVE."""
@@ -159,6 +165,4 @@ class Covering(NamedTuple):
         return edge
 
     def value(self, rows: Ints, m: int, target: float, work: Work) -> float:
-        return ellipsoid_weights(
-            self.z, rows, m, _VALUE_TOLERANCE, target, work.lines[_WEIGHTS], work
-        )
+        return covering_volume(self.z, rows, m, target, work)

@@ -6,7 +6,7 @@ import numpy as np
 
 from robustopt.kernels.fits.medians import coordinate_median, euclidean_distances, spatial_median
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.losses.location import Euclidean, coordinate_sums, subset_mean
+from robustopt.kernels.losses.location import VALUE_TOLERANCE, coordinate_sums, subset_mean
 from robustopt.kernels.numeric.linalg import add_multiple, gather
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
 from robustopt.kernels.numeric.work import FIT, SPARE, Work
@@ -121,7 +121,7 @@ class EuclideanSubsets(NamedTuple):
         return 0.0, -1
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
-        return Euclidean(self.z).value(order, h, cutoff, work)
+        return spatial_median(self.z, order, h, VALUE_TOLERANCE, work.small[FIT], work)
 
 
 @compiled_methods

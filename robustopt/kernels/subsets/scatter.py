@@ -9,7 +9,7 @@ import numpy as np
 
 from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner
-from robustopt.kernels.losses.scatter import Covering, root_determinant
+from robustopt.kernels.losses.scatter import covering_volume, root_determinant
 from robustopt.kernels.numeric.linalg import add_gram, cholesky, combine, fill, gather, invert_lower
 from robustopt.kernels.numeric.select import kth_smallest, sum_through
 from robustopt.kernels.numeric.work import FACTOR, SPARE, Work
@@ -246,4 +246,4 @@ class CoveringSubsets(NamedTuple):
 
     def whole(self, order: Ints, h: int, cutoff: float, work: Work) -> float:
         p = len(self.z) - 1
-        return Covering(self.z).value(order, h, (cutoff * (1.0 + 1e-12)) ** (1 / p), work) ** p
+        return covering_volume(self.z, order, h, (cutoff * (1.0 + 1e-12)) ** (1 / p), work) ** p

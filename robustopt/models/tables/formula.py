@@ -41,11 +41,13 @@ def _factor(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
 class _Materializer(PandasMaterializer):
     INTERFACE_EXPLICIT_OVERRIDES = False
 
-    def _encode_evaled_factor(self, factor: Any, spec: Any, *args: Any, **options: Any) -> Any:
+    def _encode_evaled_factor(
+        self, factor: Any, spec: Any, drop_rows: Any, reduced_rank: bool = False
+    ) -> Any:
         _, state = spec.encoder_state.get(factor.expr, (None, {}))
         if "categories" in state:
             _check_levels(factor.values, state["categories"])
-        return super()._encode_evaled_factor(factor, spec, *args, **options)
+        return super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
 
 
 #: What a formula may call besides formulaic's transforms.

@@ -51,9 +51,15 @@ def frozen(loss: Any) -> Any:
         if copier.names == known:
             break
         copier = _Copier(type(loss), frozenset(copier.names))
-    methods = {name: _methods.setdefault(_meaning(m, ()), m) for name, m in methods.items()}
-    names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
-    last = type(kind)(kind.__name__, (kind,), {**methods, **names, "__reduce_ex__": _by_value})
+    members = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+    for name, method in methods.items():
+        first = _methods.setdefault(_meaning(method, ()), method)
+        owner = next(base for base in kind.__mro__ if name in vars(base))
+        if owner not in type(loss).__mro__:
+            setattr(owner, name, first)
+        elif vars(owner)[name] is not first:  # a class that cannot be copied
+            members[name] = first
+    last = type(kind)(kind.__name__, (kind,), {**members, "__reduce_ex__": _by_value})
     return _instance(last, state)
 
 
@@ -215,7 +221,7 @@ class _Copier:
         return made  # type: ignore[no-any-return]
 
 
-def _meaning(value: Any, path: tuple[int, ...]) -> Hashable:
+def _meaning(value: Any, path: tuple[int, ...]) -> Any:
     """A key that two copies share only if they would compile to the same code."""
     if id(value) in path:
         return path.index(id(value))
