@@ -8,6 +8,7 @@ import pytest
 
 import robustopt as ro
 from robustopt import losses
+from robustopt.models import Hyperplane
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustopt.DegenerateWarning")
 
@@ -88,7 +89,7 @@ class Claims(ro.Model):
     n, p, h = 6, 1, 3
 
     def fit(self, rows):
-        return ro.Fit(float(10 - rows.sum()), rows, exact_fit=ro.Hyperplane(np.ones(1), 0.0, rows))
+        return ro.Fit(float(10 - rows.sum()), rows, exact_fit=Hyperplane(np.ones(1), 0.0, rows))
 
 
 def test_a_users_exact_fit_is_no_bound():

@@ -160,7 +160,7 @@ def test_a_formula_that_overflows_on_every_fit_is_refused():
 
 
 def test_no_bound_passes_the_value_at_which_a_formula_overflows():
-    y = np.array([0, 0, 0, 0, 0, 0, 0, 900.0]) + np.linspace(0, 1, 8) ** 2
+    y = np.array([0, 0, 0, 0, 0, 0, 600, 600]) + np.linspace(0, 1, 8) ** 2
     solution = ro.solve(ro.TrimmedRegression(np.zeros((8, 0)), y, LogCosh(), 8), "enumerate")
     assert solution.bound <= np.logaddexp(y - 1, 1 - y).sum() - 8 * math.log(2)
     assert solution.status == "heuristic" and "overflows" in solution.info["message"]

@@ -155,7 +155,8 @@ def usual(sizes: Floats) -> float:
 def last_place(x: Floats, reference: Floats) -> Floats:
     """One unit in the last place of each value, for variables of which `reference` is a sample.
 
-    That is the 15th digit of a variable that was cut to 15 digits, and else the last bit.
+    That is the last bit. Where a variable was cut to 15 digits, `LAST_PLACES` units also cover
+    half of the 15th.
     """
     units = np.spacing(np.abs(x))
     for j, line in enumerate(reference[:, :: max(1, reference.shape[1] // 16)].tolist()):
@@ -164,7 +165,7 @@ def last_place(x: Floats, reference: Floats) -> Floats:
             with np.errstate(divide="ignore"):
                 digit = 10.0 ** (np.floor(np.log10(np.abs(x[j]))) - 14)
             # A digit that is not small beside the spread is the precision of a measurement.
-            units[j] = np.where(digit <= 1e-10 * np.ptp(line), digit, 0.0).clip(units[j])
+            units[j] += np.where(digit <= 1e-10 * np.ptp(line), digit / (2 * LAST_PLACES), 0.0)
     return units
 
 

@@ -131,7 +131,7 @@ def _compiled(value: Any, slope: Any, names: tuple[str, ...], of_residual: bool)
         function.__qualname__ += loop.co_name
         modules = (__name__, value.__module__, slope.__module__) if _is_ours(value, slope) else ()
         return c_function(function, _SIGNATURE, *modules)
-    except (NumbaError, TypeError) as error:
+    except (NumbaError, TypeError, KeyError) as error:  # KeyError: an attribute is no number
         return next(line for line in str(error).splitlines()[1:] + [str(error)] if line.strip())
 
 

@@ -6,6 +6,7 @@ A formula may run Python. A column's name never does: it is only looked up.
 import contextlib
 import difflib
 import re
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -50,6 +51,8 @@ class _Materializer(PandasMaterializer):
         return super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
 
 
+#: pandas swaps the warning filters as it works, and two threads at once would leave them changed.
+_turn = threading.RLock()
 #: What a formula may call besides formulaic's transforms.
 _FUNCTIONS = {"sqrt": np.sqrt, "C": _factor, "factor": _factor}
 #: A name in backticks or in Q(), other quoted text, or a word that is neither called nor assigned.
@@ -61,7 +64,7 @@ _WORD = re.compile(
 @contextlib.contextmanager
 def _explained(text: str) -> Iterator[None]:
     try:
-        with np.errstate(all="ignore"):  # a NaN is named later
+        with _turn, np.errstate(all="ignore"):  # a NaN is named later
             yield
     except (DataError, MemoryError):
         raise
