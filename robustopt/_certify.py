@@ -12,15 +12,15 @@ import numpy as np
 from robustopt import _files, checker
 from robustopt._solution import Solution, Status
 from robustopt._solve import SMALLEST_GAP, check_limits, solve
+from robustopt.certificates.prover import Prover
+from robustopt.certificates.statement import Statement, column_names, state, within_limits
 from robustopt.checker import Verdict
 from robustopt.checker.tables import Table
+from robustopt.data.coding import derived
+from robustopt.data.columns import split
 from robustopt.errors import UnsupportedError
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import capability
-from robustopt.models.tables.coding import derived
-from robustopt.models.tables.columns import split
-from robustopt.proofs.prover import Prover
-from robustopt.proofs.statement import Statement, column_names, state, within_limits
 from robustopt.solvers.run import Run
 
 #: An answer that is not known to be optimal first gets this long on `bnb`, or a fifth of the limit.

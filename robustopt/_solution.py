@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from robustopt.algebra.linear import Hyperplane
 from robustopt.inference import LEVEL, check_level, frozen
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, Hyperplane, Model
+from robustopt.models.base import Fit, Model
 
 if TYPE_CHECKING:
     import pandas as pd

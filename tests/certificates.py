@@ -11,9 +11,9 @@ import oracle
 from support import worst_subset
 
 import robustopt as ro
+from robustopt.certificates.claim import claim_of
+from robustopt.certificates.statement import state
 from robustopt.models.capabilities import capability
-from robustopt.proofs.claim import claim_of
-from robustopt.proofs.statement import state
 
 CLAIM = ("subset", "estimate", "objective", "plane")
 

@@ -18,12 +18,12 @@ from support import assert_proven, build, rescaled, small_case, worst_subset
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
+from robustopt.certificates import prover
+from robustopt.certificates.statement import state
 from robustopt.checker.reader import MEMORY, MOST
 from robustopt.cli import main
 from robustopt.models.capabilities import capability
 from robustopt.penalties import Lasso, Ridge
-from robustopt.proofs import prover
-from robustopt.proofs.statement import state
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from certificates import brute_force, lines_of, sealed, value, with_a_poor_claim
 
 import robustopt as ro
 from robustopt import checker
+from robustopt.certificates import prover
 from robustopt.penalties import Lasso, Ridge
-from robustopt.proofs import prover
 
 FOLDER = Path(checker.__file__).parent
 STORED = Path(__file__).parent / "stored"

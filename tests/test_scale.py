@@ -12,10 +12,10 @@ from certificates import lines_of, sealed
 
 import robustopt as ro
 from experiments.instances import regression
+from robustopt.certificates.claim import claim_of
+from robustopt.certificates.statement import state
 from robustopt.models import bisquare
 from robustopt.models.capabilities import capability
-from robustopt.proofs.claim import claim_of
-from robustopt.proofs.statement import state
 from robustopt.solvers.base import OverEstimates
 from robustopt.solvers.exact.ledger import Ledger
 from robustopt.solvers.scale.bnb import WidthSearch, WidthTree

@@ -4,8 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 import robustopt as ro
+from robustopt.certificates.statement import state
 from robustopt.models.capabilities import capability
-from robustopt.proofs.statement import state
 
 
 def check_model(model: ro.Model) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 import robustopt as ro
 from robustopt import checker
 from robustopt._solve import available_cores
+from robustopt.certificates.statement import column_names
 from robustopt.cli import certificates, output, problem
 from robustopt.cli.sources import Reading
 from robustopt.cli.table import Table, read_numbers, read_table
 from robustopt.inference import check_level, report
 from robustopt.models.base import Model
 from robustopt.models.registry import MODELS
-from robustopt.proofs.statement import column_names
 from robustopt.solvers import registry
 from robustopt.solvers.base import check_count
 

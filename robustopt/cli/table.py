@@ -14,10 +14,10 @@ from robustopt.cli.cells import as_text, folded
 from robustopt.cli.columns import NEARLY, Column
 from robustopt.cli.layout import find_layout, listed
 from robustopt.cli.sources import SAMPLE, Reading, read_rows
+from robustopt.data import coding
+from robustopt.data import columns as plain
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.tables import coding
-from robustopt.models.tables import columns as plain
 
 _DATE = re.compile("date|datum|fecha|day", re.IGNORECASE)
 
@@ -90,7 +90,7 @@ def _named_columns(columns: list[Column], words: Sequence[str]) -> list[Column]:
 
 def _formula_columns(columns: list[Column], unnamed: list[Column], text: str) -> list[Column]:
     """The columns that a formula reads. Its . stands for those that have a heading."""
-    from robustopt.models.tables.formula import Formula
+    from robustopt.data.formula import Formula
 
     formula = Formula(text, [column.name for column in columns if column not in unnamed])
     names = dict.fromkeys(formula.predictors + formula.responses)
@@ -101,7 +101,7 @@ def _is_worded(column: Column, formula: str | None) -> bool:
     """Whether a predictor is read as text or dates. C() makes it so if any cell is no number."""
     if formula is None or not NEARLY <= column.numeric_share < 1:
         return column.numeric_share < NEARLY
-    from robustopt.models.tables.formula import declares_factor
+    from robustopt.data.formula import declares_factor
 
     return declares_factor(formula, column.name)
 

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.linear import Plane
 from robustopt.formulations.program import environ
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import Linear
 from robustopt.models.frames import Frame
-from robustopt.models.linear import Plane
 
 #: The size of a kept row's residual in a program. Solvers' tolerances are absolute, near 1e-7.
 TYPICAL = 10.0

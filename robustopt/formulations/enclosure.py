@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
 from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, NODE_COST, explore_boxes, new_stack
@@ -18,7 +19,6 @@ from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.fits.terms import BASE, FORCED, RESPONSE, WEIGHT
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.search.frontier import Budget, new_leftover
-from robustopt.models.base import smallest
 from robustopt.models.capabilities import Compiled, Convex, Linear
 from robustopt.models.frames import Frame
 

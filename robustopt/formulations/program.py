@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, Model, smallest
+from robustopt.models.base import Fit, Model
 
 
 def environ() -> Any:

@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt.algebra.linear import power_of_two
 from robustopt.formulations.base import Formulation, size_refusal
 from robustopt.formulations.coordinates import of_location
 from robustopt.formulations.program import environ, new_program
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
 from robustopt.models.capabilities import capability
-from robustopt.models.linear import power_of_two
 from robustopt.models.location import LTAD
 
 

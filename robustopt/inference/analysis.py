@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from robustopt.algebra.order import smallest
+from robustopt.data.design import new_rows
 from robustopt.errors import UnsupportedError
 from robustopt.inference import LEVEL
 from robustopt.inference.reweighted import KNOWN, Reweighted
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, smallest
+from robustopt.models.base import Fit
 from robustopt.models.capabilities import capability
-from robustopt.models.data import new_rows
 
 Mask = NDArray[np.bool_]
 

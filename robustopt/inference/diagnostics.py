@@ -5,13 +5,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from robustopt.algebra.linear import Plane
+from robustopt.data.design import new_rows
 from robustopt.inference import corrections, frozen
 from robustopt.inference.analysis import Analysis, Scores
 from robustopt.inference.reweighted import KNOWN
 from robustopt.inference.scatter import FLAT, principal_axes
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.data import new_rows
-from robustopt.models.linear import Plane
 
 
 class ClusterAnalysis(Analysis):

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra import linear
+from robustopt.algebra.linear import Plane, Whitening
 from robustopt.inference import LEVEL
 from robustopt.inference.analysis import Scores
 from robustopt.inference.regression import RegressionAnalysis, residual_variances, variance_left
 from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.kernels.jit import Floats
 from robustopt.kernels.numeric.work import new_work
-from robustopt.kernels.scale.bisquare import settle
-from robustopt.models import bisquare, linear
-from robustopt.models.linear import Plane, Whitening
+from robustopt.kernels.s_estimator.bisquare import settle
+from robustopt.models import bisquare
 
 #: The descent ends at a step of this share of the scale, or after so many.
 _LAST_STEP, _STEPS = 1e-10, 2000

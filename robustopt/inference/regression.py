@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from robustopt.algebra import linear
 from robustopt.inference import LEVEL, corrections, frozen
 from robustopt.inference.analysis import Reweighting, Scores
 from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.inference.scatter import predictor_distances
 from robustopt.kernels.jit import Floats, Ints, Mask
-from robustopt.models import linear
 
 #: By whether the residual is outlying, plus twice whether the predictors are.
 KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")

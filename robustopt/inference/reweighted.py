@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from scipy import special
 
+from robustopt.data.design import new_rows
+from robustopt.data.encoding import Encoding
 from robustopt.errors import UnsupportedError
 from robustopt.inference import frozen
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.data import new_rows
-from robustopt.models.tables.encoding import Encoding
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra import linear
+from robustopt.algebra.flats import Flat, flat_of, indicators
 from robustopt.errors import CoverageWarning, silenced
 from robustopt.inference import LEVEL, corrections
 from robustopt.inference.analysis import Reweighting, Scores
 from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models import linear
 from robustopt.models.base import Fit
-from robustopt.models.flats import Flat, flat_of, indicators
 from robustopt.models.scatter import MCD
 from robustopt.solvers import registry
 from robustopt.solvers.run import Run

@@ -2,9 +2,9 @@
 
 from typing import Any, Protocol
 
+from robustopt.algebra.linear import Hyperplane
 from robustopt.inference.analysis import Analysis
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Hyperplane
 
 
 class Solved(Protocol):

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt.algebra import linear, windows
+from robustopt.algebra.order import smallest
+from robustopt.data.design import Table
+from robustopt.data.rows import as_rows
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models import _windows, linear
-from robustopt.models.base import Fit, Model, smallest
-from robustopt.models.data import Table, as_rows
+from robustopt.models.base import Fit, Model
 from robustopt.models.frames import Frame, Kernels
 
 _SAMPLE = 1500
@@ -81,7 +83,7 @@ class CompiledModel(Model):
     def _direct(self) -> Fit | None:
         if len(self._data) > 1 or self._redefined():
             return None
-        return self.fit(_windows.best_window(self._data[0], self.h, type(self)._windows))
+        return self.fit(windows.best_window(self._data[0], self.h, type(self)._windows))
 
     def _box_dimension(self) -> float:
         """The dimension of the parameter tree, or infinity if there is none."""

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra import exact_fits
+from robustopt.algebra.linear import _UNEXPLAINED, ROUNDING, SWAMPING, Plane, ordinary
 from robustopt.errors import DataError
 from robustopt.kernels.jit import EPS, Floats
 from robustopt.kernels.numeric.accurate import affine
-from robustopt.models import _exact
 from robustopt.models._cones import Cones, read_cones
 from robustopt.models._csr import leading, rescaled, with_leading
 from robustopt.models._dual import Dual, Equations
-from robustopt.models.linear import _UNEXPLAINED, ROUNDING, SWAMPING, Plane, ordinary
 
 _TOLERANCE = 1e-11
 #: With the weights as a Parameter, CVXPY takes memory quadratic in the rows for curved losses.
@@ -185,7 +185,7 @@ class _Frame(NamedTuple):
         sizes = np.abs(target) + np.abs(design) @ np.abs(origin)
         exact, size = _is_rounding(left, sizes, target), float(sizes.max(initial=0.0))
         if exact and len(target):
-            exact = _exact.holds(np.vstack([design.T, target]), Plane(origin, 0.0), False)
+            exact = exact_fits.holds(np.vstack([design.T, target]), Plane(origin, 0.0), False)
         scale = (size or 1.0) if exact else math.sqrt(np.mean(left**2))
         trusted = not len(design) or bool(ordinary(design.T, SWAMPING).all())
         return cls(design, target, origin, axes, scale, size, exact, trusted)

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.linear import ROUNDING
 from robustopt.kernels.jit import EPS, Floats, Mask
 from robustopt.models._cones import Cones, Room
-from robustopt.models.linear import ROUNDING
 
 _STEPS = 12
 #: An entry that one step shrinks to this share of itself is on its way to 0, and is put there.

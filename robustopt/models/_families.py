@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra import linear
+from robustopt.data.collinear import check_design
 from robustopt.errors import DataError
 from robustopt.kernels.jit import EPS, Floats, Ints
 from robustopt.kernels.relaxed.targets import MeanShift, RegressionShift
-from robustopt.models import linear
-from robustopt.models.design import check_design
 
 #: Under this singular value of a subset's share of the design, its rank is judged from the data.
 _THIN = 1e-5

@@ -9,31 +9,16 @@ from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
+from robustopt.algebra.linear import Hyperplane
+from robustopt.data.design import Table
+from robustopt.data.encoding import Encoding
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models import _lineage
-from robustopt.models.data import Table
-from robustopt.models.tables.encoding import Encoding
 
 #: An iterative refit whose bound is this near, as a share of its objective, has converged.
 _CONVERGED = 1e-7
 
 Family = Literal["regression", "scatter", "location", "clusters", "deletion"]
-
-
-@dataclass(frozen=True, eq=False)
-class Hyperplane:
-    """The points z with `normal @ z == offset`, and the rows that lie on it.
-
-    For regression z is the predictors followed by the response. `normal` has unit length.
-    """
-
-    normal: Floats
-    offset: float
-    rows: Ints
-
-    def __repr__(self) -> str:
-        normal = np.array2string(self.normal, precision=6, separator=", ", suppress_small=True)
-        return f"Hyperplane(normal={normal}, offset={self.offset:.6g}, {len(self.rows)} rows)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +132,7 @@ class Model(ABC):
         return None
 
     def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
-        """A fit at the lowest objective, if `_exact.py` accepts it, or else with its true one."""
+        """A fit at the lowest objective, if `exact_fits.py` accepts it, or else with its true one."""
         return fit
 
     def _rounding_advice(self) -> str | None:
@@ -229,9 +214,15 @@ class HasSubsetBound(Protocol):
         ...
 
 
-def smallest(values: Floats, h: int) -> Ints:
-    """The sorted positions of the h smallest values. Ties go to the earlier rows."""
-    edge = np.partition(values, h - 1)[h - 1]
-    keep = values < edge
-    keep[np.flatnonzero(values == edge)[: h - np.count_nonzero(keep)]] = True
-    return np.flatnonzero(keep)
+@runtime_checkable
+class HasRelaxation(Protocol):
+    """The objective extends smoothly to weights in [0, 1] that sum to h. Opens `relax`."""
+
+    @property
+    def gravitational(self) -> bool:
+        """Whether a straight path that starts by improving the objective never turns worse."""
+        ...
+
+    def relaxed(self, weights: Floats) -> tuple[float, Floats]:
+        """The value and its gradient. At weights of 0 and 1 it is the subset's objective."""
+        ...

@@ -17,14 +17,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
+from robustopt.algebra import linear, rank
+from robustopt.algebra.order import smallest
+from robustopt.data.encoding import Encoding
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.relaxed.state import Target
-from robustopt.models import _lineage, _rank, linear
+from robustopt.models import _lineage
 from robustopt.models._compiled import CompiledModel
-from robustopt.models.base import Family, Fit, HasDistances, HasSubsetBound, Model, smallest
+from robustopt.models.base import Family, Fit, HasDistances, HasRelaxation, HasSubsetBound, Model
 from robustopt.models.frames import Frame, Kernels
-from robustopt.models.tables.encoding import Encoding
-from robustopt.models.weights import HasRelaxation
 
 if TYPE_CHECKING:
     from robustopt.models.trimmed.charts import Problem
@@ -318,7 +319,7 @@ class Convex(Compiled):
 
 
 class Scale(Compiled):
-    """The S-estimator. Its objective is the *width* over c: see `kernels/scale/bisquare.py`."""
+    """The S-estimator. Its objective is the *width* over c: see `kernels/s_estimator/bisquare.py`."""
 
     route = "scale"
 
@@ -348,7 +349,7 @@ class Scale(Compiled):
     def is_singular(self, rows: Ints) -> bool:
         """Whether these rows truly leave some coefficient free."""
         x = self.data[:-1]
-        return _rank.has_rank(x.take(rows, axis=1), self.p - 1, x, self._own.intercept)
+        return rank.has_rank(x.take(rows, axis=1), self.p - 1, x, self._own.intercept)
 
     def within(self, scope: Ints) -> Fit:
         """Some h of these rows that are near to one plane, as an anchor for a frame."""

@@ -8,12 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt.algebra import exact_fits, linear
+from robustopt.algebra.linear import Hyperplane
+from robustopt.data.design import read
+from robustopt.data.rows import choose_h
 from robustopt.errors import DataError, UnsupportedError
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.numeric.accurate import affine
-from robustopt.models import _exact, linear
-from robustopt.models.base import Fit, Hyperplane, Model
-from robustopt.models.data import choose_h, read
+from robustopt.models.base import Fit, Model
 from robustopt.models.frames import Frame
 from robustopt.models.scatter import MCD, _log_volume, logdet_gap
 
@@ -133,7 +135,7 @@ class Clustering(Model):
 
     @abstractmethod
     def _estimate(self, members: list[Ints], *, strict: bool = False) -> _Estimate:
-        """With `strict`, the objective is -inf only by the rule of `_exact.py`."""
+        """With `strict`, the objective is -inf only by the rule of `exact_fits.py`."""
 
     @property
     def _degree(self) -> int:
@@ -181,10 +183,10 @@ class MINW(Clustering):
         )
 
     def _is_singular(self, members: list[Ints]) -> bool:
-        """Whether the clusters lie on parallel hyperplanes, by the rule of `_exact.py`."""
+        """Whether the clusters lie on parallel hyperplanes, by the rule of `exact_fits.py`."""
         dummies = np.repeat(np.eye(self.g)[1:], [len(rows) for rows in members], axis=1)
         x = np.vstack([dummies, self._data[:, np.concatenate(members)]])
-        return bool(_exact.flatness(x, self.g - 1).max() <= 1)
+        return bool(exact_fits.flatness(x, self.g - 1).max() <= 1)
 
     def _estimate(self, members: list[Ints], *, strict: bool = False) -> _Estimate:
         anchors = np.column_stack([_central_case(self._data[:, rows]) for rows in members])

@@ -10,14 +10,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt.algebra.linear import ROUNDING
+from robustopt.data.rows import as_rows, choose_h
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models import _declaration
 from robustopt.models._conic import Attempt, ConeProgram
 from robustopt.models._membership import holds
 from robustopt.models.base import Fit, Model
-from robustopt.models.data import as_rows, choose_h
-from robustopt.models.linear import ROUNDING
 
 #: A fit is tried under other scalings until its relative gap is this small.
 _REFIT_GAP = 1e-8

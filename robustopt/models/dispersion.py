@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra import linear, windows
+from robustopt.data.design import read
+from robustopt.data.rows import as_weights, choose_h, indicator
 from robustopt.errors import DataError
 from robustopt.kernels.boxes.points import SquaredBoxes
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.location import SquaredDistance
 from robustopt.kernels.relaxed.targets import Spread
 from robustopt.kernels.subsets.location import SquaredSubsets
-from robustopt.models import _windows, linear
-from robustopt.models.data import choose_h, read
 from robustopt.models.frames import Kernels, Pace, over_data
 from robustopt.models.location import Location
-from robustopt.models.weights import as_weights, indicator
 
 
 class TraceDispersion(Location):
@@ -25,7 +25,7 @@ class TraceDispersion(Location):
     """
 
     _power = 2
-    _windows = _windows.squares
+    _windows = windows.squares
     _kernels = Kernels(
         loss=over_data(SquaredDistance),
         subsets=over_data(SquaredSubsets),

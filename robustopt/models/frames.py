@@ -26,7 +26,7 @@ class Frame(NamedTuple):
     unit: float
     #: What else the model's kernels need, or the map of its data that gave z.
     transform: Any = None
-    #: The first so many variables are each 0 off one group: see `_groups.py`.
+    #: The first so many variables are each 0 off one group: see `groups.py`.
     groups: int = 0
 
     def tamed(self) -> "Frame":

@@ -4,6 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from robustopt.data.design import read, read_regression
+from robustopt.data.from_formula import FromFormula
+from robustopt.data.rows import as_rows, as_weights, choose_h, indicator
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models._families import (
@@ -15,9 +18,6 @@ from robustopt.models._families import (
     UserLikelihood,
 )
 from robustopt.models.base import Fit, Model
-from robustopt.models.data import as_rows, choose_h, read, read_regression
-from robustopt.models.tables.from_formula import FromFormula
-from robustopt.models.weights import as_weights, indicator
 
 __all__ = ["Family", "LikelihoodDisplacement"]
 

@@ -5,6 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt.algebra import linear, windows
+from robustopt.algebra.linear import Hyperplane
+from robustopt.data.design import read
+from robustopt.data.rows import as_rows, choose_h
 from robustopt.kernels.boxes.points import EuclideanBoxes, ManhattanBoxes
 from robustopt.kernels.fits.medians import spatial_median
 from robustopt.kernels.jit import Floats, Ints
@@ -12,10 +16,8 @@ from robustopt.kernels.losses.location import Euclidean, Manhattan
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.relaxed.medians import AbsoluteSpread, EuclideanSpread
 from robustopt.kernels.subsets.location import EuclideanSubsets, ManhattanSubsets
-from robustopt.models import _windows, linear
 from robustopt.models._compiled import TrimmedLoss
-from robustopt.models.base import Fit, Hyperplane
-from robustopt.models.data import as_rows, choose_h, read
+from robustopt.models.base import Fit
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
 
 #: The relative gap to which a reported spatial median is solved.
@@ -90,7 +92,7 @@ class LTAD(Location):
 
     _linear = True
     _certified_as = "ltad"
-    _windows = _windows.deviations
+    _windows = windows.deviations
     _kernels = Kernels(
         loss=over_data(Manhattan),
         subsets=over_data(ManhattanSubsets),
@@ -114,7 +116,7 @@ class LTED(Location):
     """
 
     _certified_as = "lted"
-    _windows = _windows.deviations
+    _windows = windows.deviations
     _kernels = Kernels(
         loss=over_data(Euclidean),
         subsets=over_data(EuclideanSubsets),

@@ -9,6 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from robustopt import losses
+from robustopt.algebra import exact_fits, groups, linear, rank, windows
+from robustopt.algebra.linear import Plane, Whitening
+from robustopt.data.collinear import check_design
+from robustopt.data.design import Table, read_regression
+from robustopt.data.from_formula import FromFormula
+from robustopt.data.rows import as_rows, choose_h
 from robustopt.errors import CoverageWarning, DataError, silenced
 from robustopt.kernels.boxes.squares import SquaresBoxes
 from robustopt.kernels.boxes.vertices import AbsoluteBoxes, MinimaxBoxes
@@ -21,14 +27,9 @@ from robustopt.kernels.relaxed.targets import ResidualSquares
 from robustopt.kernels.search.swaps import SquaresSwaps
 from robustopt.kernels.subsets.regression import AbsoluteSubsets, MinimaxSubsets, SquaresSubsets
 from robustopt.losses import Loss, ResidualLoss
-from robustopt.models import _exact, _groups, _rank, _windows, linear
 from robustopt.models._compiled import CompiledModel, TrimmedLoss
 from robustopt.models.base import Fit
-from robustopt.models.data import Table, as_rows, choose_h, read_regression
-from robustopt.models.design import check_design
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
-from robustopt.models.linear import Plane, Whitening
-from robustopt.models.tables.from_formula import FromFormula
 from robustopt.models.trimmed.options import Options, checked
 from robustopt.models.trimmed.snapshot import frozen
 from robustopt.penalties import Penalty
@@ -109,7 +110,7 @@ class Regression(TrimmedLoss, FromFormula):
         if exact := self._exact_fit(rows, block, plane, basis):
             return exact
         plane, bound = self._own_fit(plane, basis, block)
-        if not _rank.spans(block[:-1], whitening, self._data[:-1], self.intercept):
+        if not rank.spans(block[:-1], whitening, self._data[:-1], self.intercept):
             bound = self._full_bound(rows, block, plane)
         objective = self._total(np.abs(plane.residuals(block)) ** self._power)
         return Fit(objective, rows, plane.coef, plane.intercept, bound=min(bound, objective))
@@ -126,11 +127,11 @@ class Regression(TrimmedLoss, FromFormula):
 
     def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
         plane = Plane(np.asarray(fit.coef), fit.intercept or 0.0)
-        if _exact.holds(self._data[:, fit.subset], plane, self.intercept):
+        if exact_fits.holds(self._data[:, fit.subset], plane, self.intercept):
             return fit
         if not keep_subset and fit.exact_fit is not None and len(on := fit.exact_fit.rows) > self.h:
-            rows = on[_exact.nearest(self._data[:, on], plane, self.intercept, self.h)]
-            if _exact.holds(self._data[:, rows], plane, self.intercept):
+            rows = on[exact_fits.nearest(self._data[:, on], plane, self.intercept, self.h)]
+            if exact_fits.holds(self._data[:, rows], plane, self.intercept):
                 return dataclasses.replace(fit, subset=rows)
         return dataclasses.replace(fit, objective=self._objective_at(plane, fit.subset))
 
@@ -159,20 +160,20 @@ class Regression(TrimmedLoss, FromFormula):
         if 0 < len(part := rows[linear.ordinary(block)]) < len(rows):  # gross rows hide it
             return Regression.fit(self, part).bound or 0.0
         x = block[:-1]
-        basis = linear.design(x, _rank.exact_whitening(x, self.intercept), self.intercept)
-        return self._own_fit(plane, basis, block)[1] if _rank.is_round(basis(x)) else 0.0
+        basis = linear.design(x, rank.exact_whitening(x, self.intercept), self.intercept)
+        return self._own_fit(plane, basis, block)[1] if rank.is_round(basis(x)) else 0.0
 
     @cached_property
     def _has_thin_subset(self) -> bool:
-        return _rank.has_thin_subset(self._data[:-1], self.h, self.intercept)
+        return rank.has_thin_subset(self._data[:-1], self.h, self.intercept)
 
     def _hidden_cluster(self) -> str | None:
-        return super()._hidden_cluster() or _rank.thin_reason(self.h, self._has_thin_subset)
+        return super()._hidden_cluster() or rank.thin_reason(self.h, self._has_thin_subset)
 
     def _rounding_advice(self) -> str | None:
         return (
             "rounding keeps the gap open: on some subset the design is too ill-conditioned, or the "
-            f"residuals are too small beside the values. {_rank.MEND}"
+            f"residuals are too small beside the values. {rank.MEND}"
         )
 
     def _degeneracy(self, fit: Fit) -> str | None:
@@ -234,7 +235,7 @@ class Regression(TrimmedLoss, FromFormula):
 
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        whitening = _rank.frame_whitening(data[:-1], anchor, self._data[:-1], self.intercept, tame)
+        whitening = rank.frame_whitening(data[:-1], anchor, self._data[:-1], self.intercept, tame)
         basis = linear.design(data[:-1], whitening, self.intercept)
         block = data.take(anchor, axis=1)
         plane, _ = linear.least_squares(block, self.intercept)
@@ -250,7 +251,7 @@ class Regression(TrimmedLoss, FromFormula):
 
     def _box_frame(self, anchor: Ints, scope: Ints | None) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        return _groups.aligned(self._frame(anchor, scope), data, self.h, self.intercept)
+        return groups.aligned(self._frame(anchor, scope), data, self.h, self.intercept)
 
     def _adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
         if not self.intercept:
@@ -334,7 +335,7 @@ class LTS(_WithOptions):
 
     _loss = losses.Squared()
     _power = 2
-    _windows = _windows.squares
+    _windows = windows.squares
     _kernels = Kernels(
         loss=over_data(Squares),
         subsets=over_data(SquaresSubsets),
@@ -356,7 +357,7 @@ class LTA(_WithOptions):
     _loss = losses.Absolute()
     _power = 1
     _refit = l1_fit
-    _windows = _windows.deviations
+    _windows = windows.deviations
     _kernels = Kernels(
         loss=over_data(Absolute),
         subsets=over_data(AbsoluteSubsets),
@@ -380,7 +381,7 @@ class LMS(Regression):
     _refit = chebyshev_fit
     _largest = True
     _certified_as = "lms"
-    _windows = _windows.ranges
+    _windows = windows.ranges
     _kernels = Kernels(
         loss=over_data(Minimax),
         subsets=over_data(MinimaxSubsets),

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra import groups, linear
+from robustopt.algebra.linear import Plane, Whitening
+from robustopt.algebra.order import smallest
+from robustopt.data.collinear import check_design
+from robustopt.data.rows import as_rows
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.regression import Squares
 from robustopt.kernels.numeric.work import new_work
-from robustopt.kernels.scale.bisquare import improve, solve_width
-from robustopt.models import _groups, bisquare, linear
-from robustopt.models.base import Fit, smallest
-from robustopt.models.data import as_rows
-from robustopt.models.design import check_design
+from robustopt.kernels.s_estimator.bisquare import improve, solve_width
+from robustopt.models import bisquare
+from robustopt.models.base import Fit
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
-from robustopt.models.linear import Plane, Whitening
 from robustopt.models.regression import Regression
 
 #: The most frames that one descent goes through, and its most steps in each.
@@ -199,7 +201,7 @@ class S(Regression):
 
     def _box_frame(self, anchor: Ints, scope: Ints | None) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
-        return _groups.along_gross_rows(super()._box_frame(anchor, scope), data)
+        return groups.along_gross_rows(super()._box_frame(anchor, scope), data)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, p={self.p}, breakdown={self.breakdown:g})"

@@ -6,6 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra import exact_fits, flats, linear, rank, windows
+from robustopt.algebra.linear import Hyperplane, Whitening
+from robustopt.algebra.order import smallest
+from robustopt.data.columns import column_name
+from robustopt.data.design import read
+from robustopt.data.rows import as_rows, choose_h
 from robustopt.kernels.boxes.ellipses import EllipseBoxes
 from robustopt.kernels.boxes.ellipsoids import EllipsoidBoxes
 from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
@@ -15,13 +21,9 @@ from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.relaxed.targets import Determinant
 from robustopt.kernels.search.swaps import GaussianSwaps
 from robustopt.kernels.subsets.scatter import CoveringSubsets, GaussianSubsets
-from robustopt.models import _exact, _rank, _windows, flats, linear
 from robustopt.models._compiled import CompiledModel
-from robustopt.models.base import Fit, Hyperplane, smallest
-from robustopt.models.data import as_rows, choose_h, read
+from robustopt.models.base import Fit
 from robustopt.models.frames import Frame, Kernels, Pace, over_data
-from robustopt.models.linear import Whitening
-from robustopt.models.tables.columns import column_name
 
 #: The relative gap to which a reported covering ellipsoid is solved.
 _ELLIPSOID_GAP = 1e-11
@@ -81,7 +83,7 @@ class Scatter(CompiledModel):
         if hidden := bool(whitening.dropped):
             whitening = linear.whiten(block, centred=True, tolerance=0)
         u = whitening(block)
-        hidden = hidden and not _rank.is_round(np.vstack([np.ones(len(rows)), u]))
+        hidden = hidden and not rank.is_round(np.vstack([np.ones(len(rows)), u]))
         weights, lower = self._weights(u)
         centre, shape = _moments(u, weights)
         inverse = np.linalg.inv(
@@ -111,11 +113,11 @@ class Scatter(CompiledModel):
 
     def _confirmed(self, fit: Fit, keep_subset: bool) -> Fit:
         block = self._data[:, fit.subset]
-        if _exact.flatness(block).max() <= 1:
+        if exact_fits.flatness(block).max() <= 1:
             return fit
         if not keep_subset and fit.exact_fit is not None and len(on := fit.exact_fit.rows) > self.h:
-            new = self.fit(on[smallest(_exact.flatness(self._data[:, on]), self.h)])
-            if new.exact_fit and _exact.flatness(self._data[:, new.subset]).max() <= 1:
+            new = self.fit(on[smallest(exact_fits.flatness(self._data[:, on]), self.h)])
+            if new.exact_fit and exact_fits.flatness(self._data[:, new.subset]).max() <= 1:
                 return new
         solid = self._solid_fit(fit.subset, block, linear.whiten(block, centred=True))
         return dataclasses.replace(fit, objective=solid.objective)
@@ -169,7 +171,7 @@ class Scatter(CompiledModel):
     def _is_flat(self, block: Floats, whitening: Whitening) -> bool:
         """Whether cases that lie on a hyperplane to rounding truly do."""
         dropped = whitening.dropped
-        return any(_rank.is_dependent(block, whitening, j, self._data, True) for j in dropped)
+        return any(rank.is_dependent(block, whitening, j, self._data, True) for j in dropped)
 
     def _flat_stretch(self, u: Floats) -> float:
         return 1.0
@@ -198,7 +200,7 @@ class Scatter(CompiledModel):
         return "; ".join(reasons) or None
 
     def _rounding_advice(self) -> str | None:
-        return f"rounding keeps the gap open: some subset is too ill-conditioned. {_rank.MEND}"
+        return f"rounding keeps the gap open: some subset is too ill-conditioned. {rank.MEND}"
 
     def _magnitude(self, objective: float) -> float:
         return math.exp(objective / self.p)
@@ -215,7 +217,7 @@ class Scatter(CompiledModel):
         return None
 
     def _whitening(self, data: Floats, anchor: Ints, tame: bool) -> Whitening:
-        return _rank.frame_whitening(data, anchor, self._data, True, tame)
+        return rank.frame_whitening(data, anchor, self._data, True, tame)
 
     def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
         data = self._data if scope is None else self._data.take(scope, axis=1)
@@ -243,7 +245,7 @@ class MCD(Scatter):
     """
 
     _certified_as = "mcd"
-    _windows = _windows.squares
+    _windows = windows.squares
 
     @property
     def _kernels(self) -> Kernels:  # type: ignore[override]
@@ -263,7 +265,7 @@ class MVE(Scatter):
     """
 
     _certified_as = "mve"
-    _windows = _windows.ranges
+    _windows = windows.ranges
     _kernels = Kernels(
         loss=over_data(Covering),
         subsets=over_data(CoveringSubsets),

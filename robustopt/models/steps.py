@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
+from robustopt.data.rows import as_rows
 from robustopt.errors import DataError
-from robustopt.models.base import Fit, smallest
+from robustopt.models.base import Fit
 from robustopt.models.capabilities import Plain
-from robustopt.models.data import as_rows
 
 #: A step must gain this share of the objective to count as progress.
 _PROGRESS = 1e-12

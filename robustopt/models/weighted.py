@@ -7,11 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from robustopt.data.rows import as_rows, as_weights, choose_h, indicator
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit, Model
-from robustopt.models.data import as_rows, choose_h
-from robustopt.models.weights import as_weights, indicator
 
 
 class WeightFunction(Model):

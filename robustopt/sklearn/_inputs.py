@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
+from robustopt.data.collinear import aliased
 from robustopt.errors import DegenerateWarning, warn
 from robustopt.kernels.jit import Floats, Mask
-from robustopt.models.design import aliased
 from robustopt.sklearn._base import mask
 
 #: The options of `validate_data`.

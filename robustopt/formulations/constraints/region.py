@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.constraints.polyhedra import SLACK, Point, Polyhedron, units
 from robustopt.formulations.constraints.refit import REFIT_GAP, Refit, Refitter, natural_steps
@@ -18,7 +19,7 @@ from robustopt.formulations.constraints.rules import Rule, Rules
 from robustopt.formulations.constraints.transplant import scaled_rows
 from robustopt.formulations.interfaces.engine import Clock, Engine, Unlimited
 from robustopt.kernels.jit import Ints
-from robustopt.models.base import Fit, smallest
+from robustopt.models.base import Fit
 from robustopt.models.capabilities import Linear, Plain
 
 _STEPS = 10

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra.linear import ROUNDING
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.constraints.polyhedra import (
     SLACK,
@@ -23,7 +24,6 @@ from robustopt.formulations.coordinates import name_estimate
 from robustopt.formulations.interfaces.highs import linear_part
 from robustopt.formulations.program import environ, estimate_parts, interval, new_program
 from robustopt.models.capabilities import Linear, Plain
-from robustopt.models.linear import ROUNDING
 
 Rule = Callable[[Any], Any]
 

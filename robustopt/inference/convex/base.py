@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra.linear import Plane
+from robustopt.algebra.order import smallest
 from robustopt.inference import frozen
 from robustopt.inference.analysis import Analysis, Scores
 from robustopt.inference.convex.information import Inverse, invert
@@ -13,9 +15,8 @@ from robustopt.inference.regression import RegressionAnalysis
 from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.inference.scatter import continuous_columns, predictor_distances
 from robustopt.kernels.jit import Floats, Ints, Mask
-from robustopt.models.base import Fit, smallest
+from robustopt.models.base import Fit
 from robustopt.models.capabilities import Convex
-from robustopt.models.linear import Plane
 
 _PENALISED = "There are no standard errors under a penalty, which biases the fit."
 _AT_A_BOUND = "A slope at its bound has no standard error, and the others take it as fixed."

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from robustopt.algebra.linear import Plane
 from robustopt.inference import LEVEL
 from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.base import ConvexAnalysis, plane_of
@@ -14,7 +15,6 @@ from robustopt.kernels.jit import Floats, Ints
 from robustopt.losses import CountLoss
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import Convex
-from robustopt.models.linear import Plane
 from robustopt.models.trimmed.charts import Problem
 from robustopt.models.trimmed.separation import is_separated
 

@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from robustopt.algebra import linear
+from robustopt.algebra.linear import Plane
 from robustopt.inference import LEVEL, corrections
 from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.base import ConvexAnalysis, plane_of
@@ -12,9 +14,7 @@ from robustopt.inference.regression import residual_variances, variance_left
 from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models import linear
 from robustopt.models.base import Model
-from robustopt.models.linear import Plane
 from robustopt.models.regression import LTS
 
 #: A residual under this share of the mean size is one that a kink of the loss holds at 0.

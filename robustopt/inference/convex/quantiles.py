@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from robustopt.algebra.linear import Plane
 from robustopt.inference.analysis import Scores
 from robustopt.inference.convex.base import plane_of
 from robustopt.inference.convex.gaussian import ResidualAnalysis, standardise
@@ -14,7 +15,6 @@ from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import Convex
-from robustopt.models.linear import Plane
 
 #: A limit on the allowance for a fit's own error, which would hide outliers at an extreme quantile.
 _MOST_EXCESS = 4.0

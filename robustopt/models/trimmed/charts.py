@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.algebra import linear, rank
+from robustopt.algebra.linear import Plane
 from robustopt.kernels.boxes.convex import LEVER, POSITION, TWIN, ConvexBoxes
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.fits.terms import (
@@ -21,9 +23,7 @@ from robustopt.kernels.fits.terms import (
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.losses.convex import Convex
 from robustopt.kernels.numeric.accurate import affine
-from robustopt.models import _rank, linear
 from robustopt.models.frames import Frame
-from robustopt.models.linear import Plane
 from robustopt.models.trimmed.options import Options
 from robustopt.models.trimmed.shape import Shape
 
@@ -137,7 +137,7 @@ class Problem(NamedTuple):
     def _axes(self, x: Floats, anchor: Ints, limited: Ints) -> Floats:
         """The free slopes are whitened. The others lose what those explain, and are scaled."""
         plain, table = np.flatnonzero(~self._special), self.data[:-1]
-        whitening = _rank.frame_whitening(x[plain], anchor, table[plain], self.intercept, False)
+        whitening = rank.frame_whitening(x[plain], anchor, table[plain], self.intercept, False)
         basis = linear.design(x[plain], whitening, self.intercept)
         free = np.zeros((len(basis.matrix), len(x) + 1))
         free[:, plain], free[:, -1] = basis.matrix, basis.offset

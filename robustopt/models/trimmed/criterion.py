@@ -6,6 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from robustopt.algebra import exact_fits, linear, rank
+from robustopt.algebra.linear import Plane
+from robustopt.algebra.order import smallest
+from robustopt.data.design import Table
+from robustopt.data.rows import as_rows
 from robustopt.errors import DataError
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints, Mask
@@ -13,12 +18,9 @@ from robustopt.kernels.losses.convex import FIRST, fit_all
 from robustopt.kernels.relaxed.convex import WeightedLosses
 from robustopt.kernels.subsets.convex import ConvexSubsets
 from robustopt.losses import Loss, ResidualLoss
-from robustopt.models import _exact, _rank, linear
 from robustopt.models._compiled import TrimmedLoss
-from robustopt.models.base import Fit, smallest
-from robustopt.models.data import Table, as_rows
+from robustopt.models.base import Fit
 from robustopt.models.frames import TAME, Frame, Kernels, Pace
-from robustopt.models.linear import Plane
 from robustopt.models.trimmed.charts import Problem, boxes_over
 from robustopt.models.trimmed.options import Options
 from robustopt.models.trimmed.separation import is_separated
@@ -99,7 +101,7 @@ class ConvexCriterion(TrimmedLoss):
         if best is not None and self._has_thin_subset:
             x, table = self._data[:-1, part], self._data[:-1]
             whitening = linear.whiten(x, centred=problem.intercept)
-            bound *= _rank.spans(x, whitening, table, problem.intercept)
+            bound *= rank.spans(x, whitening, table, problem.intercept)
         if len(part) < len(rows):
             least = math.inf if best is None else problem.objective(best, rows)
             if not least - bound <= _GAP * bound:  # the gross rows pull on the fit
@@ -126,7 +128,7 @@ class ConvexCriterion(TrimmedLoss):
                 return False
         held = penalty or problem.options.bounded.any() or len(self._forced)
         free = problem.shape.of_residual and not held
-        return _rank.has_thin_subset(x, self.h, problem.intercept, free=free)
+        return rank.has_thin_subset(x, self.h, problem.intercept, free=free)
 
     def _hidden_cluster(self) -> str | None:
         if not self._ordinary.all():
@@ -134,7 +136,7 @@ class ConvexCriterion(TrimmedLoss):
                 f"row {np.argmin(self._ordinary)} of X lies over a million spreads from the rest, "
                 "too far for a search with this loss or option to bound: drop such placeholders"
             )
-        return super()._hidden_cluster() or _rank.thin_reason(self.h, self._has_thin_subset)
+        return super()._hidden_cluster() or rank.thin_reason(self.h, self._has_thin_subset)
 
     def _passes(self, rows: Ints) -> tuple[Floats, float, float]:
         """The kernel's estimate, objective and bound. Each pass starts in the scale of the last."""
@@ -194,7 +196,7 @@ class ConvexCriterion(TrimmedLoss):
         if fit.exact_fit is None:
             holds = self._vanishes(estimate, rows, strict=True)
         else:
-            holds = _exact.holds(self._data[:, rows], plane, problem.intercept)
+            holds = exact_fits.holds(self._data[:, rows], plane, problem.intercept)
         objective = 0.0 if holds else problem.objective(estimate, fit.subset)
         return dataclasses.replace(fit, objective=objective)
 
@@ -305,5 +307,5 @@ class ConvexCriterion(TrimmedLoss):
     def _rounding_advice(self) -> str | None:
         return (
             "rounding keeps the gap open: on some subset the design is too ill-conditioned, or the "
-            f"losses are too small beside the values. {_rank.MEND}"
+            f"losses are too small beside the values. {rank.MEND}"
         )

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.data.columns import column_name
+from robustopt.data.design import Table, read
+from robustopt.data.rows import checked_keep
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.data import Table, checked_keep, read
-from robustopt.models.tables.columns import column_name
 from robustopt.penalties import Penalty
 
 

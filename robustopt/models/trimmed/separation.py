@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from robustopt.algebra import linear
 from robustopt.kernels.jit import Ints
-from robustopt.models import linear
 from robustopt.models.trimmed.charts import Problem
 
 #: A row gains from a direction of unit size if its eta moves by this much.

@@ -7,11 +7,11 @@ from robustopt.solvers.exact import reach
 from robustopt.solvers.exact.bnb import BnB, first_incumbent, parameter_refusal, sorted_outcome
 from robustopt.solvers.exact.ledger import Ledger
 from robustopt.solvers.exact.race import Race
-from robustopt.solvers.exact.search import Planter, Search
+from robustopt.solvers.exact.search import Search, TreeBuilder
 from robustopt.solvers.exact.trees import MARGIN, BoxTree, ModelTree, SubsetTree
 from robustopt.solvers.run import Run
 
-_PLANTERS: dict[str, Planter] = {"subset": SubsetTree, "parameter": BoxTree, "refits": ModelTree}
+_TREES: dict[str, TreeBuilder] = {"subset": SubsetTree, "parameter": BoxTree, "refits": ModelTree}
 
 
 def refusal(options: BnB, model: Compiled) -> str | None:
@@ -31,5 +31,5 @@ def solve(options: BnB, model: Compiled, run: Run) -> Outcome:
     names: list[str] = reach.ranked_trees(model) if options.tree == "auto" else [options.tree]
     if "subset" in names and reach.needs_refits(model, ledger.best.subset):
         names.insert(names.index("subset") if options.tree != "auto" else 0, "refits")
-    searches = {name: Search(ledger, _PLANTERS[name]) for name in names}
+    searches = {name: Search(ledger, _TREES[name]) for name in names}
     return explained(Race(model, ledger, searches, start is not None).solve(), model, run)

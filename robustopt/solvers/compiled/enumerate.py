@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.search.combinations import subset_values
-from robustopt.models.base import smallest
 from robustopt.models.capabilities import Compiled
 from robustopt.solvers.base import Outcome
 from robustopt.solvers.exact.enumerate import Enumerate, Tally, too_many

@@ -2,11 +2,11 @@
 
 import math
 
+from robustopt.algebra.linear import ordinary
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION
 from robustopt.kernels.jit import Ints
 from robustopt.models.capabilities import Compiled
 from robustopt.models.frames import TAME
-from robustopt.models.linear import ordinary
 
 #: The most subsets for a tree that refits the model at each node.
 _REFITS = 3e6

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
 from robustopt.kernels.jit import Flags, Ints
 from robustopt.kernels.search.frontier import Budget
-from robustopt.models.base import Fit, smallest
+from robustopt.models.base import Fit
 from robustopt.solvers._workers import Job
 from robustopt.solvers.base import Outcome
 from robustopt.solvers.exact.ledger import Ledger
@@ -32,7 +33,7 @@ _NEAR = 0.6
 #: A subproblem with at most this many subsets goes to the subset tree.
 _FEW_SUBSETS = 1e6
 
-Planter = Callable[..., Tree]
+TreeBuilder = Callable[..., Tree]
 
 
 def _explore(tree: Tree, task: Task, halt: Flags) -> Report:
@@ -51,7 +52,7 @@ class _Branch:
 class Search:
     """Proves the incumbent optimal, or replaces it. `plant(model, anchor, scope)` makes a tree."""
 
-    def __init__(self, ledger: Ledger, plant: Planter) -> None:
+    def __init__(self, ledger: Ledger, plant: TreeBuilder) -> None:
         self.ledger, self.model, self.run, self.plant = ledger, ledger.model, ledger.run, plant
         self.refit_floor = math.inf
         self.branches: list[_Branch] = []
@@ -196,7 +197,7 @@ class Search:
             return None
         spare = len(scope) - model.h
         few = spare < 40 and math.comb(len(scope), spare) <= _FEW_SUBSETS
-        plant: Planter = self.plant if shrunk and not few else SubsetTree
+        plant: TreeBuilder = self.plant if shrunk and not few else SubsetTree
         return plant(model, anchor, scope)
 
     def _record(self) -> None:

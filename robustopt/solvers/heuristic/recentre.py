@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
 from robustopt.formulations.surrogates import as_point, point_for, spread
 from robustopt.kernels.jit import Floats
-from robustopt.models.base import Fit, Model, smallest
+from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import capability
 from robustopt.models.location import LTAD
 from robustopt.models.steps import concentrate

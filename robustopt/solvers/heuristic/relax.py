@@ -6,13 +6,14 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
+from robustopt.data.rows import as_weights, indicator
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.relaxed.descent import Plan, follow, follow_in_python
 from robustopt.kernels.relaxed.state import Point, new_point
-from robustopt.models.base import Fit, Model, smallest
+from robustopt.models.base import Fit, Model
 from robustopt.models.capabilities import Compiled, Plain, capability
 from robustopt.models.steps import concentrate
-from robustopt.models.weights import as_weights, indicator
 from robustopt.solvers.base import Backend, Outcome, check_choice, check_count
 from robustopt.solvers.heuristic.stages import Stage
 from robustopt.solvers.heuristic.targets import relaxation, relaxes

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.algebra.order import smallest
 from robustopt.kernels.jit import Floats
 from robustopt.kernels.search import surrogate
-from robustopt.models.base import Model, smallest
+from robustopt.models.base import Model
 from robustopt.models.capabilities import capability
 from robustopt.models.location import LTAD
 from robustopt.solvers.base import check_count

@@ -16,7 +16,7 @@ from robustopt.kernels.boxes.protocol import (
 )
 from robustopt.kernels.boxes.search import DEPTH, new_stack
 from robustopt.kernels.jit import Flags, Floats, Ints
-from robustopt.kernels.scale.search import explore_widths, live_rows
+from robustopt.kernels.s_estimator.search import explore_widths, live_rows
 from robustopt.kernels.search.frontier import new_leftover
 from robustopt.models.base import Fit
 from robustopt.models.capabilities import Scale

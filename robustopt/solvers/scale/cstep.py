@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.numeric.work import new_work
-from robustopt.kernels.scale.bisquare import improve
+from robustopt.kernels.s_estimator.bisquare import improve
 from robustopt.models.capabilities import Scale
 from robustopt.models.frames import Frame
 from robustopt.solvers.base import Outcome

@@ -1,0 +1,1 @@
+"""Accurate refits, rank and exact fits, on arrays that hold one variable to a row."""

@@ -1,0 +1,101 @@
+"""The constructor that regressions have for formulas."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from robustopt.data.coding import gaps
+from robustopt.data.columns import Column, Columns, row_name, split
+from robustopt.data.design import checked_order
+from robustopt.data.rows import checked_keep
+from robustopt.errors import DataError
+from robustopt.kernels.jit import Ints
+
+
+class FromFormula:
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, missing: Literal["raise", "drop"] = "raise", **options: Any
+    ) -> Self:
+        """The model for a formula such as "y ~ np.log(x) + group", in formulaic's notation.
+
+        A formula can run Python, so never take one from a source that you do not trust.
+
+        Args:
+            data: A frame of pandas, polars or pyarrow, or a dict of columns.
+            missing: "drop" leaves out the rows with a gap in a column that is used. `dropped` then
+                has their labels, and `index` those of the others.
+            options: The model's other arguments. `weights` may name a column. `weights` and `keep`
+                count the rows of `data`.
+        """
+        from robustopt.data.formula import Formula
+
+        if missing not in ("raise", "drop"):
+            raise ValueError(f"missing={missing!r} must be 'raise' or 'drop'")
+        table = split(data, "data")
+        if table.names is None:
+            raise DataError("a formula needs data with named columns, such as a DataFrame")
+        column = options["weights"] if isinstance(options.get("weights"), str) else None
+        parsed = Formula(formula, table.names, column)
+        if not options.pop("intercept", True):
+            parsed = Formula(f"{formula} - 1", table.names, column)
+        names = tuple(dict.fromkeys(parsed.responses + parsed.predictors))
+        used = {f"column {name!r}": table.named(name) for name in names}
+        if (weights := _weights(options.get("weights"), table)) is not None:
+            used["weights"] = weights.parts[0]
+        rows = _complete_rows(used, table, missing)
+        index, dropped = _labels(table, rows)
+        parts = [Column(part.values[rows], part.levels) for part in used.values()]
+        if weights is not None:
+            options["weights"] = Columns([parts.pop()], len(rows), weights.names)
+        if "keep" in options:
+            options["keep"] = _among(checked_keep(options["keep"], table.n), rows)
+        X, y = parsed.design(Columns(parts, len(rows), names, index), dropped)
+        if not parsed.intercept:
+            options["intercept"] = False
+        return cls(X, y, **options)  # type: ignore[call-arg]
+
+
+def _weights(weights: Any, table: Columns) -> Columns | None:
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        if weights not in (table.names or ()):
+            raise DataError(f"weights={weights!r} is not a column of the data")
+        return Columns([table.named(weights)], table.n, (weights,))
+    given = split(weights, "weights")
+    if (given.n, len(given.parts)) != (table.n, 1):
+        raise DataError(f"weights must have one value for each of the {table.n} rows of the data")
+    checked_order(table.index, given.index, "data", "weights")
+    return given
+
+
+def _complete_rows(used: dict[str, Column], table: Columns, missing: str) -> Ints:
+    holes = np.array(list(map(gaps, used.values())), bool).reshape(len(used), table.n)
+    bad = np.flatnonzero(holes.any(axis=0))
+    if bad.size and (missing == "raise" or bad.size == table.n):
+        where = list(used)[int(holes[:, bad[0]].argmax())]
+        cure = f'fill it, or pass missing="drop" to leave out {bad.size:,} of {table.n:,} rows'
+        raise DataError(
+            f"{where} has a missing value in {row_name(int(bad[0]), table.index)}"
+            + (", and no row is complete" if bad.size == table.n else f": {cure}")
+        )
+    if not table.n:
+        raise DataError("the data is empty: it has 0 rows")
+    return np.flatnonzero(~holes.any(axis=0))
+
+
+def _labels(table: Columns, rows: Ints) -> tuple[Any, tuple[Any, ...]]:
+    """Of these rows and of the others. A table with no index labels its rows by position."""
+    import pandas as pd
+
+    if len(rows) == table.n:
+        return table.index, ()
+    index = pd.RangeIndex(table.n) if table.index is None else table.index
+    return index[rows], tuple(index.delete(rows).tolist())
+
+
+def _among(forced: Ints, rows: Ints) -> Ints:
+    for row in np.setdiff1d(forced, rows).tolist():
+        raise DataError(f"keep lists row {row}, which is dropped for a missing value")
+    return np.searchsorted(rows, forced)

@@ -1,1 +1,0 @@
-"""From data frames, factors and formulas to columns of numbers."""
