@@ -13,7 +13,7 @@ from experiments import instances
 from experiments.harness import Study, in_fresh_process, megabytes, panels, seconds, solve
 from experiments.optima import OPTIMA
 from robustopt.formulations.enclosure import enclose_fits
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 
 LIMIT = 60
 RIVAL_LIMIT = 20
@@ -134,7 +134,7 @@ def scip(model: Any, best: ro.Solution) -> str:
     import pyscipopt
 
     began = time.perf_counter()
-    known: Any = capability(model)
+    known: Any = criterion_of(model)
     frame = known.frame(best.subset)
     box = enclose_fits(known, frame, best.objective * 1.001)
     if box is None:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 from robustopt import datasets, losses, penalties, solvers
 from robustopt._solution import Solution, Status
 from robustopt._solve import solve
+from robustopt.criteria.fit import Fit
 from robustopt.errors import CoverageWarning, DataError, DegenerateWarning, UnsupportedError
-from robustopt.models.base import Fit, Model
+from robustopt.models.base import Model
 from robustopt.models.location import LTAD, LTED
 from robustopt.models.regression import LMS, LTA, LTS, TrimmedRegression
-from robustopt.models.scale import S
+from robustopt.models.s_estimator import S
 from robustopt.models.scatter import MCD, MVE
 from robustopt.solvers.registry import backends, register_backend
 
@@ -22,10 +23,9 @@ if TYPE_CHECKING:
     from robustopt.inference.two_stage import two_stage
     from robustopt.models.clustering import MIND, MINW
     from robustopt.models.convex import ConvexModel
-    from robustopt.models.dispersion import TraceDispersion
-    from robustopt.models.likelihood import Family, LikelihoodDisplacement
+    from robustopt.models.diagnostics import Family, LikelihoodDisplacement, TraceDispersion
     from robustopt.models.weighted import WeightFunction
-    from robustopt.solvers.heuristic.subgradient import project_capped_simplex
+    from robustopt.solvers.subgradient import project_capped_simplex
 
 __version__ = "0.1.0"
 
@@ -77,12 +77,12 @@ _LAZY_NAMES = {
     "certify": "_certify",
     "compare": "_compare",
     "ConvexModel": "models.convex",
-    "Family": "models.likelihood",
-    "LikelihoodDisplacement": "models.likelihood",
+    "Family": "models.diagnostics",
+    "LikelihoodDisplacement": "models.diagnostics",
     "MIND": "models.clustering",
     "MINW": "models.clustering",
-    "project_capped_simplex": "solvers.heuristic.subgradient",
-    "TraceDispersion": "models.dispersion",
+    "project_capped_simplex": "solvers.subgradient",
+    "TraceDispersion": "models.diagnostics",
     "two_stage": "inference.two_stage",
     "verify": "_certify",
     "WeightFunction": "models.weighted",

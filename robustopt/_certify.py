@@ -16,11 +16,10 @@ from robustopt.certificates.prover import Prover
 from robustopt.certificates.statement import Statement, column_names, state, within_limits
 from robustopt.checker import Verdict
 from robustopt.checker.tables import Table
+from robustopt.criteria.fit import Fit
 from robustopt.data.coding import derived
 from robustopt.data.columns import split
 from robustopt.errors import UnsupportedError
-from robustopt.models.base import Fit
-from robustopt.models.capabilities import capability
 from robustopt.solvers.run import Run
 
 #: An answer that is not known to be optimal first gets this long on `bnb`, or a fifth of the limit.
@@ -54,7 +53,7 @@ def certify(
         )
     if (reason := _files.obstacle(path)) is not None:
         raise OSError(f"{os.fspath(path)!r}{reason}")
-    model, statement = solution.model, state(capability(solution.model))
+    model, statement = solution.model, state(solution.model)
     start, searched = _incumbent(solution, statement, time_limit, gap, progress)
     if searched and time_limit is not None:
         free = searched.info["compile_seconds"] + searched.info["uncompiled_seconds"]
@@ -65,14 +64,14 @@ def certify(
     )
     if searched and searched.status == "interrupted":
         run.stop("interrupted")
-    folder, limits = Path(path).resolve().parent, within_limits(statement.model)
+    folder, limits = Path(path).resolve().parent, within_limits(model)
     with run.active(), limits, Prover(statement, start, run, folder) as prover:
         prover.search()
         with _files.replacing(path) as draft, draft.open("wb") as file:
             prover.write(file)
     result = _certified(solution, prover, run, path)
     if result.info["improved"]:
-        what = "fit" if statement.model.beyond_subsets else "subset"
+        what = "fit" if statement.criterion.not_a_subset else "subset"
         warnings.warn(
             f"the solution is not optimal: the certificate is for a better {what}, whose objective "
             f"is {result.objective:.9g} and not {solution.objective:.9g}",
@@ -90,7 +89,7 @@ def _incumbent(
     progress: bool | None,
 ) -> tuple[Fit, Solution | None]:
     """The best fit at hand, and the search for it, if one was needed."""
-    model, fit = solution.model, statement.model.refitted(solution)
+    model, fit = solution.model, statement.criterion.refitted(solution)
     if solution.status == "optimal":
         return fit, None
     seconds = _SEARCH_SECONDS if time_limit is None else min(_SEARCH_SECONDS, time_limit / 5)
@@ -99,7 +98,7 @@ def _incumbent(
     except UnsupportedError:
         return fit, None
     better = model.gap(fit.objective, found.objective) > 0.01 * gap
-    return statement.model.refitted(found) if better else fit, found
+    return statement.criterion.refitted(found) if better else fit, found
 
 
 def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution:

@@ -13,7 +13,7 @@ from robustopt._solution import Solution, Status
 from robustopt._solve import accepting, solve
 from robustopt.formulations import Formulation
 from robustopt.models.base import Model
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, check_count
 
@@ -126,7 +126,8 @@ def _proof_cells(row: Mapping[str, Any]) -> list[str]:
 def _best(model: Model, groups: Iterable[Sequence[Solution]]) -> Solution:
     runs = [run for group in groups for run in group]
     return min(
-        runs, key=lambda run: (capability(model).sign * run.objective, run.status != Status.OPTIMAL)
+        runs,
+        key=lambda run: (criterion_of(model).sign * run.objective, run.status != Status.OPTIMAL),
     )
 
 
@@ -213,7 +214,7 @@ def _reference(model: Model, solutions: dict[str, list[Solution]], gap: float) -
     if any(run.status == Status.OPTIMAL for run in valid):
         return best.objective, "optimum"
     bounds = [run.bound for run in valid if run.bound is not None]
-    bound = max(bounds, key=lambda value: capability(model).sign * value, default=0.0)
+    bound = max(bounds, key=lambda value: criterion_of(model).sign * value, default=0.0)
     if not bounds or math.isinf(bound) or (bound == 0 and model.gap(best.objective, 0.0) == 1):
         return best.objective, "best"
     return (

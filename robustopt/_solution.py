@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from robustopt._parts import load
 from robustopt.algebra.linear import Hyperplane
+from robustopt.criteria.fit import Fit
 from robustopt.inference import LEVEL, check_level, frozen
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, Model
+from robustopt.models.base import Model
+from robustopt.models.lineage import criterion_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,11 +69,10 @@ class Solution:
     @cached_property
     def analysis(self) -> "Analysis":
         """For the package's own use: what the members below are computed by."""
-        from robustopt.inference.choice import analyse
-
         shared = {field.name for field in fields(Fit)} & {field.name for field in fields(self)}
         estimate = {name: getattr(self, name) for name in shared - {"bound"}}
-        return analyse(self.model, Fit(**estimate))
+        fit = Fit(**estimate)
+        return load("inference", criterion_of(self.model).analysis_of(fit))(self.model, fit)
 
     @cached_property
     def outliers(self) -> NDArray[np.bool_]:

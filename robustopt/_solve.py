@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from robustopt._solution import Solution, Status
+from robustopt.criteria.base import Criterion
+from robustopt.criteria.fit import Fit
 from robustopt.errors import DegenerateWarning, UnsupportedError, warn
-from robustopt.models.base import Fit, Model
-from robustopt.models.capabilities import Plain, capability
+from robustopt.models.base import Model
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import registry
-from robustopt.solvers.base import Backend, OverEstimates, check_count
+from robustopt.solvers.base import Backend, check_count
 from robustopt.solvers.run import Run
 
 #: Bounds carry a rounding margin, so a smaller gap than this is raised to it.
@@ -76,17 +78,17 @@ def solve(
         constrained = outcome.constrained or check is not None
         fit = model.evaluate(outcome.fit, keep_subset=constrained)
         broken = None if check is None else check(model, fit, outcome.info.get("variables", {}))
-    known, info = capability(model), {**outcome.info, **run.console.seconds()}
-    if known.beyond_subsets and not isinstance(outcome, OverEstimates):
+    criterion, info = criterion_of(model), {**outcome.info, **run.console.seconds()}
+    if outcome.source != criterion.bound_source:
         outcome = dataclasses.replace(outcome, bound=None)
     if broken:
         bound = None
-    elif known.lowest(fit):
-        fit, bound = _exact(known, fit, constrained, info)
+    elif criterion.lowest(fit):
+        fit, bound = _exact(criterion, fit, constrained, info)
     else:
         bound = _checked_bound(model, fit, outcome.bound, name, info)
-    if bound is not None and bound > known.ceiling()[0]:
-        bound, info["message"] = known.ceiling()
+    if bound is not None and bound > criterion.ceiling()[0]:
+        bound, info["message"] = criterion.ceiling()
     left = None if bound is None else model.gap(fit.objective, bound)
     if broken:
         info["message"] = f"nothing is proven, because at this answer {broken}"
@@ -94,11 +96,11 @@ def solve(
         info["constrained"] = True
     if executor is not None:
         info["executor"] = run.workers.statistics
-    if reason := known.degeneracy(fit):
+    if reason := criterion.degeneracy(fit):
         warn(reason, DegenerateWarning)
     proven = left is not None and left <= run.gap
     if bound is not None and not (proven or run.reason or info.get("message")):
-        info["message"] = _why_open(known, info)
+        info["message"] = _why_open(criterion, info)
     return Solution(
         model=model,
         status=Status.OPTIMAL if proven else Status(run.reason or "heuristic"),
@@ -164,7 +166,7 @@ def _last_check(solver: Backend) -> Callable[[Model, Fit, Any], str | None] | No
 
     if not (isinstance(formulation, Formulation) and (rules := rules_of(formulation))):
         return None
-    return lambda model, fit, values: Region(capability(model), rules).violation(fit, values)
+    return lambda model, fit, values: Region(criterion_of(model), rules).violation(fit, values)
 
 
 def _check_subset(model: Model, fit: Fit, name: str) -> None:
@@ -172,10 +174,12 @@ def _check_subset(model: Model, fit: Fit, name: str) -> None:
         raise RuntimeError(f"backend {name!r} returned {np.size(fit.subset)} rows, not h={model.h}")
 
 
-def _exact(model: Plain, fit: Fit, constrained: bool, info: dict[str, Any]) -> tuple[Fit, float]:
+def _exact(
+    criterion: Criterion, fit: Fit, constrained: bool, info: dict[str, Any]
+) -> tuple[Fit, float]:
     """A fit that nothing is under, as the strict rule for exact fits leaves it, and its bound."""
-    confirmed = model.confirmed(fit, keep_subset=constrained)
-    if not model.lowest(confirmed):
+    confirmed = criterion.confirmed(fit, keep_subset=constrained)
+    if not criterion.lowest(confirmed):
         info["message"] = (
             "the kept rows fit to within the rounding of the estimate, but not to the last digits "
             "of their own values. That is no exact fit, and too close to one for a search to "
@@ -202,11 +206,11 @@ def _checked_bound(
     return float(bound if left > 0 else fit.objective)
 
 
-def _why_open(model: Plain, info: dict[str, Any]) -> str:
+def _why_open(criterion: Criterion, info: dict[str, Any]) -> str:
     """Why a backend that gave no reason has ended with a bound and a gap."""
     if info.get("kind") == "relaxation":
         return "the formulation is a relaxation, so its bound need not reach the optimum"
-    return model.rounding_advice() or (
+    return criterion.rounding_advice() or (
         "the backend finished, but its bound, or that of the model's refit of some subset, does "
         "not reach the objective"
     )

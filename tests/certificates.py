@@ -13,7 +13,6 @@ from support import worst_subset
 import robustopt as ro
 from robustopt.certificates.claim import claim_of
 from robustopt.certificates.statement import state
-from robustopt.models.capabilities import capability
 
 CLAIM = ("subset", "estimate", "objective", "plane")
 
@@ -47,7 +46,7 @@ def sealed(lines, path):
 def with_a_poor_claim(model, lines, rows=None):
     """The same tree under a worse subset, so that nothing but the tree limits the bound."""
     fit = model.fit(worst_subset(model) if rows is None else rows)
-    claim = claim_of(state(capability(model)), fit).text.decode().splitlines()
+    claim = claim_of(state(model), fit).text.decode().splitlines()
     first = next(i for i, line in enumerate(lines) if line.startswith("subset"))
     return lines[:first] + claim + lines[first + len(CLAIM) :]
 

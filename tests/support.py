@@ -7,6 +7,7 @@ import pytest
 from oracle import REGRESSIONS, awkward, optimum
 
 import robustopt as ro
+from robustopt.models.lineage import criterion_of
 
 
 def build(name, X, y, **options):
@@ -34,7 +35,7 @@ def worst_subset(model):
     """A deliberately poor incumbent: the worst of 30 random subsets."""
     rng = np.random.default_rng(0)
     draws = [np.sort(rng.permutation(model.n)[: model.h]) for _ in range(30)]
-    return max(draws, key=lambda rows: model._sign * model.fit(rows).objective)
+    return max(draws, key=lambda rows: criterion_of(model).sign * model.fit(rows).objective)
 
 
 @functools.cache

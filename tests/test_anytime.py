@@ -12,7 +12,7 @@ from support import assert_proven, build, close_to, small_case, worst_subset
 import robustopt as ro
 from experiments import instances
 from robustopt.solvers import BnB, Run
-from robustopt.solvers.exact import ledger, pool, search
+from robustopt.solvers.bnb import ledger, pool, search
 
 
 @pytest.fixture

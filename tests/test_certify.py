@@ -22,7 +22,6 @@ from robustopt.certificates import prover
 from robustopt.certificates.statement import state
 from robustopt.checker.reader import MEMORY, MOST
 from robustopt.cli import main
-from robustopt.models.capabilities import capability
 from robustopt.penalties import Lasso, Ridge
 
 
@@ -146,7 +145,7 @@ def test_what_the_checker_would_refuse_is_not_written(path, monkeypatch):
     with pytest.raises(ro.UnsupportedError, match="need other units"):
         ro.certify(ro.solve(ro.LTS(x[:, None], x / 7)), path)
     solution = ro.solve(instances.model("LTS", 100, 2, 0))
-    monkeypatch.setitem(MOST, MEMORY, state(capability(solution.model)).memory + 20_000)
+    monkeypatch.setitem(MOST, MEMORY, state(solution.model).memory + 20_000)
     with pytest.raises(ro.UnsupportedError, match="in memory"):
         ro.certify(solution, path)
     assert not path.exists()

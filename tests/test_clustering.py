@@ -11,10 +11,10 @@ import robustopt as ro
 from experiments.instances import classic
 from robustopt.kernels.clusters.moves import best_move
 from robustopt.kernels.clusters.state import new_clusters, summarise
-from robustopt.models.capabilities import capability
-from robustopt.solvers.partition.bnb import within_reach
-from robustopt.solvers.partition.enumerate import count_partitions
-from robustopt.solvers.partition.problem import framed
+from robustopt.models.lineage import criterion_of
+from robustopt.solvers._partitions.framed import framed
+from robustopt.solvers.bnb.partition_tree import within_reach
+from robustopt.solvers.enumerate.partition_listing import count_partitions
 
 
 def labellings(n, g, h, h_min):
@@ -122,7 +122,7 @@ def single_moves(labels, g, h_min):
 def test_move_formulas_equal_refits(name):
     X, labels = blobs(30, 3, 3, 1.0)
     model = getattr(ro, name)(X, 3)
-    problem = framed(capability(model)).problem
+    problem = framed(criterion_of(model)).problem
     state = new_clusters(problem)
     state.labels[:] = labels
     summarise(problem, state)
@@ -203,8 +203,8 @@ def test_the_tree_agrees_with_enumeration_and_its_bound_rises_to_the_optimum():
 
 def test_an_early_stop_gives_an_honest_bound():
     model = ro.MINW(blobs(300, 4, 3, 1.0)[0], 3)
-    assert not within_reach(capability(model), 60)
-    assert within_reach(capability(ro.MINW(model.X[:40, :2], 2)), 10)
+    assert not within_reach(criterion_of(model), None, 60)
+    assert within_reach(criterion_of(ro.MINW(model.X[:40, :2], 2)), None, 10)
     known = ro.solve(model, "fsa").objective
     for limit in (0, 0.3):
         solution = ro.solve(model, "bnb", time_limit=limit)

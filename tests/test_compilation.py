@@ -121,7 +121,7 @@ model = ro.LTED(numpy.random.default_rng(0).normal(size=(14, 2)))
 ro.solve(model, "enumerate")
 os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path / "worker")!r}
 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-    pool.submit(exec, "import robustopt.solvers.compiled.enumerate").result()
+    pool.submit(exec, "import robustopt.solvers.enumerate.kernel_listing").result()
     solution = ro.solve(model, "enumerate", executor=pool, n_jobs=1, time_limit=600)
 info = solution.info
 print(solution.status, info["compile_seconds"] > 0, info["executor"]["tasks_lost"])

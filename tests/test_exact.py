@@ -10,11 +10,11 @@ from support import assert_proven, build, close_to, rescaled, small_case, worst_
 import robustopt as ro
 from experiments import instances
 from experiments.optima import OPTIMA
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import BnB
-from robustopt.solvers.exact.ledger import Ledger
-from robustopt.solvers.exact.search import Search
-from robustopt.solvers.exact.trees import BoxTree, SubsetTree
+from robustopt.solvers.bnb.ledger import Ledger
+from robustopt.solvers.bnb.search import Search
+from robustopt.solvers.bnb.trees import BoxTree, SubsetTree
 
 TREES = {"subset": SubsetTree, "parameter": BoxTree}
 
@@ -45,9 +45,11 @@ class JustAbove(ro.solvers.Backend):
         return None
 
     def solve(self, model, run):
-        claimed = model._objective(model._magnitude(self.objective) * (1 + 2e-5))
+        claimed = criterion_of(model).objective(
+            criterion_of(model).magnitude(self.objective) * (1 + 2e-5)
+        )
         decoy = dataclasses.replace(model.fit(worst_subset(model)), objective=claimed)
-        return Search(Ledger(capability(model), run, decoy), TREES[self.tree]).solve()
+        return Search(Ledger(criterion_of(model), run, decoy), TREES[self.tree]).solve()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -58,7 +60,7 @@ def test_exact_backends_equal_brute_force(name, kind):
         model = build(name, X, y)
         for backend in exact_backends(model):
             assert_proven(ro.solve(model, backend), best)
-        for tree in trees(model) if model._magnitude(best) > 0 else []:
+        for tree in trees(model) if criterion_of(model).magnitude(best) > 0 else []:
             assert_proven(ro.solve(model, JustAbove(tree, best)), best)
 
 
@@ -179,7 +181,7 @@ def test_the_trees_agree_beyond_brute_force(name, kind):
         model = build(name, *awkward(kind, n, 2, seed))
         best = ro.solve(model, BnB(tree="subset", start=worst_subset(model))).objective
         assert_proven(ro.solve(model, BnB(tree="parameter", start=worst_subset(model))), best)
-        for tree in TREES if model._magnitude(best) > 0 else []:
+        for tree in TREES if criterion_of(model).magnitude(best) > 0 else []:
             assert_proven(ro.solve(model, JustAbove(tree, best)), best)
 
 
@@ -188,7 +190,9 @@ def test_the_trees_agree_beyond_brute_force(name, kind):
 def test_the_parameter_tree_spares_what_a_heuristic_finds_in_many_rows(name, kind):
     model = build(name, *awkward(kind, 600, 2, 0))
     found = ro.solve(model, "cstep").objective
-    solution = ro.solve(model, JustAbove("parameter", found) if model._magnitude(found) else "bnb")
+    solution = ro.solve(
+        model, JustAbove("parameter", found) if criterion_of(model).magnitude(found) else "bnb"
+    )
     assert solution.status == "optimal"
     assert solution.objective <= found or solution.objective == close_to(name, found, model.p)
 

@@ -13,8 +13,9 @@ from experiments.optima import OPTIMA
 from robustopt.kernels.jit import kernel
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.search import swaps
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import FSA, CStep
-from robustopt.solvers.heuristic.stages import Stage
+from robustopt.solvers.cstep.stages import Stage
 
 
 def at_most(name, value, limit, p):
@@ -26,7 +27,7 @@ def at_most(name, value, limit, p):
 def test_a_step_never_raises_the_objective(name, kind):
     model = build(name, *awkward(kind, 60, 2, 0))
     rows = worst_subset(model)
-    stage = Stage(model._kernels.loss(model._frame(rows)), model.h)
+    stage = Stage(criterion_of(model).kernels.loss(criterion_of(model).frame(rows)), model.h)
     theta = stage.starts(rows[None])[0]
     compiled = [model.fit(stage.nearest(theta, steps)).objective for steps in range(6)]
     fits = [model.fit(rows)]

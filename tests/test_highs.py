@@ -19,7 +19,7 @@ from experiments.optima import OPTIMA
 from robustopt.formulations import Auto, BigM, Cuts, big_m, enclosure
 from robustopt.formulations.interfaces import highs
 from robustopt.solvers import HiGHS
-from robustopt.solvers.milp import cuts
+from robustopt.solvers.highs import cuts
 
 NAMES = ["LTAD", "LTA", "LMS", "LTS"]
 CLASSIC = [o for o in OPTIMA if o.data in ("heart", "phosphor", "delivery")]

@@ -10,6 +10,7 @@ import pytest
 
 import robustopt as ro
 from robustopt.losses import Huber, Loss, ResidualLoss
+from robustopt.models.lineage import criterion_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs slowly")
 
@@ -141,7 +142,9 @@ def test_a_global_that_changes_the_loss_of_few_rows(monkeypatch):
 
 
 def test_an_unchanged_loss_is_compiled_once():
-    first, second = (ro.TrimmedRegression(X, Y, Censored(), 8)._core.problem for _ in range(2))
+    first, second = (
+        criterion_of(ro.TrimmedRegression(X, Y, Censored(), 8)).problem for _ in range(2)
+    )
     assert first.shape.curve.address == second.shape.curve.address
 
 

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import robustopt as ro
 from experiments.instances import classic, regression
 from robustopt.cli import main
-from robustopt.models import bisquare
+from robustopt.criteria import bisquare
 from robustopt.sklearn import MMRegressor
 
 #: From robustbase's `lmrob`, run to convergence with the best of ten seeds: the scale, R², the

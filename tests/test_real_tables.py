@@ -16,12 +16,12 @@ from experiments import instances
 from robustopt.kernels.boxes.corners import SUMS, corner_sums
 from robustopt.kernels.boxes.protocol import BASE, new_scratch
 from robustopt.kernels.jit import kernel
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import BnB
 from robustopt.solvers._console import duration
-from robustopt.solvers.exact import race, reach
-from robustopt.solvers.exact.outlook import Probe, count_nodes
-from robustopt.solvers.exact.trees import BoxTree, SubsetTree
+from robustopt.solvers.bnb import race, reach
+from robustopt.solvers.bnb.outlook import Probe, count_nodes
+from robustopt.solvers.bnb.trees import BoxTree, SubsetTree
 
 DESIGNS = {
     "one-way": lambda f, g, x: [f == 1, f == 2],
@@ -47,7 +47,7 @@ def test_groups_lose_no_optimum(name, design):
             optimum(name, X, y, h, intercept),
         )
         start = worst_subset(model)
-        assert capability(model).box_frame(start, None).groups > 0
+        assert criterion_of(model).box_frame(start, None).groups > 0
         assert_proven(ro.solve(model, BnB(tree="parameter", start=start)), best)
         assert_proven(ro.solve(model, JustAbove("parameter", best)), best)
 
@@ -133,7 +133,7 @@ def test_thin_ellipses_close(package, item, columns):
 )
 def test_a_probe_estimates_the_size_of_its_tree(tree, name, n, p):
     model = instances.model(name, n, p, 0)
-    known, best = capability(model), model.fit(ro.solve(model, "bnb").subset)
+    known, best = criterion_of(model), model.fit(ro.solve(model, "bnb").subset)
     planted, cutoff = tree(known, best), known.magnitude(best.objective) * (1 - 1e-6)
 
     def count(size, seed):
@@ -161,7 +161,7 @@ def test_an_optimum_that_holds_gross_rows_is_proven_by_refits(monkeypatch):
     X[:3, 0] = X[2:7, 1] = 1e12
     model = ro.MCD(X, 8)
     best = min(model.fit(np.array(rows)).objective for rows in itertools.combinations(range(13), 8))
-    assert reach.needs_refits(capability(model), worst_subset(model))
+    assert reach.needs_refits(criterion_of(model), worst_subset(model))
     assert_proven(ro.solve(model, BnB(start=worst_subset(model)), time_limit=60), best)
     monkeypatch.setattr(race, "_FIRST_TURN", 1e-3)  # so that it is probed
     with ThreadPoolExecutor(1) as executor:

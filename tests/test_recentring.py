@@ -9,8 +9,8 @@ from experiments.instances import cloud
 from robustopt.formulations import LpLTAD, MilpLTAD
 from robustopt.formulations.interfaces import highs
 from robustopt.kernels.search import surrogate
-from robustopt.solvers import LP, HiGHS, Subgradient
-from robustopt.solvers.heuristic import recentre, subgradient
+from robustopt.solvers import LP, HiGHS, Subgradient, subgradient
+from robustopt.solvers import _recentre as recentre
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustopt.CoverageWarning")
 BACKENDS = [LP, Subgradient]

@@ -13,9 +13,9 @@ from experiments import instances
 from experiments.optima import OPTIMA
 from robustopt.kernels.relaxed.descent import Plan, follow
 from robustopt.kernels.relaxed.state import new_point
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import Relax
-from robustopt.solvers.heuristic.targets import relaxation
+from robustopt.solvers.relax.targets import relaxation
 
 NAMES = ["LTS", "MCD", "LTAD", "LTED", "trace", "normal", "exponential", "regression"]
 
@@ -64,11 +64,11 @@ def interior(model, seed=0):
 
 def compiled(model, w):
     """The compiled target's value and gradient, in the units of `definition`."""
-    target, objective, *_ = relaxation(capability(model), None)
+    target, objective, *_ = relaxation(criterion_of(model), None)
     target = target._replace(tolerance=1e-10) if hasattr(target, "tolerance") else target
     point = new_point(*target.z.shape)
     value, _ = follow(target, Plan(model.h), w, np.zeros(1, np.int8), point)
-    unit = model._sign * objective(1.0)
+    unit = criterion_of(model).sign * objective(1.0)
     unit = np.exp(unit / model.p) if isinstance(model, ro.MCD) else unit
     return unit * value, unit * point.slope
 
@@ -80,7 +80,7 @@ def test_gradients_match_finite_differences(name):
     expected = differences(lambda v: definition(name, model, v), w)
     found = [compiled(model, w)]
     if hasattr(model, "relaxed"):
-        found.append(tuple(model._sign * part for part in model.relaxed(w)))
+        found.append(tuple(criterion_of(model).sign * part for part in model.relaxed(w)))
     for value, gradient in found:
         assert value == pytest.approx(definition(name, model, w), rel=1e-8)
         assert gradient - gradient[0] == pytest.approx(expected, abs=1e-5 * np.ptp(expected))
@@ -89,7 +89,7 @@ def test_gradients_match_finite_differences(name):
 def gradient_at(model, rows):
     w = np.isin(np.arange(model.n), rows).astype(float)
     if isinstance(model, ro.LikelihoodDisplacement | ro.WeightFunction):
-        return model._sign * model.relaxed(w)[1]
+        return criterion_of(model).sign * model.relaxed(w)[1]
     return model.distances(model.fit(rows))
 
 
@@ -107,7 +107,7 @@ def assert_ends_are_local(model, solution, single=False):
         assert end.candidate or not model.gravitational
         for size in {1, 1 if single else longest} if longest else ():
             swapped = model.fit(np.append(inside[size:], outside[:size]))
-            assert model._sign * (swapped.objective - end.objective) >= -1e-9
+            assert criterion_of(model).sign * (swapped.objective - end.objective) >= -1e-9
 
 
 @pytest.mark.parametrize("swap", ["lmax", "one"])
@@ -119,7 +119,7 @@ def test_every_vertex_is_a_candidate_minimum_or_terminal(name, swap):
     assert_ends_are_local(model, solution, swap == "one")
     assert len({end.subset.tobytes() for end in optima}) == len(optima)
     assert solution.objective == pytest.approx(optima[0].objective)
-    assert (np.diff([model._sign * end.objective for end in optima]) > -1e-9).all()
+    assert (np.diff([criterion_of(model).sign * end.objective for end in optima]) > -1e-9).all()
     assert (solution.status, solution.bound) == ("heuristic", None)
 
 

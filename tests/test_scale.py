@@ -14,11 +14,10 @@ import robustopt as ro
 from experiments.instances import regression
 from robustopt.certificates.claim import claim_of
 from robustopt.certificates.statement import state
-from robustopt.models import bisquare
-from robustopt.models.capabilities import capability
-from robustopt.solvers.base import OverEstimates
-from robustopt.solvers.exact.ledger import Ledger
-from robustopt.solvers.scale.bnb import WidthSearch, WidthTree
+from robustopt.criteria import bisquare
+from robustopt.models.lineage import criterion_of
+from robustopt.solvers.bnb.ledger import Ledger
+from robustopt.solvers.bnb.width_tree import WidthSearch, WidthTree
 
 KINDS = ["two lines", "ties", "copies", "dummy", "rare levels", "units", "gross x", "gross y"]
 
@@ -74,8 +73,8 @@ class TreeAlone(ro.solvers.Backend):
 
     def solve(self, model, run):
         poor = dataclasses.replace(poor_fit(model), objective=self.claimed)
-        outcome = WidthSearch(Ledger(capability(model), run, poor), WidthTree).solve()
-        return OverEstimates(outcome.fit, outcome.bound, {"claimed": outcome.bound})
+        outcome = WidthSearch(Ledger(criterion_of(model), run, poor), WidthTree).solve()
+        return dataclasses.replace(outcome, info={"claimed": outcome.bound}, source="estimates")
 
 
 SHAPES = [(1, False), (1, True), (2, False), (2, True), (3, True)]
@@ -237,9 +236,7 @@ def test_the_checker_accepts_no_bound_over_the_optimum(tmp_path):
     ro.certify(ro.solve(model), path := tmp_path / "s.cert")
     lines, rng = lines_of(path), np.random.default_rng(0)
     first = next(i for i, line in enumerate(lines) if line.startswith("subset"))
-    lines[first : first + 4] = (
-        claim_of(state(capability(model)), poor_fit(model)).text.decode().splitlines()
-    )
+    lines[first : first + 4] = claim_of(state(model), poor_fit(model)).text.decode().splitlines()
     assert ro.verify(sealed(lines, path)).bound == pytest.approx(best, rel=2e-6)
     lines[first + 4] = f"bound {best * 1.00001}"
     assert "'rho' does not close" in ro.verify(sealed(lines, path)).reason  # its level is too low

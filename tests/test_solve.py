@@ -10,6 +10,7 @@ from oracle import ESTIMATORS, awkward, ltad
 
 import robustopt as ro
 from experiments import instances
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import FSA, Backend, CStep, Outcome
 
 X, y = awkward("random", 14, 2, 0)
@@ -135,7 +136,7 @@ def test_a_new_model_runs_on_the_backends_that_its_capabilities_open(cls):
     for backend in exact:
         solution = ro.solve(model, backend)
         assert (solution.status, solution.objective) == ("optimal", best)
-        assert model._sign * solution.bound <= model._sign * best
+        assert criterion_of(model).sign * solution.bound <= criterion_of(model).sign * best
     assert ro.solve(model, FSA(starts=30)).objective == best
 
 

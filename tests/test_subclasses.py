@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import robustopt as ro
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import BnB
 
 N = 8
@@ -199,5 +200,5 @@ def test_additions_keep_the_kernels():
 @pytest.mark.parametrize("name", PARENTS)
 def test_an_empty_subclass_keeps_every_backend(name):
     parent, arguments = PARENTS[name]
-    assert derive(name)._redefined() is None
+    assert criterion_of(derive(name)).redefined is None
     assert ro.backends(derive(name)) == ro.backends(parent(*arguments()))

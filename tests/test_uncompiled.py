@@ -12,6 +12,7 @@ SOLVES = """
 import json, sys, warnings
 sys.path.insert(0, "tests")
 import robustopt as ro
+from robustopt.models.lineage import criterion_of
 from robustopt.kernels.runtime import tiers
 from support import build, small_case
 from test_exact import JustAbove
@@ -150,7 +151,7 @@ for kind, unit in [("repeated", 1.0), ("random", 1e-9), ("tied", 1e9)]:
         model = build(name, X * unit, y * unit)
         best = rescaled(name, best, unit, model.p)
         for tree in ["subset"] if name == "MVE" else ["subset", "parameter"]:
-            if model._magnitude(best) > 0:
+            if criterion_of(model).magnitude(best) > 0:
                 solution = ro.solve(model, JustAbove(tree, best), n_jobs=1)
                 assert_proven(solution, best)
                 count += solution.info["uncompiled_seconds"] > 0

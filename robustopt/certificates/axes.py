@@ -1,6 +1,6 @@
 """Coordinates that suit an incumbent. Any will do, since they are applied exactly."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,10 +8,7 @@ from robustopt.algebra.linear import middle, power_of_two
 from robustopt.certificates.claim import Claim
 from robustopt.certificates.statement import Statement
 from robustopt.checker.problem import Problem
-from robustopt.errors import CoverageWarning, silenced
 from robustopt.kernels.jit import Floats
-from robustopt.models.capabilities import Compiled, capability
-from robustopt.models.regression import LTS
 
 #: The cube's first face holds the estimates within so many spreads of the incumbent.
 _REACH = 4.0
@@ -36,15 +33,11 @@ def _spread(values: Floats) -> float:
     return power_of_two(float(np.sqrt(np.mean(values**2)))) if values.any() else 1.0
 
 
-def _whitened_design(model: Compiled, claim: Claim, intercept: bool) -> Floats | None:
-    """The functions of the parameter tree of LTS or S, whose axes suit any factors."""
-    with silenced(CoverageWarning):
-        data = model.data[:-1].T, model.data[-1], model.h
-        plain = model if model.beyond_subsets else capability(LTS(*data, intercept=intercept))
-    assert isinstance(plain, Compiled)
-    transform = plain.box_frame(claim.fit.subset, None).transform
+def _whitened_design(criterion: Any, claim: Claim, intercept: bool) -> Floats | None:
+    """The functions of a regression's parameter tree, whose axes suit any factors."""
+    transform = criterion.design_frame(claim.fit.subset).transform
     functions = np.column_stack([transform.offset, transform.matrix])[:-1, 1 - intercept : -1]
-    return functions if len(functions) == model.p else None
+    return functions if len(functions) == criterion.p else None
 
 
 def _curvatures(problem: Problem, sizes: Floats, objective: float) -> Floats:
@@ -62,29 +55,29 @@ def _curvatures(problem: Problem, sizes: Floats, objective: float) -> Floats:
 
 
 def _regression(statement: Statement, claim: Claim) -> Layout:
-    model, problem, p = statement.model, statement.problem, statement.problem.p
-    block = model.data[:, claim.fit.subset]
-    x = np.vstack([np.ones((int(problem.intercept), model.h)), block[:-1]])
+    criterion, problem, p = statement.criterion, statement.problem, statement.problem.p
+    block = criterion.data[:, claim.fit.subset]
+    x = np.vstack([np.ones((int(problem.intercept), criterion.h)), block[:-1]])
     fitted = np.array([float(b) for b in claim.estimate])
     weights = np.array([problem.weights[i] / problem.weight for i in claim.fit.subset])
     # Under a penalty the residuals may vanish, and then its size gives theirs.
     mean = float(claim.objective) / (weights.sum() or 1.0)
     least = 0.01 * (np.sqrt(mean) if problem.curved else mean)
-    least = 0.01 * float(claim.objective) if problem.model == "s" else least
+    least = 0.01 * float(claim.objective) if statement.certified.is_spread else least
     spread = _spread(np.abs(block[-1] - fitted @ x) * (weights > 0) + least)
     plain = len(problem.unlimited) == p
     sizes = np.ones(p)
-    if (design := _whitened_design(model, claim, problem.intercept) if plain else None) is None:
+    if (design := _whitened_design(criterion, claim, problem.intercept) if plain else None) is None:
         # Each coefficient keeps a column of its own, which its penalty and bounds act on.
         design = np.eye(p)
         centre = middle(x) * problem.intercept * (np.arange(p) > 0)
         design[:, 0] -= centre
-        everyone = np.vstack([np.ones((int(problem.intercept), model.n)), model.data[:-1]])
+        everyone = np.vstack([np.ones((int(problem.intercept), criterion.n)), criterion.data[:-1]])
         pairs = zip(x - centre[:, None], everyone - centre[:, None], strict=True)
         scales = np.array([_spread(own if own.any() else other) for own, other in pairs])
         design, sizes = design / scales[:, None], spread / scales
         z = (x - centre[:, None]) / scales[:, None]
-        gram = z @ z.T / model.h + np.diag(_curvatures(problem, sizes, float(claim.objective)))
+        gram = z @ z.T / criterion.h + np.diag(_curvatures(problem, sizes, float(claim.objective)))
         turned = np.linalg.solve(np.linalg.cholesky(gram), design)
     else:
         turned = design
@@ -103,13 +96,13 @@ def _point(centre: Floats, spread: float) -> Floats:
 
 def _location(statement: Statement, claim: Claim) -> Layout:
     centre = np.array([float(m) for m in claim.estimate])
-    spread = _spread(statement.model.data[:, claim.fit.subset] - centre[:, None])
+    spread = _spread(statement.criterion.data[:, claim.fit.subset] - centre[:, None])
     table = np.column_stack([-centre, np.eye(len(centre))]) / spread
     return Layout(table, _point(centre, spread), spread, np.ones(0))
 
 
 def _scatter(statement: Statement, claim: Claim) -> Layout:
-    block = statement.model.data[:, claim.fit.subset]
+    block = statement.criterion.data[:, claim.fit.subset]
     (p, h), centre = block.shape, block.mean(axis=1)
     factor = np.linalg.qr((block.T - centre) / np.sqrt(h)).R.T
     factor *= np.where(factor.diagonal() < 0, -1.0, 1.0)

@@ -12,10 +12,10 @@ from robustopt.checker import claim as exact
 from robustopt.checker.algebra import orthogonalise
 from robustopt.checker.problem import Problem, take
 from robustopt.checker.reader import number
+from robustopt.criteria.fit import Fit
 from robustopt.kernels.fits.ellipsoid import ellipsoid_weights
 from robustopt.kernels.jit import Floats
 from robustopt.kernels.numeric.work import new_work
-from robustopt.models.base import Fit
 
 
 class Claim(NamedTuple):

@@ -8,14 +8,15 @@ from fractions import Fraction
 from pathlib import Path
 from typing import BinaryIO
 
-from robustopt.certificates.attempt import Attempt, WidthAttempt
+from robustopt._parts import load
+from robustopt.certificates.attempt import Attempt
 from robustopt.certificates.claim import claim_of, is_exact
-from robustopt.certificates.sheet import Translation
 from robustopt.certificates.statement import Statement, line, truncated
+from robustopt.certificates.translation import Translation
 from robustopt.checker.reader import number
+from robustopt.criteria.fit import Fit
+from robustopt.criteria.steps import concentrate
 from robustopt.kernels.certificates.tree import DONE, PAUSED, STUCK, TOO_DEEP
-from robustopt.models.base import Fit
-from robustopt.models.steps import concentrate
 from robustopt.solvers.run import Run
 
 #: A tree proves nothing until it is finished. So trees for these shares of the objective get a part
@@ -27,8 +28,6 @@ _GRACE = 0.5
 _LEAD = 2e4
 #: Boxes take longer to write than to check, and rows far less.
 _BOX_EFFORT = 4
-#: An incumbent this much better gets new coordinates.
-_RECENTRE = 4
 #: For each tree that is tried, whether it has boxes.
 _TREES = (True, False)
 
@@ -101,10 +100,10 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         if self._translation is None:
             self._translation = Translation(self.statement, self.claim)
         if race.attempts is None:
-            model = self.statement.problem.model
-            possible = {True: self._translation.has_boxes, False: model not in ("lted", "s")}
+            certified = self.statement.certified
+            possible = {True: self._translation.has_boxes, False: certified.by_rows}
             kinds = [boxes for boxes in _TREES if possible[boxes]]
-            kind = WidthAttempt if model == "s" else Attempt
+            kind = load("certificates", certified.attempt)
             race.attempts = [kind(self._translation, boxes, self._folder) for boxes in kinds]
             return False
         attempt = min(race.attempts, key=lambda a: a.cost * (_BOX_EFFORT if a.boxes else 1))
@@ -125,19 +124,17 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         return status == DONE
 
     def _improved(self, attempt: Attempt) -> bool:
-        model, old = self.statement.model, self.claim
-        fit = attempt.met(model)
-        if not model.gap(old.fit.objective, fit.objective) > 1e-3 * self._run.gap:
+        criterion, old = self.statement.criterion, self.claim
+        fit = attempt.met(criterion)
+        if not criterion.gap(old.fit.objective, fit.objective) > 1e-3 * self._run.gap:
             return False
-        new = claim_of(self.statement, concentrate(model, fit))
+        new = claim_of(self.statement, concentrate(criterion, fit))
         if new.objective >= old.objective and not is_exact(new.fit):
             return False
         self.claim = new
         self._ceiling = min(self._ceiling, self._share_of(1 - 0.9 * self._run.gap))
         self.bound = min(self.bound, self._ceiling)
-        # Two fits of S may be near in scale, though only one passes through a gross row.
-        gain = 1 if model.beyond_subsets else _RECENTRE**self._degree
-        if new.objective * gain < attempt.translation.objective:
+        if new.objective * attempt.recentre**self._degree < attempt.translation.objective:
             self._translation = None
             self._last.close()
             self._rung.close()

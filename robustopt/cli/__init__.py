@@ -17,10 +17,6 @@ _PIPE_CLOSED = 141
 _OPTIONS = {
     "intercept=False": "--no-intercept",
     "raise h well": "raise --h well",
-    "lower breakdown": "lower --breakdown",
-    "breakdown=": "--breakdown ",
-    "efficiency=": "--efficiency ",
-    "Raise h_min": "Raise --h-min",
     "time_limit=": "--time-limit ",
     "n_jobs=": "--jobs ",
     "use coverage=": "use --coverage",
@@ -32,7 +28,10 @@ _OPTIONS = {
 
 def _say(kind: str, message: Any) -> None:
     text = " ".join(str(message).split())
-    for argument, option in _OPTIONS.items():
+    from robustopt.models.registry import FLAGS
+
+    own = (pair for flag in FLAGS.values() for pair in flag.words.items())
+    for argument, option in [*own, *_OPTIONS.items()]:
         text = text.replace(argument, option)
     print(f"robustopt: {kind}: {text}", file=sys.stderr)
 

@@ -6,7 +6,7 @@ from typing import NoReturn
 import robustopt
 from robustopt.inference import LEVEL
 from robustopt.losses import Loss, ResidualLoss
-from robustopt.models.registry import LOSSES, MODELS, Entry, parse_loss, spelling
+from robustopt.models.registry import FLAGS, LOSSES, MODELS, Entry, parse_loss, spelling
 
 _MODELS_HELP = "models:\n" + "".join(f"  {name:14}{m.purpose}\n" for name, m in MODELS.items())
 _EXAMPLES = """examples:
@@ -78,15 +78,12 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--h", metavar="N", type=int, help="how many rows to keep (default: about half)")
     add("--coverage", metavar="F", type=float, help="the same as a fraction, such as 0.75")
-    add("--breakdown", metavar="F", type=float, help="for s: the share of bad rows to allow (0.5)")
-    add("--efficiency", metavar="F", type=float, help="for s: that of the MM fit (0.95)")
     add("--no-intercept", action="store_true", help="regress through the origin")
     add("--loss", metavar="NAME", type=_loss, help=", ".join(map(spelling, LOSSES)))
     add("--ridge", metavar="A", type=_strength, help="add A times the sum of squared slopes")
     add("--lasso", metavar="A", type=_strength, help="add A times the sum of absolute slopes")
-    add("--clusters", "--g", metavar="G", type=int, help="how many, for minw and mind")
-    add("--h-min", metavar="N", type=int, help="the fewest rows in a cluster")
-    add("--family", choices=["exponential", "normal", "regression"], help="for displacement")
+    for flag in FLAGS.values():
+        add(*flag.spellings, help=flag.help, **flag.settings)
     _add_format(parser)
 
 

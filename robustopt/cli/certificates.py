@@ -5,12 +5,11 @@ from typing import Any
 
 import robustopt as ro
 from robustopt.certificates.statement import state
-from robustopt.models.capabilities import capability
 
 
 def check_model(model: ro.Model) -> None:
     """Refuse, before any search, a model that cannot be certified."""
-    state(capability(model))
+    state(model)
 
 
 def write(solution: ro.Solution, options: Namespace) -> ro.Solution:

@@ -10,7 +10,7 @@ from robustopt.cli.arguments import UsageError
 from robustopt.cli.table import Named, Table
 from robustopt.errors import DataError
 from robustopt.models.base import Model
-from robustopt.models.registry import LOSSES, MODELS, Entry, spelling
+from robustopt.models.registry import FLAGS, LOSSES, MODELS, Entry, spelling
 from robustopt.penalties import Lasso, Ridge
 
 #: The options that only some models have, with the argument that each sets.
@@ -21,15 +21,10 @@ _ARGUMENTS = {
     "ridge": "penalty",
     "lasso": "penalty",
     "weights": "weights",
-    "clusters": "g",
-    "h_min": "h_min",
-    "family": "family",
-    "breakdown": "breakdown",
-    "efficiency": "efficiency",
 }
 #: What to say when an argument that a model needs is absent, by the option that gives it.
 _ABSENT = {
-    "g": ("clusters", "needs the number of clusters: pass --clusters G"),
+    **{flag.argument: (name, flag.absent) for name, flag in FLAGS.items()},
     "y": (
         "response",
         "is a regression: name its response with --response COL, or give a --formula",
@@ -39,6 +34,8 @@ _ABSENT = {
 
 
 def _suits(entry: Entry, option: str) -> bool:
+    if option in FLAGS:
+        return FLAGS[option] in entry.flags
     return entry.is_regression if option == "leverage" else _ARGUMENTS[option] in entry.takes
 
 
@@ -52,13 +49,15 @@ def checked(options: Namespace) -> tuple[Entry, list[str]]:
     if options.loss is not None and "penalty" in entry.takes and "loss" not in entry.takes:
         notes.append(f"--loss replaces the loss of {entry.title}, so the model is `trimmed`")
         entry = MODELS["trimmed"]
-    for option in (*_ARGUMENTS, "leverage"):
+    for option in (*_ARGUMENTS, *FLAGS, "leverage"):
         value = getattr(options, option, None)
         if value is not None and value is not False and not _suits(entry, option):
             models = ", ".join(other.title for other in MODELS.values() if _suits(other, option))
             raise UsageError(f"--{option.replace('_', '-')} is for {models}, not for {entry.title}")
-    if not entry.trims and (options.h, options.coverage) != (None, None):
-        raise UsageError(f"{entry.title} keeps no fixed number of rows: set --breakdown instead")
+    if entry.instead_of_h and (options.h, options.coverage) != (None, None):
+        raise UsageError(
+            f"{entry.title} keeps no fixed number of rows: set {entry.instead_of_h} instead"
+        )
     if options.formula is not None and (options.response or options.columns):
         raise UsageError(
             "--formula names the response and the terms: omit --response and --columns"
@@ -88,13 +87,12 @@ def build(entry: Entry, options: Namespace, table: Table, notes: list[str]) -> M
         "loss": options.loss,
         "penalty": Ridge(options.ridge or 0.0) + Lasso(options.lasso or 0.0),
         "weights": _weights(table),
-        "g": options.clusters,
-        "h_min": options.h_min,
-        "family": options.family,
     }
     settings = {name: value for name, value in given.items() if name in entry.takes}
-    shares = ("h", "coverage", "breakdown", "efficiency")
-    settings |= {name: value for name in shares if (value := getattr(options, name)) is not None}
+    own = {"h": "h", "coverage": "coverage"} | {flag.argument: flag.name for flag in entry.flags}
+    settings |= {
+        key: value for key, name in own.items() if (value := getattr(options, name)) is not None
+    }
     kind: Any = entry.load()
     if options.formula is None:
         return kind(table.frame(table.predictors), **settings)
@@ -110,7 +108,6 @@ def fields(options: Namespace, table: Table) -> dict[str, Any]:
         "formula": options.formula,
         "ridge": options.ridge,
         "lasso": options.lasso,
-        "breakdown": options.breakdown,
-        "efficiency": options.efficiency,
+        **{name: getattr(options, name) for name in FLAGS},
         "weights": table.weights and table.weights.name,
     }

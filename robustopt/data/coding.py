@@ -10,7 +10,7 @@ import numpy as np
 
 from robustopt.data.columns import Column, row_name
 from robustopt.errors import DataError
-from robustopt.kernels.jit import Floats, Mask
+from robustopt.kernels.jit import Floats, Ints, Mask
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 #: Text that reads as more distinct numbers than this is taken for a measurement, read wrongly.
@@ -107,6 +107,19 @@ class Coding(NamedTuple):
             return f"The baseline of {name} is {self.levels[0]}."
         units = {"date": "days since 1970-01-01", "duration": "days"}
         return f"{name} is in {units[self.kind]}." if self.kind in units else None
+
+
+class Factor(NamedTuple):
+    """Row i has the level `levels[codes[i]]`, or none if its code is -1."""
+
+    name: Any
+    levels: tuple[Any, ...]
+    codes: Ints
+
+    @classmethod
+    def of(cls, name: Any, coding: Coding, column: Column) -> "Factor":
+        codes = np.nan_to_num(coding.values(column, str(name), None), nan=-1)
+        return cls(name, coding.levels, codes.astype(np.int64))
 
 
 def _in_utc(value: Any) -> Any:

@@ -1,34 +1,77 @@
-"""Turn what users pass into checked float arrays."""
+"""The data of a model, checked and held once."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from robustopt import errors
-from robustopt.data.coding import as_numbers
+from robustopt.data.coding import Factor, as_numbers
 from robustopt.data.columns import Column, column_name, row_name, split
 from robustopt.data.encoding import Encoded, Encoding, encode
 from robustopt.errors import DataError, DegenerateWarning
-from robustopt.kernels.jit import Floats
+from robustopt.kernels.jit import Floats, Ints
 
 #: Sums of squares of values outside this range overflow or vanish.
 LARGEST = 1e140
 SMALLEST = 1e-140
 
 
-class Table(NamedTuple):
-    """Checked data, one variable to a row of the read-only `values`, the response last.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """Checked data, one variable to a row of the read-only `values`, any response last.
 
-    `dropped` has the labels of the rows that a formula has left out for their gaps.
+    A regression's `values` hold a dummy for each level that has a coefficient. `factors` has the
+    same rows' levels as codes, and `terms` tells which variables each term or column became.
     """
 
     values: Floats
-    columns: tuple[Any, ...] | None
-    response: Any
-    labels: Any
+    #: The names of the variables but the response, that of the response, and the rows' labels.
+    columns: tuple[Any, ...] | None = None
+    response: Any = None
+    labels: Any = None
+    has_response: bool = False
+    intercept: bool = False
+    #: How new rows become variables.
     encoding: Encoding | None = None
+    factors: tuple[Factor, ...] = ()
+    terms: Mapping[Any, range] = dataclasses.field(default_factory=dict)
+    #: What multiplies each row's loss, unless all are 1, and its name.
+    weights: Floats | None = None
+    weighted_by: Any = None
+    #: The labels of the rows that a formula has left out for their gaps.
     dropped: tuple[Any, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def X(self) -> Floats:
+        """The variables but the response, one row per case."""
+        return self.values[: len(self.values) - self.has_response].T
+
+    @property
+    def coefficients(self) -> int:
+        """How many a regression has, with its intercept."""
+        return len(self.values) - 1 + self.intercept
+
+    def take(self, rows: Ints) -> "Design":
+        """The design of these rows. Factors keep all their levels."""
+        values = self.values.take(rows, axis=1)
+        values.flags.writeable = False
+        return dataclasses.replace(
+            self,
+            values=values,
+            labels=None if self.labels is None else self.labels[rows],
+            factors=tuple(factor._replace(codes=factor.codes[rows]) for factor in self.factors),
+            weights=None if self.weights is None else self.weights[rows],
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["values"].flags.writeable = False
+        self.__dict__.update(state)
 
 
 def _check_range(values: Floats, where: str, index: Any) -> None:
@@ -66,7 +109,7 @@ def _as_measured(part: Column, where: str, index: Any) -> Any:
     return values
 
 
-def read(X: Any, y: Any = None) -> Table:
+def read(X: Any, y: Any = None) -> Design:
     """Check X, and y if given, and copy them into one array."""
     given, response = split(X, "X"), None
     parts, n, columns, index = list(given.parts), given.n, given.names, given.index
@@ -92,14 +135,43 @@ def read(X: Any, y: Any = None) -> Table:
     for j, where in enumerate(places):
         _check_range(values[j], where, index)
     values.flags.writeable = False
-    if isinstance(given, Encoded):
-        return Table(values, columns, response, index, given.encoding, given.dropped)
-    return Table(values, columns, response, index)
+    design = Design(values, columns, response, index, has_response=y is not None)
+    if not isinstance(given, Encoded):
+        return design
+    known = {name: getattr(given, name) for name in ("encoding", "factors", "terms", "dropped")}
+    return dataclasses.replace(design, **known)
 
 
-def read_regression(X: Any, y: Any, intercept: bool) -> Table:
+def read_regression(X: Any, y: Any, intercept: bool) -> Design:
     """The same, with factors as dummies and dates as days."""
-    return read(encode(split(X, "X"), intercept), y)
+    design = read(encode(split(X, "X"), intercept), y)
+    return dataclasses.replace(design, intercept=bool(intercept))
+
+
+def with_weights(design: Design, weights: Any) -> Design:
+    if weights is None:
+        return design
+    try:
+        given = read(weights)
+    except DataError as error:
+        raise DataError(str(error).replace("X", "weights")) from None
+    values, n = given.values, design.values.shape[1]
+    if values.shape != (1, n):
+        raise DataError(
+            f"weights has the shape {values.T.shape}: give one for each of the {n} rows"
+        )
+    labels, own = design.labels, given.labels
+    if labels is not None and own is not None and not labels.equals(own) and labels.isin(own).all():
+        raise DataError(
+            "weights has the index labels of X in another order: pass weights.loc[X.index]"
+        )
+    for i in np.flatnonzero(values[0] < 0).tolist():
+        raise DataError(
+            f"row {i} has the negative weight {values[0, i]:g}: weights must be at least 0"
+        )
+    name = given.columns and given.columns[0]
+    unequal = not (values == 1).all()
+    return dataclasses.replace(design, weights=values[0], weighted_by=name) if unequal else design
 
 
 def new_rows(X: Any, encoding: Encoding) -> Floats:

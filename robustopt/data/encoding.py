@@ -1,11 +1,12 @@
 """How a user's columns become a model's, so that a prediction can repeat it."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from robustopt.data.coding import Coding, coding_of
+from robustopt.data.coding import Coding, Factor, coding_of
 from robustopt.data.columns import Column, Columns, column_name
 from robustopt.errors import DataError
 
@@ -20,6 +21,8 @@ class Encoding:
 
     @classmethod
     def numeric(cls, names: tuple[Any, ...] | None, width: int) -> "Encoding":
+        """Columns as they are. Names count only if there is one for each."""
+        names = names if names and len(names) == width else None
         return cls(names, (Coding(),) * width, names)
 
     @property
@@ -80,9 +83,11 @@ class Encoding:
 
 @dataclass(frozen=True, kw_only=True)
 class Encoded(Columns):
-    """Numbers that an encoding has made, and the labels of the rows that were dropped for gaps."""
+    """Numbers that an encoding has made, with what a `Design` records of their origin."""
 
     encoding: Encoding
+    factors: tuple[Factor, ...]
+    terms: dict[Any, range]
     dropped: tuple[Any, ...] = ()
 
 
@@ -95,8 +100,18 @@ def encode(given: Columns, intercept: bool) -> Encoded:
     factors = [j for j, coding in enumerate(codings) if coding.kind == "factor"]
     if factors and not intercept:
         codings[factors[0]] = codings[factors[0]]._replace(full=True)
+    sources = names or [f"x{j}" for j in range(len(codings))]
+    made = list(map(Coding.names, codings, sources))
     if any(coding.kind != "number" for coding in codings):
-        sources = names or [f"x{j}" for j in range(len(codings))]
-        names = tuple(name for own in map(Coding.names, codings, sources) for name in own)
+        names = tuple(name for own in made for name in own)
     encoding = Encoding(given.names, tuple(codings), names)
-    return Encoded(encoding.encoded(given).parts, given.n, names, given.index, encoding=encoding)
+    ends = list(itertools.accumulate(map(len, made), initial=0))
+    return Encoded(
+        encoding.encoded(given).parts,
+        given.n,
+        names,
+        given.index,
+        encoding=encoding,
+        factors=tuple(Factor.of(sources[j], codings[j], given.parts[j]) for j in factors),
+        terms=dict(zip(sources, map(range, ends, ends[1:]), strict=True)),
+    )

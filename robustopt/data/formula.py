@@ -17,7 +17,7 @@ import pandas as pd
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
-from robustopt.data.coding import Coding, coding_of
+from robustopt.data.coding import Coding, Factor, coding_of
 from robustopt.data.columns import Column, Columns
 from robustopt.data.encoding import Encoded, Encoding
 from robustopt.errors import DataError
@@ -124,6 +124,15 @@ class Formula:
         hint = f"did you mean {close[0]!r}?" if close else f"the columns are {self._names[:20]}"
         raise DataError(f"the formula names {name!r}, which is not a column: {hint}")
 
+    def _factors(self, given: Columns, codings: tuple[Coding, ...]) -> Iterator[Factor]:
+        """The columns that are factors by their type, or that the formula declares to be."""
+        for name, coding, part in zip(self.predictors, codings, given.parts, strict=True):
+            if coding.kind == "factor":
+                yield Factor.of(name, coding, part)
+            elif declares_factor(self.text, name):
+                levels, codes = np.unique(coding.values(part, name, None), return_inverse=True)
+                yield Factor(name, tuple(levels.tolist()), codes)
+
     def design(self, table: Columns, dropped: tuple[Any, ...]) -> tuple[Encoded, Columns]:
         """The predictors and the response, from complete rows."""
         y, _ = _evaluate(self.text, self.left, *_coded(table, self.responses))
@@ -145,8 +154,23 @@ class Formula:
             given.names, codings, names, self.text, spec, self.intercept, repeatable
         )
         parts = encoding.without_intercept(x)
+        first = int(self.intercept)
+        terms = {
+            str(term): range(own.start - first, own.stop - first)
+            for term, own in spec.term_slices.items()
+            if term.degree
+        }
         return (
-            Encoded(parts, table.n, names, table.index, encoding=encoding, dropped=dropped),
+            Encoded(
+                parts,
+                table.n,
+                names,
+                table.index,
+                encoding=encoding,
+                factors=tuple(self._factors(given, codings)),
+                terms=terms,
+                dropped=dropped,
+            ),
             Columns([Column(y.to_numpy(float)[:, 0])], table.n, tuple(y.columns), table.index),
         )
 

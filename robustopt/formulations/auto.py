@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from robustopt.criteria.residuals import Linear
 from robustopt.formulations.big_m import BigM
 from robustopt.formulations.cuts import Cuts
 from robustopt.models.base import Model
-from robustopt.models.capabilities import Linear, capability
+from robustopt.models.lineage import criterion_of
 
 
 class Auto(BigM):
@@ -15,7 +16,7 @@ class Auto(BigM):
     """
 
     def refusal(self, model: Model) -> str | None:
-        linear = isinstance(capability(model), Linear)
+        linear = isinstance(criterion_of(model), Linear)
         return super().refusal(model) if linear else Cuts().refusal(model)
 
     def pyomo(self, model: Model, start: Any = None) -> Any:

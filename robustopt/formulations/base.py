@@ -8,14 +8,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
+from robustopt.criteria.base import Criterion
+from robustopt.criteria.fit import Fit
+from robustopt.criteria.steps import concentrate, start_fit
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.constraints.region import Region
 from robustopt.formulations.constraints.rules import Rule, export_rules
 from robustopt.formulations.interfaces.engine import Clock, Unlimited
 from robustopt.formulations.program import Program, environ
-from robustopt.models.base import Fit, Model
-from robustopt.models.capabilities import Compiled, Plain, capability
-from robustopt.models.steps import concentrate, start_fit
+from robustopt.models.base import Model
+from robustopt.models.lineage import criterion_of
 
 #: The most constraints in a built-in formulation.
 MAX_CONSTRAINTS = 100_000
@@ -31,6 +33,7 @@ _COMMENTS = {".lp": "\\", ".mps": "*"}
 class Setting:
     """What is known when a program is stated. It lasts for as long as the incumbent does."""
 
+    model: Model
     level: float
     incumbent: Fit
     #: Whether the program must hold every point under the level, and not just an optimum.
@@ -90,13 +93,13 @@ class Formulation(ABC):
         """
         if (reason := refusal_of(self, model)) is not None:
             raise UnsupportedError(f"{self!r} does not accept {model!r}: {reason}")
-        known = capability(model)
-        fit = quick_fit(known) if start is None else start_fit(known, start)
+        criterion = criterion_of(model)
+        fit = quick_fit(criterion) if start is None else start_fit(criterion, start)
         if self._rules:
-            found = Region(known, self._rules).descend(fit, Unlimited()).fit
+            found = Region(criterion, self._rules).descend(fit, Unlimited()).fit
             assert found is not None
             fit = found
-        program = stated(self, known, Setting(level_of(fit), fit, every=True))
+        program = stated(self, criterion, Setting(model, level_of(fit), fit, every=True))
         if self._rules:
             export_rules(program.pyomo, self._rules)
         return program.described()
@@ -119,14 +122,14 @@ class Formulation(ABC):
         header = "".join(f"{_COMMENTS[file.suffix]} {line}\n" for line in lines)
         file.write_text(header + file.read_text(encoding="utf-8"), encoding="utf-8")
 
-    def _program(self, model: Plain, setting: Setting) -> Program:
-        m = self.build(model.source, setting.level)
+    def _program(self, criterion: Criterion, setting: Setting) -> Program:
+        m = self.build(setting.model, setting.level)
         objectives = list(m.component_data_objects(environ().Objective, active=True))
         if len(objectives) != 1 or not objectives[0].is_minimizing():
             raise ValueError(f"{self!r} must build a program with one objective, to be minimised")
-        if not hasattr(m, "keep") or list(m.keep) != list(range(model.n)):
+        if not hasattr(m, "keep") or list(m.keep) != list(range(criterion.n)):
             raise ValueError(
-                f"{self!r} must build a program with keep[i] for i in range({model.n})"
+                f"{self!r} must build a program with keep[i] for i in range({criterion.n})"
             )
         unit, power = (float(environ().value(getattr(m, name, 1))) for name in ("unit", "power"))
         if not (0 < unit < math.inf and 0 < power < math.inf):
@@ -146,16 +149,16 @@ def rules_of(formulation: Formulation) -> tuple[Rule, ...]:
 def refusal_of(formulation: Formulation, model: Model) -> str | None:
     if getattr(formulation, "kind", None) not in _KINDS:
         raise TypeError(f"{type(formulation).__name__}.kind must be one of {', '.join(_KINDS)}")
-    if (reason := capability(model).beyond_subsets or formulation.refusal(model)) is not None:
+    if (reason := criterion_of(model).not_a_subset or formulation.refusal(model)) is not None:
         return reason
-    if model.sense != "min" or capability(model).family == "clusters":
+    if model.sense != "min":
         return "a formulation minimises over one subset, and this model does not"
     return None
 
 
-def stated(formulation: Formulation, model: Plain, setting: Setting) -> Program:
+def stated(formulation: Formulation, criterion: Criterion, setting: Setting) -> Program:
     """The program, without the user's constraints."""
-    program = formulation._program(model, setting)
+    program = formulation._program(criterion, setting)
     if formulation.kind != "surrogate" and program.objective.expr.is_potentially_variable():
         most = program.from_model(setting.level)
         program.pyomo.within_level = environ().Constraint(expr=program.objective.expr <= most)
@@ -175,9 +178,11 @@ def size_refusal(constraints: int, instead: str) -> str | None:
     )
 
 
-def quick_fit(model: Plain) -> Fit:
+def quick_fit(criterion: Criterion) -> Fit:
     """A fair incumbent, from the model's deterministic starts."""
-    if not isinstance(model, Compiled):
-        return start_fit(model, range(model.h))
-    fits = (concentrate(model, model.fit(rows)) for rows in model.seed_subsets())
+    if criterion.compiled is None:
+        return start_fit(criterion, range(criterion.h))
+    fits = (
+        concentrate(criterion, criterion.fit(rows)) for rows in criterion.compiled.seed_subsets()
+    )
     return min(fits, key=lambda fit: fit.objective)

@@ -4,6 +4,9 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from robustopt.criteria.any_loss.trimmed_loss import TrimmedLoss
+from robustopt.criteria.base import Criterion
+from robustopt.criteria.residuals import Linear
 from robustopt.formulations import tangents
 from robustopt.formulations.base import Formulation, Setting, quick_fit, size_refusal
 from robustopt.formulations.coordinates import TYPICAL, Coordinates
@@ -12,7 +15,7 @@ from robustopt.formulations.program import Program, environ, new_program
 from robustopt.formulations.ranges import NoBigM, ranges
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
-from robustopt.models.capabilities import Convex, Linear, Plain, capability
+from robustopt.models.lineage import criterion_of
 
 #: The largest big-M, in typical residuals, at which a floating-point solver is trusted.
 _WIDEST = 1e6
@@ -31,43 +34,51 @@ class BigM(Formulation):
     kind: ClassVar[Literal["exact", "relaxation", "surrogate"]] = "exact"
 
     def refusal(self, model: Model) -> str | None:
-        known = capability(model)
-        if isinstance(known, Convex):
-            return known.doubt() or size_refusal(model.n * (tangents.GRID + 4), "bnb")
-        if not isinstance(known, Linear):
-            return known.redefined or "only LTAD and the regressions have a big-M program"
-        each = 3 * model.p if known.is_location else 3 + known.squares * (len(_TANGENTS) + 1)
-        return known.doubt() or size_refusal(model.n * each, "bnb")
+        criterion = criterion_of(model)
+        if isinstance(criterion, TrimmedLoss):
+            return criterion.numerical_refusal() or size_refusal(
+                model.n * (tangents.GRID + 4), "bnb"
+            )
+        if not isinstance(criterion, Linear):
+            return criterion.redefined or "only LTAD and the regressions have a big-M program"
+        each = (
+            3 * model.p if criterion.is_location else 3 + criterion.squares * (len(_TANGENTS) + 1)
+        )
+        return criterion.numerical_refusal() or size_refusal(model.n * each, "bnb")
 
     def build(self, model: Model, level: float) -> Any:
-        known = capability(model)
-        return self._at_level(known, Setting(level, quick_fit(known), every=True)).described()
+        criterion = criterion_of(model)
+        return self._at_level(
+            criterion, Setting(model, level, quick_fit(criterion), every=True)
+        ).described()
 
-    def _program(self, model: Plain, setting: Setting) -> Program:
+    def _program(self, criterion: Criterion, setting: Setting) -> Program:
         if type(self).build is not BigM.build:  # a subclass has its own program
-            return super()._program(model, setting)
-        return self._at_level(model, setting)
+            return super()._program(criterion, setting)
+        return self._at_level(criterion, setting)
 
-    def _at_level(self, model: Plain, setting: Setting) -> Program:
-        if isinstance(model, Convex):
-            return tangents.tangent_program(model, setting, integer=self.kind == "exact")
-        assert isinstance(model, Linear)
+    def _at_level(self, criterion: Criterion, setting: Setting) -> Program:
+        if isinstance(criterion, TrimmedLoss):
+            return tangents.tangent_program(criterion, setting, integer=self.kind == "exact")
+        assert isinstance(criterion, Linear)
         level = setting.level
-        coordinates, box = ranges(model, setting)
-        m = new_program(type(model.source).__name__, model.n, model.h, integer=self.kind == "exact")
+        coordinates, box = ranges(criterion, setting)
+        m = new_program(
+            type(setting.model).__name__, criterion.n, criterion.h, integer=self.kind == "exact"
+        )
         coordinates.declare(m)
         for k, variable in m.theta.items():
             variable.bounds = float(box.low[k]), float(box.high[k])
         # No kept row's loss exceeds the objective.
-        cap = level ** (1 / model.power) / coordinates.scale
-        rows = _switch_residuals(m, coordinates, box, cap, model.largest)
+        cap = level ** (1 / criterion.power) / coordinates.scale
+        rows = _switch_residuals(m, coordinates, box, cap, criterion.largest)
         losses = m.error
-        if model.squares:
+        if criterion.squares:
             fits = [setting.incumbent, *setting.refitted]
-            known = np.sqrt([model.distances(fit) for fit in fits]) / coordinates.scale
-            losses = _tangents(m, rows, known, box, cap)
+            sizes = np.sqrt([criterion.distances(fit) for fit in fits]) / coordinates.scale
+            losses = _tangents(m, rows, sizes, box, cap)
         m.objective = environ().Objective(expr=sum(losses.values()))
-        return Program(m, coordinates.scale**model.power, 2 if model.largest else 1)
+        return Program(m, coordinates.scale**criterion.power, 2 if criterion.largest else 1)
 
 
 class BigMRelaxation(BigM):

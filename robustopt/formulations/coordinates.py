@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.algebra.linear import Plane
+from robustopt.criteria.fit import Fit
+from robustopt.criteria.frames import Frame
+from robustopt.criteria.residuals import Linear
 from robustopt.formulations.program import environ
 from robustopt.kernels.jit import Floats
-from robustopt.models.base import Fit
-from robustopt.models.capabilities import Linear
-from robustopt.models.frames import Frame
 
 #: The size of a kept row's residual in a program. Solvers' tolerances are absolute, near 1e-7.
 TYPICAL = 10.0
@@ -66,12 +66,14 @@ def of_location(X: Floats, centre: Floats, scale: float) -> Coordinates:
     return Coordinates((X - centre).T / scale, None, scale, centre, scale * np.eye(len(centre)))
 
 
-def around(model: Linear, fit: Fit, scale: float, frame: Frame) -> Coordinates:
+def around(criterion: Linear, fit: Fit, scale: float, frame: Frame) -> Coordinates:
     """Coordinates that are 0 at an estimate, with the axes of a frame."""
-    origin = model.estimate(fit)
-    if model.is_location:
-        return of_location(model.X, origin, scale)
+    origin = criterion.estimate(fit)
+    if criterion.is_location:
+        return of_location(criterion.X, origin, scale)
     matrix, offset = frame.transform.matrix, frame.transform.offset
-    axes = scale * np.column_stack([matrix[:-1, :-1], offset[:-1]])[:, : model.p].T
-    target = Plane(np.asarray(fit.coef), fit.intercept or 0.0).residuals(model.data)[None] / scale
-    return Coordinates(target, frame.z[:-1], scale, origin, axes, model.intercept)
+    axes = scale * np.column_stack([matrix[:-1, :-1], offset[:-1]])[:, : criterion.p].T
+    target = (
+        Plane(np.asarray(fit.coef), fit.intercept or 0.0).residuals(criterion.data)[None] / scale
+    )
+    return Coordinates(target, frame.z[:-1], scale, origin, axes, criterion.intercept)

@@ -2,11 +2,12 @@
 
 from typing import Any, NoReturn
 
+from robustopt.criteria.compiled import Compiled
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.base import Formulation
 from robustopt.formulations.program import environ, new_program
 from robustopt.models.base import Model
-from robustopt.models.capabilities import Compiled, capability
+from robustopt.models.lineage import criterion_of
 
 _MOST_ROWS = 10_000
 
@@ -23,11 +24,11 @@ class Cuts(Formulation):
     def refusal(self, model: Model) -> str | None:
         if model.n > _MOST_ROWS:
             return f"it has more than {_MOST_ROWS:,} rows, too many for cuts ('bnb' has no limit)"
-        if isinstance(known := capability(model), Compiled):
-            return known.doubt()
-        if known.has_subset_bound:
+        if isinstance(criterion := criterion_of(model), Compiled):
+            return criterion.numerical_refusal()
+        if criterion.has_subset_bound:
             return None
-        return known.redefined or "a part of a subset gives no bound on this model's objective"
+        return criterion.redefined or "a part of a subset gives no bound on this model's objective"
 
     def build(self, model: Model, level: float) -> Any:
         """The program before its first cut. It asks for any point, so its objective is 0."""

@@ -12,6 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.algebra.order import smallest
+from robustopt.criteria.any_loss.trimmed_loss import TrimmedLoss
+from robustopt.criteria.compiled import Compiled
+from robustopt.criteria.frames import Frame
+from robustopt.criteria.residuals import Linear
 from robustopt.kernels.boxes.fits import THIN_WIDTH
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION, new_scratch
 from robustopt.kernels.boxes.search import DEPTH, NODE_COST, explore_boxes, new_stack
@@ -19,8 +23,6 @@ from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.fits.terms import BASE, FORCED, RESPONSE, WEIGHT
 from robustopt.kernels.jit import Floats, Ints, Mask
 from robustopt.kernels.search.frontier import Budget, new_leftover
-from robustopt.models.capabilities import Compiled, Convex, Linear
-from robustopt.models.frames import Frame
 
 #: Boxes are split until each coordinate is known to these shares of a typical residual, in turn.
 _WIDTHS = (16.0, 4.0, 1.0, 1 / 4, 1 / 16, 1 / 64)
@@ -310,7 +312,7 @@ def enclose_fits(
 
 
 def enclose_predictors(
-    model: Convex, frame: Frame, level: float, stopped: Callable[[], bool]
+    model: TrimmedLoss, frame: Frame, level: float, stopped: Callable[[], bool]
 ) -> Enclosure | None:
     """Bound the fits of any convex loss under `level`, in the coordinates of its boxes.
 

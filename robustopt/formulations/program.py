@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.algebra.order import smallest
+from robustopt.criteria.fit import Fit
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, Model
+from robustopt.models.base import Model
 
 
 def environ() -> Any:

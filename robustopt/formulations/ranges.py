@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from robustopt.criteria.frames import Frame
+from robustopt.criteria.residuals import Linear
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.coordinates import TYPICAL, Coordinates, around
 from robustopt.formulations.enclosure import Enclosure, enclose_fits, enclose_points
 from robustopt.kernels.jit import Floats
-from robustopt.models.capabilities import Linear
-from robustopt.models.frames import Frame
 
 if TYPE_CHECKING:
     from robustopt.formulations.base import Setting
@@ -27,20 +27,23 @@ class NoBigM(UnsupportedError):
         return f"{self.args[0]}. The formulation Cuts() and the backend 'bnb' need no big-M"
 
 
-def ranges(model: Linear, setting: "Setting") -> tuple[Coordinates, Enclosure]:
+def ranges(criterion: Linear, setting: "Setting") -> tuple[Coordinates, Enclosure]:
     """Coordinates about the incumbent, and the ranges in them."""
     if setting.ranges is not None:
         return setting.ranges
     level, incumbent = setting.level, setting.incumbent
     if not level > 0:
         raise UnsupportedError(
-            f"{model!r} has an exact fit, which leaves no program to state: solve returns it"
+            f"{criterion!r} has an exact fit, which leaves no program to state: solve returns it"
         )
     coordinates = around(
-        model, incumbent, model.typical(level, model.h), model.frame(incumbent.subset)
+        criterion,
+        incumbent,
+        criterion.typical(level, criterion.h),
+        criterion.frame(incumbent.subset),
     )
     find = _of_location if coordinates.design is None else _of_regression
-    box = find(model, coordinates, setting)
+    box = find(criterion, coordinates, setting)
     nearest = not setting.every  # under constraints, the kept rows need not be the nearest
     scaled = Enclosure(
         TYPICAL * (box.low - _PAD),
@@ -55,8 +58,8 @@ def ranges(model: Linear, setting: "Setting") -> tuple[Coordinates, Enclosure]:
     return setting.ranges
 
 
-def _of_location(model: Linear, coordinates: Coordinates, setting: "Setting") -> Enclosure:
-    z, n, h = np.ascontiguousarray(coordinates.target), model.n, model.h
+def _of_location(criterion: Linear, coordinates: Coordinates, setting: "Setting") -> Enclosure:
+    z, n, h = np.ascontiguousarray(coordinates.target), criterion.n, criterion.h
     ordered = np.sort(z, axis=1)
     # At least h - k kept values are at or above order statistic k, so if the location is below
     # that, each of them costs the difference. Likewise from above.
@@ -67,38 +70,38 @@ def _of_location(model: Linear, coordinates: Coordinates, setting: "Setting") ->
         low = np.maximum(low, ordered[:, (h - 1) // 2])
         high = np.minimum(high, ordered[:, n - 1 - (h - 1) // 2])
     box, frame = np.concatenate([low, high]), Frame(z, coordinates.scale)
-    return enclose_points(model, frame, setting.level, box, setting.clock.stopped)
+    return enclose_points(criterion, frame, setting.level, box, setting.clock.stopped)
 
 
-def _of_regression(model: Linear, coordinates: Coordinates, setting: "Setting") -> Enclosure:
+def _of_regression(criterion: Linear, coordinates: Coordinates, setting: "Setting") -> Enclosure:
     assert coordinates.design is not None
     z = np.vstack([coordinates.design, coordinates.target])
-    frame, level = Frame(z, coordinates.scale**model.power), setting.level
-    box = None if setting.every else _of_cells(model, z)
-    if box is None or model.p <= _TREE_CELLS:
+    frame, level = Frame(z, coordinates.scale**criterion.power), setting.level
+    box = None if setting.every else _of_cells(criterion, z)
+    if box is None or criterion.p <= _TREE_CELLS:
         stopped = setting.clock.stopped
-        box = enclose_fits(model, frame, level, every=setting.every, stopped=stopped) or box
+        box = enclose_fits(criterion, frame, level, every=setting.every, stopped=stopped) or box
     if box is None:
-        singular = f"h={model.h} rows with a singular design fit well at any value of one, or "
+        singular = f"h={criterion.h} rows with a singular design fit well at any value of one, or "
         raise NoBigM(
-            f"no bounds on the coefficients of {model!r} could be proven: either "
+            f"no bounds on the coefficients of {criterion!r} could be proven: either "
             f"{singular * setting.every}they are too many, or some fits are nearly vertical"
         )
     return box
 
 
-def _of_cells(model: Linear, z: Floats) -> Enclosure | None:
+def _of_cells(criterion: Linear, z: Floats) -> Enclosure | None:
     """Ranges for a design of p distinct rows, such as that of one factor.
 
     Each cell then has a fitted value of its own, which at some optimum lies among its responses.
     """
-    _, first, cell = np.unique(model.X, axis=0, return_index=True, return_inverse=True)
-    if len(first) != model.p:
+    _, first, cell = np.unique(criterion.X, axis=0, return_index=True, return_inverse=True)
+    if len(first) != criterion.p:
         return None
-    members = cell.ravel() == np.arange(model.p)[:, None]
+    members = cell.ravel() == np.arange(criterion.p)[:, None]
     least, most = np.where(members, z[-1], np.inf).min(1), np.where(members, z[-1], -np.inf).max(1)
     inverse = np.linalg.inv(z[:-1, first].T)
     centre, half = inverse @ (least + most) / 2, np.abs(inverse) @ (most - least) / 2
     low, high = z[-1:] - most @ members, z[-1:] - least @ members
-    undecided = np.zeros(model.n, bool)
+    undecided = np.zeros(criterion.n, bool)
     return Enclosure(centre - half, centre + half, low, high, 0 * z[-1], undecided, undecided)

@@ -10,7 +10,7 @@ from robustopt.formulations.coordinates import of_location
 from robustopt.formulations.program import environ, new_program
 from robustopt.kernels.jit import Floats
 from robustopt.models.base import Model
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 from robustopt.models.location import LTAD
 
 
@@ -30,7 +30,7 @@ class MilpLTAD(Formulation):
     def refusal(self, model: Model) -> str | None:
         if not isinstance(model, LTAD):
             return "the programs of Zioutas et al. are for LTAD only"
-        return capability(model).redefined or size_refusal(2 * model.n * model.p, "subgradient")
+        return criterion_of(model).redefined or size_refusal(2 * model.n * model.p, "subgradient")
 
     def build(self, model: LTAD, level: float) -> Any:
         given = self.centre

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.criteria.any_loss.charts import Chart, boxes_over
+from robustopt.criteria.any_loss.trimmed_loss import TrimmedLoss
 from robustopt.formulations.base import Setting
 from robustopt.formulations.coordinates import TYPICAL, combination, name_estimate
 from robustopt.formulations.enclosure import Enclosure, enclose_predictors
@@ -24,8 +26,6 @@ from robustopt.kernels.fits.terms import (
     ZERO,
 )
 from robustopt.kernels.jit import Floats
-from robustopt.models.capabilities import Convex
-from robustopt.models.trimmed.charts import Chart, boxes_over
 
 #: Tangents that are spread over each range from the start.
 GRID = 9
@@ -35,24 +35,24 @@ _ASIDE = 1e-6
 _STEEPEST = 1e5
 
 
-def tangent_program(model: Convex, setting: Setting, *, integer: bool) -> Program:
+def tangent_program(criterion: TrimmedLoss, setting: Setting, *, integer: bool) -> Program:
     if setting.ranges is None:
-        frame = model.frame(setting.incumbent.subset)
-        box = enclose_predictors(model, frame, setting.level, setting.clock.stopped)
+        frame = criterion.frame(setting.incumbent.subset)
+        box = enclose_predictors(criterion, frame, setting.level, setting.clock.stopped)
         if box is None:
             raise NoBigM(
-                f"no bounds on the coefficients of {model!r} could be proven: either h={model.h} "
+                f"no bounds on the coefficients of {criterion!r} could be proven: either h={criterion.h} "
                 "rows have a (nearly) singular design, or the coefficients are too many"
             )
         setting.ranges = frame, box
     (frame, box), pyo = setting.ranges, environ()
     chart, boxes = frame.transform, boxes_over(frame)
-    m = new_program(type(model.source).__name__, model.n, model.h, integer=integer)
+    m = new_program(type(setting.model).__name__, criterion.n, criterion.h, integer=integer)
     low, high = (box.low - _ASIDE).tolist(), (box.high + _ASIDE).tolist()
     m.theta = pyo.Var(range(len(low)), bounds=lambda m, k: (low[k], high[k]), initialize=0.0)
     axes = boxes.axes.T @ chart.axes
-    parts = [float(chart.origin[j]) + combination(axes[:, j], m.theta) for j in range(model.p)]
-    name_estimate(m, parts, False, model.problem.intercept)
+    parts = [float(chart.origin[j]) + combination(axes[:, j], m.theta) for j in range(criterion.p)]
+    name_estimate(m, parts, False, criterion.problem.intercept)
     fits = [setting.incumbent, *setting.refitted]
     moves = np.array([np.append(fit.coef, fit.intercept) for fit in fits]) - chart.origin  # type: ignore[arg-type]
     scale = np.abs(axes).max(axis=0, initial=1e-300)

@@ -9,20 +9,20 @@ from numpy.typing import NDArray
 from scipy import special
 
 from robustopt.algebra.order import smallest
+from robustopt.criteria.fit import Fit
 from robustopt.data.design import new_rows
 from robustopt.errors import UnsupportedError
 from robustopt.inference import LEVEL
 from robustopt.inference.reweighted import KNOWN, Reweighted
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 
 Mask = NDArray[np.bool_]
 
 #: The most refits. A bounded number of them keeps the breakdown value of the raw estimate.
 _REFITS = 12
 _ESTIMATORS = "a built-in model of regression, location or scatter"
-_REGRESSIONS = "LTS, LTA, LMS, S or TrimmedRegression"
+_REGRESSIONS = "a built-in regression, such as LTS"
 
 
 class Scores(NamedTuple):
@@ -50,8 +50,14 @@ class Scores(NamedTuple):
 class Analysis:
     """The lazily computed members of a solution. This class, for any model, refuses them all."""
 
+    #: For reports and plots: whether it has outlier flags, a reweighted fit, fitted responses, the
+    #: kinds of row that robust distances of the predictors give, and a reweighted covariance.
+    has_flags = has_reweighted = has_response = has_leverage = has_covariance = False
+    #: What a report says of the rows of an exact fit, or None to give their hyperplane.
+    exact_rows: str | None = "fit exactly"
+
     def __init__(self, model: Any, estimate: Fit) -> None:
-        self.model, self.known, self.estimate = model, capability(model), estimate
+        self.model, self.criterion, self.estimate = model, criterion_of(model), estimate
 
     def refuse(self, member: str, needs: str) -> NoReturn:
         raise UnsupportedError(
@@ -100,17 +106,33 @@ class Analysis:
     def predict(self, X: Any) -> Any:
         if self.estimate.coef is None:
             self.refuse("predict", "coefficients or clusters")
-        return self.response(new_rows(X, self.known.encoding(len(self.estimate.coef))))
+        return self.response(new_rows(X, self.criterion.encoding(len(self.estimate.coef))))
 
     def response(self, rows: Floats) -> Floats:
         """The raw fit at rows that are encoded already."""
         return rows @ np.asarray(self.estimate.coef) + (self.estimate.intercept or 0.0)
 
+    def untrimmed(self, X: Floats) -> tuple[str, Floats]:
+        """For a plot: the name of the fit to all rows, and its response."""
+        self.refuse("fitted_line", _REGRESSIONS)
+
+    def other_lines(self, X: Floats) -> dict[str, Floats]:
+        """For a plot: further fits' responses, by name."""
+        return {}
+
+    def distance_columns(self) -> Floats:
+        """The columns in which `distances` has classical ones to compare with."""
+        return np.empty((0, 0))
+
+    def advice(self) -> str:
+        """For a regression's report: which fit to use."""
+        return ""
+
     def heading(self) -> str:
         """The first sentence of a report."""
         return f"{type(self.model).__name__} keeps h = {self.model.h} of {self.model.n} rows."
 
-    def criterion(self) -> list[str]:
+    def settings(self) -> list[str]:
         """For a report: what the model's name does not say of its objective."""
         return []
 
@@ -127,6 +149,8 @@ class Analysis:
 
 class Reweighting(Analysis, ABC):
     """Refit the rows that are not outlying, and flag again, until the flags stay as they are."""
+
+    has_flags = has_reweighted = True
 
     @abstractmethod
     def _first_scores(self) -> Scores:
@@ -186,7 +210,6 @@ class Reweighting(Analysis, ABC):
         return min(n - h + 1, h - self.model.start_size + 1) / n
 
     def advice(self) -> str:
-        """For a regression's report: which fit to use."""
         final = self.reweighted
         r_squared = final.r_squared
         share = "" if r_squared is None else f", where its robust R-squared is {r_squared:.4g}"

@@ -5,9 +5,8 @@ import math
 import numpy as np
 from scipy import special
 
+from robustopt.criteria.base import Criterion
 from robustopt.kernels.jit import Floats
-from robustopt.models.base import Model
-from robustopt.models.capabilities import Linear, capability
 
 # Coefficients of `terms` in the log of each factor, from `python -m experiments corrections`.
 RAW = {
@@ -83,12 +82,10 @@ def terms(n: int, p: int, h: int) -> Floats:
     return np.outer([1.0, trimmed, trimmed**2], sizes).ravel()
 
 
-def small_sample(table: dict[str, list[list[float]]], model: Model) -> float:
+def small_sample(table: dict[str, list[list[float]]], criterion: Criterion) -> float:
     """The factor for a scale that is already consistent. A subclass takes its parent's."""
-    names = [cls.__name__ for cls in type(model).__mro__ if cls.__name__ in table]
-    if not names and isinstance(known := capability(model), Linear) and not known.is_location:
-        names = ["LTS" if known.squares else "LTA"]  # a TrimmedRegression that is one of them
-    return factor(table[names[0]], model.n, model.p, model.h) if names else 1.0
+    name = criterion.original.correction
+    return 1.0 if name is None else factor(table[name], criterion.n, criterion.p, criterion.h)
 
 
 def factor(coefficients: list[list[float]], n: int, p: int, h: int) -> float:

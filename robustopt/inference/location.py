@@ -26,6 +26,8 @@ def _effective_dimensions(offsets: Floats) -> float:
 class LocationAnalysis(Reweighting):
     """Scales are the root mean variance of the columns, and scores are distances in that unit."""
 
+    exact_rows = "are the same point"
+
     @property
     def raw_scale(self) -> float:
         return self._fit(np.array(self.estimate.subset), self.model.h / self.model.n)[0].scale
@@ -60,6 +62,6 @@ class LocationAnalysis(Reweighting):
             location=X[rows[0]] + shift,
             stderr=precision.errors,
             _precision=precision,
-            _encoding=self.known.encoding(p),
+            _encoding=self.criterion.encoding(p),
         )
         return result, scores

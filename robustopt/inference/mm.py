@@ -8,6 +8,7 @@ import numpy as np
 
 from robustopt.algebra import linear
 from robustopt.algebra.linear import Plane, Whitening
+from robustopt.criteria import bisquare
 from robustopt.inference import LEVEL
 from robustopt.inference.analysis import Scores
 from robustopt.inference.regression import RegressionAnalysis, residual_variances, variance_left
@@ -15,7 +16,6 @@ from robustopt.inference.reweighted import Precision, Reweighted
 from robustopt.kernels.jit import Floats
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.s_estimator.bisquare import settle
-from robustopt.models import bisquare
 
 #: The descent ends at a step of this share of the scale, or after so many.
 _LAST_STEP, _STEPS = 1e-10, 2000
@@ -42,7 +42,7 @@ class MMAnalysis(RegressionAnalysis):
             rows = np.array(flat.rows if flat else self.estimate.subset)
             final, scores = self._on_exact_fit(rows)
             return dataclasses.replace(final, weights=1.0 * (scores.values == 0)), scores
-        data, scale = self.known.data, self.raw_scale
+        data, scale = self.criterion.data, self.raw_scale
         c = bisquare.for_efficiency(self.model.efficiency)
         basis, u = self._basis(np.flatnonzero(_lack(self.residuals, c * scale)))
         plane, settled = self._descend(basis, u, c)
@@ -74,7 +74,7 @@ class MMAnalysis(RegressionAnalysis):
 
     def _basis(self, rows: Any) -> tuple[Whitening, Floats]:
         """A whitening that suits these rows, and the design of all rows in it."""
-        x, intercept = self.known.data[:-1], self.model.intercept
+        x, intercept = self.criterion.data[:-1], self.model.intercept
         block = x.take(rows, axis=1)
         basis = linear.design(block, linear.whiten(block, centred=intercept), intercept)
         return basis, basis(x)
@@ -83,7 +83,7 @@ class MMAnalysis(RegressionAnalysis):
         """Reweighted least squares at a fixed scale. No step raises the sum of the rhos."""
         z, theta = np.vstack([u, self.residuals / self.raw_scale]), np.zeros(len(u))
         settled = settle(z, c, theta, _STEPS, _LAST_STEP, new_work(*z.shape))
-        near = self.known.data[:, self.estimate.subset[:: 1 + len(z.T) // 500]]
+        near = self.criterion.data[:, self.estimate.subset[:: 1 + len(z.T) // 500]]
         step = theta * self.raw_scale
         return linear.shifted(self._plane, basis, step, near, self.model.intercept), settled
 
@@ -96,7 +96,7 @@ class MMAnalysis(RegressionAnalysis):
         pulls, slopes = z * lack**2, lack * (5 * lack - 4)
         # A row that fits itself has no residual to show its error, which is one scale.
         pulls[alone] = 1.0
-        raw = _lack(self.residuals, self.known.c * self.raw_scale)  # type: ignore[attr-defined]
+        raw = _lack(self.residuals, self.criterion.c * self.raw_scale)  # type: ignore[attr-defined]
         rhos, by_scale = 1 - raw * raw * raw, u @ (slopes * z) / (6 * np.sum((1 - raw) * raw**2))
         own, centred = u * pulls, rhos - rhos.mean()
         cross = np.outer(own @ centred - by_scale * (centred @ centred) / 2, by_scale)
@@ -108,6 +108,10 @@ class MMAnalysis(RegressionAnalysis):
         if v @ v < 1:  # else no covariance would be left
             root = root - np.outer(v, v @ root) / (1 + math.sqrt(1 - v @ v))
         return np.linalg.solve((u * slopes) @ u.T, root.T).T
+
+    def other_lines(self, X: Floats) -> dict[str, Floats]:
+        final: Any = self.reweighted
+        return {"MM": X @ final.coef + final.intercept}
 
     def heading(self) -> str:
         return f"S minimises a robust scale of {self.model.n} residuals."

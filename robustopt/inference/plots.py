@@ -9,14 +9,10 @@ import numpy as np
 from robustopt.errors import UnsupportedError
 from robustopt.inference import LEVEL, check_level, report
 from robustopt.inference.analysis import Scores
-from robustopt.inference.convex.unflagged import Unflagged
-from robustopt.inference.mm import MMAnalysis
-from robustopt.inference.regression import RegressionAnalysis
-from robustopt.inference.scatter import ScatterAnalysis, classical_distances, continuous_columns
+from robustopt.inference.scatter import classical_distances
 from robustopt.inference.solved import Solved
 from robustopt.inference.two_stage import two_stage
 from robustopt.kernels.jit import Floats
-from robustopt.models.capabilities import capability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +110,7 @@ def _caption(ax: "Axes", solution: Solved, title: str, n: int) -> None:
 
 
 def _flags(solution: Solved, level: float) -> Any:
-    if isinstance(solution.analysis, Unflagged):
+    if solution.analysis.has_response and not solution.analysis.has_flags:
         kept = np.isin(np.arange(solution.model.n), solution.subset)
         return np.where(kept, "regular", "trimmed")
     return np.where(solution.analysis.outliers(check_level(level)), "outlier", "regular")
@@ -132,8 +128,7 @@ def diagnostic(
     `name` turns a row's position into its label, here and in the other plots.
     """
     analysis = solution.analysis
-    suits = isinstance(analysis, RegressionAnalysis | Unflagged)
-    _need(suits, "diagnostic", "LTS, LTA, LMS, S or TrimmedRegression", solution)
+    _need(analysis.has_response, "diagnostic", "a built-in regression, such as LTS", solution)
     kinds, ax = analysis.kinds(check_level(level)), _axes(ax)
     x = _on_page(ax, "x", analysis.distances, level)
     y = _on_page(ax, "y", analysis.scores, level, signed=True)
@@ -151,10 +146,9 @@ def distance_distance(
     name: Namer | None = None,
 ) -> "Axes":
     """Robust against classical Mahalanobis distances. For a regression, of its predictors."""
-    analysis, X = solution.analysis, getattr(solution.model, "X", np.empty((0, 0)))
-    X = continuous_columns(X) if isinstance(analysis, RegressionAnalysis) else X
-    suits = isinstance(analysis, RegressionAnalysis | ScatterAnalysis) and X.shape[1]
-    _need(suits, "distance_distance", "MCD, MVE, or a continuous predictor", solution)
+    analysis = solution.analysis
+    X = analysis.distance_columns()
+    _need(X.shape[1], "distance_distance", "MCD, MVE, or a continuous predictor", solution)
     far, ax = analysis.distances.beyond(check_level(level)), _axes(ax)
     x = _on_page(ax, "x", classical_distances(X), level)
     y = _on_page(ax, "y", analysis.distances, level)
@@ -177,10 +171,10 @@ def outlyingness(
     For a loss that gives no flags, it shows the plain residuals and marks the trimmed rows.
     """
     analysis, flags, ax = solution.analysis, _flags(solution, level), _axes(ax)
-    if isinstance(analysis, Unflagged):
+    if not analysis.has_flags:
         y, label = analysis.residuals, "residual"
     else:
-        signed = isinstance(analysis, RegressionAnalysis)
+        signed = analysis.has_response
         y = _on_page(ax, "y", analysis.scores, level, signed)
         label = "standardized residual" if signed else "robust distance"
     _points(ax, np.arange(len(y), dtype=float), y, flags, name or report.row_namer(solution.model))
@@ -224,7 +218,7 @@ def tolerance_ellipse(
 ) -> "Axes":
     """Two columns, with the ellipses of the reweighted and of the classical covariance."""
     model: Any = solution.model
-    suits = isinstance(solution.analysis, ScatterAnalysis) and model.p > 1
+    suits = solution.analysis.has_covariance and model.p > 1
     _need(suits, "tolerance_ellipse", "MCD or MVE of two or more columns", solution)
     pair, flags, ax = _pair(solution, columns), _flags(solution, level), _axes(ax)
     X, final = model.X[:, pair], solution.analysis.reweighted
@@ -244,7 +238,7 @@ def clusters(
     """Two columns, coloured by cluster, with each cluster's ellipse."""
     model: Any = solution.model
     suits = solution.labels is not None and model.p > 1
-    _need(suits, "clusters", "MINW or MIND of two or more columns", solution)
+    _need(suits, "clusters", "a clustering of two or more columns", solution)
     assert solution.location is not None and solution.scatter is not None
     pair, ax = _pair(solution, columns), _axes(ax)
     X, scatters = model.X[:, pair], np.broadcast_to(solution.scatter, (model.g, model.p, model.p))
@@ -269,17 +263,15 @@ def fitted_line(
 ) -> "Axes":
     """The data of a regression on one predictor, with its raw fit beside the untrimmed one."""
     model, analysis = solution.model, solution.analysis
-    suits = isinstance(analysis, RegressionAnalysis | Unflagged) and model.X.shape[1] == 1
+    suits = analysis.has_response and model.X.shape[1] == 1
     _need(suits, "fitted_line", "a regression on one predictor", solution)
-    assert isinstance(analysis, RegressionAnalysis | Unflagged)
     flags, ax = _flags(solution, level), _axes(ax)
     x, grid = model.X[:, 0], np.linspace(model.X.min(), model.X.max(), _CURVE)[:, None]
     _points(ax, x, model.y, flags, name or report.row_namer(model))
     limits = ax.get_ylim()  # a steep line must not squeeze the data
     ax.plot(grid, analysis.response(grid), color=_BLUE, label=type(model).__name__)
-    if isinstance(analysis, MMAnalysis):
-        final: Any = analysis.reweighted
-        ax.plot(grid, grid @ final.coef + final.intercept, color="#009E73", label="MM")
+    for label, line in analysis.other_lines(grid).items():
+        ax.plot(grid, line, color="#009E73", label=label)
     label, classical = analysis.untrimmed(grid)
     ax.plot(grid, classical, "--", color=_GREY, label=label)
     names = report.column_names(model, 1)[0], report.response_name(model)
@@ -333,18 +325,18 @@ def overview(solution: Solved, level: float, name: Namer) -> "Figure":
     analysis, model = solution.analysis, solution.model
     options: dict[str, Any] = {"level": level, "name": name}
     panels: list[Callable[[Any], Any]] = [lambda ax: outlyingness(solution, ax, **options)]
-    if isinstance(analysis, RegressionAnalysis | Unflagged):
-        if isinstance(analysis, RegressionAnalysis) and analysis.has_leverage:
+    if analysis.has_response:
+        if analysis.has_leverage:
             panels = [lambda ax: diagnostic(solution, ax, **options)]
         if analysis.model.X.shape[1] == 1:
             panels.append(lambda ax: fitted_line(solution, ax, **options))
-    elif isinstance(analysis, ScatterAnalysis) and model.p > 1:
+    elif analysis.has_covariance and model.p > 1:
         panels = [lambda ax: distance_distance(solution, ax, **options)]
         if model.p == 2:
             panels.append(lambda ax: tolerance_ellipse(solution, ax, **options))
     elif solution.labels is not None and model.p > 1:
         panels = [lambda ax: clusters(solution, ax)]
-    elif capability(model).add_back:
+    elif analysis.criterion.add_back:
         panels = [two_stage(solution).plot]
     figure = Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):

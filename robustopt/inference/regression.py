@@ -12,7 +12,7 @@ from robustopt.algebra import linear
 from robustopt.inference import LEVEL, corrections, frozen
 from robustopt.inference.analysis import Reweighting, Scores
 from robustopt.inference.reweighted import Precision, Reweighted
-from robustopt.inference.scatter import predictor_distances
+from robustopt.inference.scatter import continuous_columns, predictor_distances
 from robustopt.kernels.jit import Floats, Ints, Mask
 
 #: By whether the residual is outlying, plus twice whether the predictors are.
@@ -40,8 +40,11 @@ def residual_variances(leverage: Floats, fitted: Mask, p: float) -> Floats:
 
 
 class RegressionAnalysis(Reweighting):
-    #: Whether the predictors have robust distances, and so the rows have kinds.
-    has_leverage = True
+    has_response = has_leverage = True
+    exact_rows = None
+
+    def distance_columns(self) -> Floats:
+        return continuous_columns(self.model.X)
 
     @property
     def _plane(self) -> linear.Plane:
@@ -49,7 +52,7 @@ class RegressionAnalysis(Reweighting):
 
     @cached_property
     def residuals(self) -> Floats:  # type: ignore[override]
-        return frozen(self._plane.residuals(self.known.data))
+        return frozen(self._plane.residuals(self.criterion.data))
 
     @property
     def standardized_residuals(self) -> Floats:
@@ -66,7 +69,7 @@ class RegressionAnalysis(Reweighting):
     def raw_scale(self) -> float:
         if self.estimate.exact_fit is not None:
             return 0.0
-        return self.consistent_scale * corrections.small_sample(corrections.RAW, self.model)
+        return self.consistent_scale * corrections.small_sample(corrections.RAW, self.criterion)
 
     def _first_scores(self) -> Scores:
         if self.raw_scale == 0:
@@ -77,15 +80,15 @@ class RegressionAnalysis(Reweighting):
         return self._exact(self._plane, rows)
 
     def _exact(self, plane: linear.Plane, rows: Ints) -> tuple[Reweighted, Scores]:
-        scores = np.copysign(np.inf, plane.residuals(self.known.data))
+        scores = np.copysign(np.inf, plane.residuals(self.criterion.data))
         scores[rows] = 0.0
-        x = self.known.data[:-1].take(rows, axis=1)
+        x = self.criterion.data[:-1].take(rows, axis=1)
         lost = linear.whiten(x, centred=self.model.intercept).dropped
         precision = Precision.of(np.zeros((0, len(x) + 1)), lost)
         return self._result(plane, rows, 0.0, precision), Scores(scores, exact=True)
 
     def _refit(self, rows: Ints) -> tuple[Reweighted, Scores]:
-        data, intercept = self.known.data, self.model.intercept
+        data, intercept = self.criterion.data, self.model.intercept
         block, m = data.take(rows, axis=1), len(rows)
         plane, basis = linear.least_squares(block, intercept)
         if exact := linear.exact_plane(block, plane, basis, intercept):
@@ -93,7 +96,7 @@ class RegressionAnalysis(Reweighting):
         residuals, freedom = plane.residuals(data), m - len(basis.matrix)
         lost = corrections.consistency(1 - LEVEL, 1)
         scale = math.sqrt(lost * (residuals[rows] @ residuals[rows]) / freedom)
-        scale *= corrections.small_sample(corrections.REWEIGHTED, self.model)
+        scale *= corrections.small_sample(corrections.REWEIGHTED, self.criterion)
         # On these rows the basis has the Gram matrix m I, so leverages are sums of squares.
         u = basis(data[:-1])
         leverage = np.einsum("ij,ij->j", u, u) / m
@@ -106,7 +109,7 @@ class RegressionAnalysis(Reweighting):
 
     def _r_squared(self, plane: linear.Plane, rows: Ints, weights: Floats) -> float | None:
         """About the mean, or about 0 without an intercept. None if the response does not vary."""
-        block = self.known.data.take(rows, axis=1)
+        block = self.criterion.data.take(rows, axis=1)
         offsets = block[-1] - block[-1, 0] * self.model.intercept
         offsets -= weights @ offsets / (weights.sum() or 1.0) * self.model.intercept
         total = weights @ offsets**2
@@ -128,7 +131,7 @@ class RegressionAnalysis(Reweighting):
             intercept_stderr=float(errors[-1]) if self.model.intercept else None,
             r_squared=self._explained(plane, rows),
             _precision=precision,
-            _encoding=self.known.encoding(len(plane.coef)),
+            _encoding=self.criterion.encoding(len(plane.coef)),
         )
 
     @cached_property
@@ -150,5 +153,5 @@ class RegressionAnalysis(Reweighting):
 
     def untrimmed(self, X: Floats) -> tuple[str, Floats]:
         """The name of the classical fit to all rows, and its response at X."""
-        plane, _ = linear.least_squares(self.known.data, self.model.intercept)
+        plane, _ = linear.least_squares(self.criterion.data, self.model.intercept)
         return "least squares", X @ plane.coef + plane.intercept

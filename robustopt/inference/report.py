@@ -9,17 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.inference import LEVEL
-from robustopt.inference.analysis import Analysis, Reweighting
-from robustopt.inference.convex.unflagged import Unflagged
-from robustopt.inference.diagnostics import ClusterAnalysis
-from robustopt.inference.location import LocationAnalysis
-from robustopt.inference.regression import KINDS, RegressionAnalysis
+from robustopt.inference.analysis import Analysis
+from robustopt.inference.regression import KINDS
 from robustopt.inference.reweighted import Reweighted
-from robustopt.inference.scatter import ScatterAnalysis
 from robustopt.inference.solved import Solved
 from robustopt.inference.two_stage import two_stage
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.capabilities import capability
 
 #: The most rows that a list names, and the most columns of a matrix that is shown.
 _LISTED = 60
@@ -27,7 +22,6 @@ _MATRIX = 8
 _WIDTH = 100
 _FORMS = {"t": ".3g", "p-value": ".2g", "std. error": ".4g", "2.5%": ".4g", "97.5%": ".4g"}
 _HEADS = {"stderr": "std. error", "t": "t", "pvalue": "p-value", "lower": "2.5%", "upper": "97.5%"}
-_WITH_EQUATION = RegressionAnalysis | Unflagged | ScatterAnalysis | ClusterAnalysis
 
 
 class Grid(NamedTuple):
@@ -118,13 +112,13 @@ def _tested(final: Reweighted) -> dict[str, Floats]:
 
 def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
     model = solution.model
-    final = analysis.reweighted if isinstance(analysis, Reweighting) else None
+    final = analysis.reweighted if analysis.has_reweighted else None
     if solution.coef is not None:
         names = ["(intercept)", *column_names(model, len(solution.coef))]
         first = int(solution.intercept is None or getattr(model, "intercept", True) is False)
         raw = [solution.intercept, *solution.coef][first:]
-        coded = " ".join(capability(model).encoding(len(solution.coef)).remarks())
-        if not isinstance(analysis, Reweighting):
+        coded = " ".join(analysis.criterion.encoding(len(solution.coef)).remarks())
+        if not analysis.has_reweighted:
             return [*_without_zeros(Grid(names[first:], {"estimate": raw})), *[coded] * bool(coded)]
         grid = Grid(names[first:], {"raw": raw, **_tested(analysis.reweighted)})
         return [*_without_zeros(grid), *[coded] * bool(coded), analysis.advice()]
@@ -170,31 +164,29 @@ def blocks(
     found: list[Block] = [
         f"{analysis.heading()} Objective {solution.objective:.8g} "
         f"(backend {solution.backend}, {solution.seconds:.2f} s).",
-        *analysis.criterion(),
+        *analysis.settings(),
         verdict(solution),
     ]
-    if dropped := capability(model).dropped:
+    if dropped := analysis.criterion.dropped:
         found.insert(1, _listed("Rows dropped for missing values", dropped[:_LISTED], len(dropped)))
     if message := solution.info.get("message"):
         found.append(str(message))
     if solution.exact_fit is not None:
-        where = "are the same point" if isinstance(analysis, LocationAnalysis) else "fit exactly"
-        if isinstance(analysis, _WITH_EQUATION):
-            where = f"lie on the hyperplane {_equation(solution)}"
+        where = analysis.exact_rows or f"lie on the hyperplane {_equation(solution)}"
         found.append(f"Exact fit: {len(solution.exact_fit.rows)} rows {where}.")
     found += _estimates(solution, analysis)
     if solution.labels is not None:
         for c in range(solution.labels.max() + 1):
             found.append(listed(f"Cluster {c}", np.flatnonzero(solution.labels == c)))
-    if not capability(model).beyond_subsets:
+    if analysis.criterion.bound_source == "subsets":
         found.append(listed("Trimmed rows", np.flatnonzero(_trimmed(solution))))
-    if isinstance(analysis, Reweighting | ClusterAnalysis):
+    if analysis.has_flags:
         title = "off the exact fit" if analysis.scores.exact else f"at the {100 * level:g}% level"
         found.append(listed(f"Outliers {title}", np.flatnonzero(analysis.outliers(level))))
-    if leverage and isinstance(analysis, RegressionAnalysis) and analysis.has_leverage:
+    if leverage and analysis.has_leverage:
         kinds = analysis.kinds(level)
         found += [listed(kind.capitalize(), np.flatnonzero(kinds == kind)) for kind in KINDS[1:]]
-    if capability(model).add_back and model.h < model.n:
+    if analysis.criterion.add_back and model.h < model.n:
         stage = two_stage(solution)
         pairs = zip(stage.rows[:10], stage.delta[:10], strict=True)
         ranked = ", ".join(f"{namer(int(i))} ({delta:.4g})" for i, delta in pairs)
@@ -241,7 +233,7 @@ def _trimmed(solution: Solved) -> Any:
 def per_row(solution: Solved, level: float) -> dict[str, Floats]:
     """Everything that is known of each row, by column."""
     columns = {"trimmed": _trimmed(solution), **solution.analysis.per_row(level)}
-    if capability(solution.model).add_back:
+    if solution.analysis.criterion.add_back:
         stage, columns["delta"] = two_stage(solution), np.full(solution.model.n, np.nan)
         columns["delta"][stage.rows] = stage.delta
     return columns

@@ -53,7 +53,7 @@ class Reweighted:
 
     `stderr` holds the standard errors of `coef`, or of `location`. Where one has no meaning it is
     NaN, and `note` says why. `r_squared` is the share of the response's variance in `subset` that
-    the fit explains. For S it is the MM fit, and `weights` has each row's weight in it.
+    the fit explains. Where rows count by degrees, `weights` has each one's weight.
     """
 
     subset: Ints

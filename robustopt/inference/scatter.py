@@ -8,12 +8,13 @@ import numpy as np
 
 from robustopt.algebra import linear
 from robustopt.algebra.flats import Flat, flat_of, indicators
+from robustopt.criteria.fit import Fit
+from robustopt.criteria.scatter import CovarianceDeterminant
 from robustopt.errors import CoverageWarning, silenced
 from robustopt.inference import LEVEL, corrections
 from robustopt.inference.analysis import Reweighting, Scores
 from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit
 from robustopt.models.scatter import MCD
 from robustopt.solvers import registry
 from robustopt.solvers.run import Run
@@ -37,6 +38,9 @@ def principal_axes(scatter: Floats, spans: Floats) -> tuple[Floats, Floats, Floa
 
 class ScatterAnalysis(Reweighting):
     """Scales are det^(1/2p) of a covariance: the geometric mean of its standard deviations."""
+
+    has_covariance = True
+    exact_rows = None
 
     def __init__(self, model: Any, estimate: Fit, least: int = 0) -> None:
         super().__init__(model, estimate)
@@ -64,20 +68,23 @@ class ScatterAnalysis(Reweighting):
     def raw_scale(self) -> float:
         if self.estimate.exact_fit is not None:
             return 0.0
-        return self.consistent_scale * corrections.small_sample(corrections.RAW, self.model)
+        return self.consistent_scale * corrections.small_sample(corrections.RAW, self.criterion)
+
+    def distance_columns(self) -> Floats:
+        return self.model.X
 
     def _first_scores(self) -> Scores:
-        factor = corrections.small_sample(corrections.RAW, self.model)
+        factor = corrections.small_sample(corrections.RAW, self.criterion)
         return Scores(np.sqrt(self._raw[0]) / factor, (self.model.p, KNOWN), self.model.p)
 
     @cached_property
-    def _classical(self) -> MCD:
-        """A model whose `fit` is the mean and covariance."""
-        return self.model if isinstance(self.model, MCD) else MCD(self.model.X)
+    def _classical(self) -> CovarianceDeterminant:
+        """A criterion whose `fit` is the mean and covariance."""
+        return CovarianceDeterminant(self.criterion.design, self.model.h)
 
     def _stretch(self, m: int) -> float:
         """What takes the covariance of the m unflagged rows, with divisor m, to the true one."""
-        factor = corrections.small_sample(corrections.REWEIGHTED, self.model)
+        factor = corrections.small_sample(corrections.REWEIGHTED, self.criterion)
         return corrections.consistency(1 - LEVEL, self.model.p) * factor**2 * m / (m - 1)
 
     def _result(self, fit: Fit, stretch: float, dimensions: int) -> Reweighted:
@@ -95,7 +102,7 @@ class ScatterAnalysis(Reweighting):
             scatter=scatter,
             stderr=precision.errors,
             _precision=precision,
-            _encoding=self.known.encoding(p),
+            _encoding=self.criterion.encoding(p),
         )
 
     def _refit(self, rows: Ints) -> tuple[Reweighted, Scores]:
@@ -117,7 +124,7 @@ class ScatterAnalysis(Reweighting):
 
         What holds of the whole table comes first, so that no choice among equal optima matters.
         """
-        data, p = self.known.data, self.model.p
+        data, p = self.criterion.data, self.model.p
         aside, exact = indicators(data), self.estimate.exact_fit is not None
         if (exact or len(aside)) and len((flat := flat_of(data, aside)).free) < p:
             return flat
@@ -132,7 +139,7 @@ class ScatterAnalysis(Reweighting):
         """The MCD of the rows on the flat, in its free columns."""
         if self._flat is None or not len(free := self._flat.free):
             return None
-        x = self.known.data[free][:, self._flat.departures(self.known.data) == 0]
+        x = self.criterion.data[free][:, self._flat.departures(self.criterion.data) == 0]
         n, h, m = self.model.n, self.model.h, x.shape[1]
         own = (m + len(free) + 1) // 2
         if h != (n + self.model.p + 1) // 2:
@@ -150,9 +157,9 @@ class ScatterAnalysis(Reweighting):
         p, flat = self.model.p, self._flat
         if flat is None:
             rows = self._in_all_columns[0].subset
-            whitening = linear.whiten(self.known.data[:, rows], centred=True)
+            whitening = linear.whiten(self.criterion.data[:, rows], centred=True)
             if whitening.dropped and not self._in_all_columns[1].exact:
-                whitening = linear.whiten(self.known.data[:, rows], centred=True, tolerance=0)
+                whitening = linear.whiten(self.criterion.data[:, rows], centred=True, tolerance=0)
             stretch, origin = self._stretch(len(rows)), np.array(self.reweighted.location)
             return Ruler(whitening.matrix / math.sqrt(stretch), origin, stretch, [])
         own = [(flat, np.arange(p))]
@@ -167,7 +174,7 @@ class ScatterAnalysis(Reweighting):
     def _reweight(self) -> tuple[Reweighted, Scores]:
         if self._flat is None:
             return self._in_all_columns
-        rows = np.flatnonzero(self._flat.departures(self.known.data) == 0)
+        rows = np.flatnonzero(self._flat.departures(self.criterion.data) == 0)
         values, ruler = np.full(self.model.n, np.inf), self.ruler
         if self._inner is None:
             values[rows], scores = 0.0, Scores(values, exact=True)

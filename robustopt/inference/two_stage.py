@@ -8,7 +8,7 @@ import numpy as np
 from robustopt.errors import UnsupportedError
 from robustopt.inference.solved import Solved
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.capabilities import capability
+from robustopt.models.lineage import criterion_of
 
 #: How many rows the repr lists.
 _SHOWN = 10
@@ -67,18 +67,18 @@ def two_stage(solution: Solved) -> TwoStage:
     model = getattr(solution, "model", None)
     if model is None:
         raise TypeError(f"two_stage needs the result of solve, not a {type(solution).__name__}")
-    known = capability(model)
-    if known.add_back is None and not known.redefined:
+    criterion = criterion_of(model)
+    if criterion.add_back is None and not criterion.redefined:
         raise UnsupportedError(
             f"two_stage is not defined for {model!r}: "
             "solve a TraceDispersion or a LikelihoodDisplacement"
         )
-    if known.add_back is None:
+    if criterion.add_back is None:
         raise UnsupportedError(
             f"two_stage is not defined for {model!r}: this subclass overrides "
-            f"`{'`, `'.join(known.overridden)}`. Refit `subset` with each deleted row instead"
+            f"`{'`, `'.join(criterion.overridden)}`. Refit `subset` with each deleted row instead"
         )
     deleted = np.setdiff1d(np.arange(model.n), solution.subset)
-    delta = known.add_back(solution.subset, deleted)
+    delta = criterion.add_back(solution.subset, deleted)
     order = np.argsort(-delta, kind="stable")
     return TwoStage(deleted[order], delta[order], model.index)

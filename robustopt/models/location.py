@@ -1,139 +1,39 @@
 """LTAD and LTED."""
 
-from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
+from robustopt.criteria.location import EuclideanDistances, ManhattanDistances
+from robustopt.data.design import Design, read
+from robustopt.data.rows import choose_h
+from robustopt.models.lineage import built_in
+from robustopt.models.standard import Estimator, attach
 
-from robustopt.algebra import linear, windows
-from robustopt.algebra.linear import Hyperplane
-from robustopt.data.design import read
-from robustopt.data.rows import as_rows, choose_h
-from robustopt.kernels.boxes.points import EuclideanBoxes, ManhattanBoxes
-from robustopt.kernels.fits.medians import spatial_median
-from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.losses.location import Euclidean, Manhattan
-from robustopt.kernels.numeric.work import new_work
-from robustopt.kernels.relaxed.medians import AbsoluteSpread, EuclideanSpread
-from robustopt.kernels.subsets.location import EuclideanSubsets, ManhattanSubsets
-from robustopt.models._compiled import TrimmedLoss
-from robustopt.models.base import Fit
-from robustopt.models.frames import Frame, Kernels, Pace, over_data
-
-#: The relative gap to which a reported spatial median is solved.
-_MEDIAN_GAP = 1e-11
+_HOOKS = "_centre _losses _power _total"
 
 
-class Location(TrimmedLoss):
-    """A trimmed sum of distances to a point."""
-
-    _family = "location"
-    #: The power of the data's unit in the loss.
-    _power: ClassVar[int] = 1
-
-    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
-        self._hold(read(X))
-        self.p = len(self._data)
-        self.h = choose_h(self.n, h, coverage, default=self.n // 2 + 1, least=1, what="a location")
-
-    @property
-    def start_size(self) -> int:
-        return 1
-
-    def _degeneracy(self, fit: Fit) -> str | None:
-        if fit.exact_fit is None or self.h == 1:
-            return None
-        count = len(fit.exact_fit.rows)
-        return (
-            f"{count} of {self.n} rows are the same point, so the optimum is that point and flags "
-            f"any other row. If that is not meant, raise h well above {count}"
-        )
-
-    @abstractmethod
-    def _losses(self, offsets: Floats) -> Floats:
-        """The loss of each case of offsets[variable, case], which may be overwritten."""
-
-    @abstractmethod
-    def _centre(self, block: Floats) -> tuple[Floats, float | None]:
-        """The best point for these cases, and a bound on its value if it is found by iteration."""
-
-    def fit(self, rows: Ints) -> Fit:
-        rows = as_rows(rows, self.n)
-        block = self._data.take(rows, axis=1)
-        if np.ptp(block, axis=1).any():
-            centre, bound = self._centre(block)
-            objective = self._total(self._losses(block - centre[:, None]))
-            return Fit(objective, rows, location=centre, bound=bound)
-        point = block[:, 0].copy()
-        copies = np.flatnonzero((self._data == point[:, None]).all(axis=0))
-        flat = Hyperplane(np.eye(1, self.p)[0], float(point[0]), copies)
-        return Fit(0.0, rows, location=point, exact_fit=flat if len(rows) >= self.h else None)
-
-    def distances(self, fit: Fit) -> Floats:
-        if fit.location is None:
-            fit = Location.fit(self, fit.subset)
-        return self._losses(self._data - np.asarray(fit.location, float)[:, None])
-
-    def _frame(self, anchor: Ints, scope: Ints | None = None, tame: bool = False) -> Frame:
-        data = self._data if scope is None else self._data.take(scope, axis=1)
-        block = data.take(anchor, axis=1)
-        centre = linear.middle(block)
-        scale = linear.power_of_two(np.abs(block - centre[:, None]).mean())
-        z = data - centre[:, None]
-        z /= scale
-        return Frame(z, self._total(np.array([scale**self._power])))
+def _sized(X: Any, h: int | None, coverage: float | None) -> tuple[Design, int]:
+    design = read(X)
+    n = design.n
+    return design, choose_h(n, h, coverage, default=n // 2 + 1, least=1, what="a location")
 
 
-class LTAD(Location):
+@built_in(_HOOKS)
+class LTAD(Estimator):
     """Least trimmed absolute deviations: the least sum of the h smallest L1 distances to a point.
 
     `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
     """
 
-    _linear = True
-    _certified_as = "ltad"
-    _windows = windows.deviations
-    _kernels = Kernels(
-        loss=over_data(Manhattan),
-        subsets=over_data(ManhattanSubsets),
-        pace=Pace(1.3e-8, 0.4, 0.58, 1.6e-7, 3.4),
-        boxes=over_data(ManhattanBoxes),
-        parts="sum",
-        relaxation=lambda frame: AbsoluteSpread(frame.z, np.argsort(frame.z, kind="stable")),
-    )
-
-    def _losses(self, offsets: Floats) -> Floats:
-        return np.abs(offsets, out=offsets).sum(axis=0)
-
-    def _centre(self, block: Floats) -> tuple[Floats, float | None]:
-        return np.median(block, axis=1), None
+    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
+        attach(self, ManhattanDistances(*_sized(X, h, coverage)))
 
 
-class LTED(Location):
+@built_in(_HOOKS)
+class LTED(Estimator):
     """Least trimmed Euclidean distances: minimise the sum of the h smallest distances to a point.
 
     `h` counts rows and defaults to n // 2 + 1; `coverage` gives it as a fraction of n.
     """
 
-    _certified_as = "lted"
-    _windows = windows.deviations
-    _kernels = Kernels(
-        loss=over_data(Euclidean),
-        subsets=over_data(EuclideanSubsets),
-        pace=Pace(3.6e-8, 0.6, 0.62, 4.1e-8, 5.4),
-        boxes=over_data(EuclideanBoxes),
-        parts="sum",
-        relaxation=lambda frame: EuclideanSpread(frame.z, 1e-3),
-    )
-
-    def _losses(self, offsets: Floats) -> Floats:
-        return np.sqrt(np.einsum("ij,ij->j", offsets, offsets))
-
-    def _centre(self, block: Floats) -> tuple[Floats, float | None]:
-        origin, m = linear.middle(block), block.shape[1]
-        z = block - origin[:, None]
-        scale = linear.power_of_two(np.abs(z).mean())
-        z /= scale
-        centre = np.zeros(self.p)
-        lower = spatial_median(z, np.arange(m), m, _MEDIAN_GAP, centre, new_work(self.p, m))
-        return origin + scale * centre, scale * lower
+    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
+        attach(self, EuclideanDistances(*_sized(X, h, coverage)))

@@ -1,13 +1,13 @@
 """The models and losses by name, for the command line, scikit-learn and the conformance suite."""
 
 import dataclasses
-import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustopt import losses
+from robustopt._parts import load
 from robustopt.kernels.jit import Floats
 from robustopt.losses import CaseLoss, Loss, ResidualLoss
 from robustopt.models.base import Model
@@ -17,27 +17,47 @@ from robustopt.penalties import Lasso, Ridge
 Examples = dict[str, dict[str, Any]]
 
 
+class Flag(NamedTuple):
+    """An option of the command line that sets an argument which only some models have."""
+
+    argument: str
+    spellings: tuple[str, ...]
+    help: str
+    #: The rest of what `argparse` is told of it.
+    settings: dict[str, Any]
+    #: What to say if a model needs it and it is absent.
+    absent: str = ""
+    #: Words of the library's messages, and the same on the command line.
+    words: dict[str, str] = {}
+
+    @property
+    def name(self) -> str:
+        return self.spellings[0].removeprefix("--").replace("-", "_")
+
+
 class Entry(NamedTuple):
     """A model. `title` is its class in `module`, which is imported on first use."""
 
     title: str
     module: str
     purpose: str
-    #: The arguments that it takes besides X, and those that it must have.
+    #: The arguments that it takes besides X and its flags', and those that it must have.
     takes: tuple[str, ...] = ()
     needs: tuple[str, ...] = ()
     #: Its conformance cases on so many rows. Without any, its defaults meet every awkward table.
     examples: Callable[[int], Examples] | None = None
-
-    #: Whether it also takes h and coverage.
-    trims: bool = True
+    flags: tuple[Flag, ...] = ()
+    #: The flag that it has instead of h and coverage, if any.
+    instead_of_h: str | None = None
+    #: Whether `robustopt.sklearn` generates its estimator.
+    generated: bool = False
 
     @property
     def is_regression(self) -> bool:
         return "y" in self.needs
 
     def load(self) -> Callable[..., Model]:
-        return getattr(importlib.import_module(f"{__package__}.{self.module}"), self.title)
+        return load("models", f"{self.module}:{self.title}")
 
 
 #: A built-in loss is a dataclass of `robustopt.losses`, and its fields are its parameters.
@@ -104,19 +124,42 @@ def _once(**arguments: Any) -> Callable[[int], Examples]:
     return lambda n: {"": arguments}
 
 
-def _regression(title: str, purpose: str, *takes: str) -> Entry:
-    return Entry(title, "regression", f"regression: {purpose}", ("y", "intercept", *takes), ("y",))
+def _regression(title: str, purpose: str, *takes: str, generated: bool = True) -> Entry:
+    takes = ("y", "intercept", *takes)
+    return Entry(title, "regression", f"regression: {purpose}", takes, ("y",), generated=generated)
 
 
 def _clustering(title: str, purpose: str) -> Entry:
-    return Entry(title, "clustering", purpose, ("g", "h_min"), ("g",), _once(g=2))
+    flags = (
+        Flag(
+            "g",
+            ("--clusters", "--g"),
+            "how many, for minw and mind",
+            {"metavar": "G", "type": int},
+            absent="needs the number of clusters: pass --clusters G",
+        ),
+        Flag(
+            "h_min",
+            ("--h-min",),
+            "the fewest rows in a cluster",
+            {"metavar": "N", "type": int},
+            words={"Raise h_min": "Raise --h-min"},
+        ),
+    )
+    return Entry(title, "clustering", purpose, (), ("g",), _once(g=2), flags)
 
 
+def _fraction(argument: str, text: str) -> Flag:
+    words = {f"{argument}=": f"--{argument} ", f"lower {argument}": f"lower --{argument}"}
+    return Flag(argument, (f"--{argument}",), text, {"metavar": "F", "type": float}, words=words)
+
+
+_FAMILIES = {"choices": ["exponential", "normal", "regression"]}
 _OPTIONS = ("penalty", "bounds", "weights", "keep")
 
 #: By name on the command line.
 MODELS = {
-    "lts": _regression("LTS", "least trimmed squares", *_OPTIONS),
+    "lts": _regression("LTS", "least trimmed squares", *_OPTIONS, generated=False),
     "lta": _regression("LTA", "least trimmed absolute deviations", *_OPTIONS),
     "lms": _regression("LMS", "least median of squares"),
     "trimmed": Entry(
@@ -129,12 +172,15 @@ MODELS = {
     ),
     "s": Entry(
         "S",
-        "scale",
+        "s_estimator",
         "regression: the least robust scale, and the MM fit from it",
-        takes=("y", "intercept", "breakdown", "efficiency"),
+        takes=("y", "intercept"),
         needs=("y",),
-        examples=lambda n: {},  # brute force over subsets says nothing of it
-        trims=False,
+        flags=(
+            _fraction("breakdown", "for s: the share of bad rows to allow (0.5)"),
+            _fraction("efficiency", "for s: that of the MM fit (0.95)"),
+        ),
+        instead_of_h="--breakdown",
     ),
     "mcd": Entry("MCD", "scatter", "location and scatter: minimum covariance determinant"),
     "mve": Entry("MVE", "scatter", "location and scatter: minimum volume ellipsoid"),
@@ -142,17 +188,20 @@ MODELS = {
     "lted": Entry("LTED", "location", "location: least trimmed Euclidean distances"),
     "trace": Entry(
         "TraceDispersion",
-        "dispersion",
+        "diagnostics",
         "diagnostic: the rows that add most to the total variance",
         examples=_once(h=6),
     ),
     "displacement": Entry(
         "LikelihoodDisplacement",
-        "likelihood",
+        "diagnostics",
         "diagnostic: the rows that move a fit most",
-        takes=("y", "intercept", "family"),
+        takes=("y", "intercept"),
+        flags=(Flag("family", ("--family",), "for displacement", _FAMILIES),),
         examples=_once(h=6, family="normal"),
     ),
     "minw": _clustering("MINW", "clusters that share a covariance"),
     "mind": _clustering("MIND", "clusters with their own covariances"),
 }
+#: By the name that `argparse` gives them.
+FLAGS = {flag.name: flag for entry in MODELS.values() for flag in entry.flags}

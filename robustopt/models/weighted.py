@@ -7,12 +7,15 @@ from typing import Any, Literal
 
 import numpy as np
 
+from robustopt.criteria.fit import Fit
 from robustopt.data.rows import as_rows, as_weights, choose_h, indicator
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, Model
+from robustopt.models.base import Model
+from robustopt.models.lineage import built_in
 
 
+@built_in(arguments="p sense")
 class WeightFunction(Model):
     """Optimise a function of n case weights over those that are 1 on h rows and 0 elsewhere.
 
@@ -26,7 +29,6 @@ class WeightFunction(Model):
     """
 
     p = 0
-    _arguments = frozenset({"p", "sense"})
     function: Callable[[Floats], tuple[float, Any]]
 
     def __init__(

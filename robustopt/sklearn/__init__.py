@@ -11,7 +11,8 @@ if importlib.util.find_spec("sklearn") is None:
 from robustopt.sklearn._classifier import TrimmedLogisticClassifier
 from robustopt.sklearn._cluster import DeterminantClustering
 from robustopt.sklearn._covariance import MCDOutlierDetector, MinCovDet
-from robustopt.sklearn._regression import GENERATED, LTSRegressor, MMRegressor, TrimmedRegressor
+from robustopt.sklearn._mm import MMRegressor
+from robustopt.sklearn._regression import GENERATED, LTSRegressor, TrimmedRegressor
 
 if TYPE_CHECKING:
     LMSRegressor = LTARegressor = LTSRegressor

@@ -18,7 +18,7 @@ from robustopt.sklearn._inputs import FLOATS, checked_weights, dense, redundant
 from robustopt.solvers.base import Backend
 
 
-class _TrimmedRegressor(RegressorMixin, BaseEstimator):
+class BaseRegressor(RegressorMixin, BaseEstimator):
     _entry: ClassVar[Entry]
 
     def __init__(
@@ -62,7 +62,9 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
             if np.sum(~self.aliased_) + self.fit_intercept >= len(rows):
                 # Nothing can be trimmed. Given twice, the rows are an exact fit.
                 rows = np.tile(rows, 2)
-                options |= {"coverage": 1.0} if self._entry.trims else {"breakdown": 1e-6}
+                options |= (
+                    {"coverage": 1.0} if self._entry.instead_of_h is None else {"breakdown": 1e-6}
+                )
         whole = np.array_equal(rows, np.arange(len(y))) and not self.aliased_.any()
         used = X if whole else X[np.ix_(rows, ~self.aliased_)]
         model = self._model(used, y[rows], weights[rows], options)
@@ -104,7 +106,7 @@ class _TrimmedRegressor(RegressorMixin, BaseEstimator):
         return validate_data(self, X, **FLOATS, reset=False) @ self.coef_ + self.intercept_
 
 
-class LTSRegressor(_TrimmedRegressor):
+class LTSRegressor(BaseRegressor):
     """Least trimmed squares, followed by least squares on the rows that are not outliers.
 
     Args:
@@ -128,7 +130,7 @@ class LTSRegressor(_TrimmedRegressor):
     _entry = MODELS["lts"]
 
 
-class TrimmedRegressor(_TrimmedRegressor):
+class TrimmedRegressor(BaseRegressor):
     """Trimmed regression with any convex loss, followed by a refit without the outliers.
 
     Args:
@@ -189,53 +191,14 @@ class TrimmedRegressor(_TrimmedRegressor):
         return self._loss().mean_response(super().predict(X))
 
 
-class MMRegressor(_TrimmedRegressor):
-    """An S-estimate, and the MM fit from it, as in R's `lmrob`.
-
-    Args:
-        breakdown, efficiency: Those of `robustopt.S`.
-        reweight: If False, `coef_` and `intercept_` are the S-estimate's.
-        The others, and the attributes, are those of LTSRegressor. `weights_` has each training
-        row's robustness weight in the MM fit.
-    """
-
-    _entry = MODELS["s"]
-
-    def __init__(
-        self,
-        *,
-        breakdown: float = 0.5,
-        efficiency: float = 0.95,
-        fit_intercept: bool = True,
-        reweight: bool = True,
-        backend: str | Backend = "cstep",
-        time_limit: float | None = None,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.breakdown, self.efficiency = breakdown, efficiency
-        self.fit_intercept, self.reweight, self.backend = fit_intercept, reweight, backend
-        self.time_limit, self.random_state, self.n_jobs = time_limit, random_state, n_jobs
-
-    def _options(self) -> dict[str, Any]:
-        return {"breakdown": self.breakdown, "efficiency": self.efficiency}
-
-    def _describe(self, solution: Solution, rows: Ints, n: int) -> None:
-        super()._describe(solution, rows, n)
-        self.weights_ = np.zeros(n)
-        self.weights_[rows] = solution.reweighted.weights
-
-
-def _regressor(entry: Entry) -> type[_TrimmedRegressor]:
+def _regressor(entry: Entry) -> type[BaseRegressor]:
     doc = f"{entry.title} ({entry.purpose}), with the parameters and attributes of LTSRegressor."
     members = {"_entry": entry, "__doc__": doc, "__module__": __name__}
-    return type(f"{entry.title}Regressor", (_TrimmedRegressor,), members)
+    return type(f"{entry.title}Regressor", (BaseRegressor,), members)
 
 
 #: By name, the estimator of each registered regression that has no class above.
 GENERATED = {
-    f"{entry.title}Regressor": _regressor(entry)
-    for name, entry in MODELS.items()
-    if entry.is_regression and name not in ("lts", "trimmed", "s")
+    f"{entry.title}Regressor": _regressor(entry) for entry in MODELS.values() if entry.generated
 }
 globals().update(GENERATED)  # where pickle looks for them

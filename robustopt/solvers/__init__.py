@@ -8,15 +8,15 @@ from robustopt.solvers.run import Run
 
 if TYPE_CHECKING:
     from robustopt.solvers.auto import Auto
-    from robustopt.solvers.exact.bnb import BnB
-    from robustopt.solvers.exact.enumerate import Enumerate
-    from robustopt.solvers.exact.highs import HiGHS
-    from robustopt.solvers.heuristic.construct import Construct
-    from robustopt.solvers.heuristic.cstep import CStep
-    from robustopt.solvers.heuristic.fsa import FSA
-    from robustopt.solvers.heuristic.lp import LP
-    from robustopt.solvers.heuristic.relax import Relax
-    from robustopt.solvers.heuristic.subgradient import Subgradient
+    from robustopt.solvers.bnb import BnB
+    from robustopt.solvers.construct import Construct
+    from robustopt.solvers.cstep import CStep
+    from robustopt.solvers.enumerate import Enumerate
+    from robustopt.solvers.fsa import FSA
+    from robustopt.solvers.highs import HiGHS
+    from robustopt.solvers.lp import LP
+    from robustopt.solvers.relax import Relax
+    from robustopt.solvers.subgradient import Subgradient
 
 __all__ = [
     "FSA",
@@ -36,7 +36,7 @@ __all__ = [
 
 
 def __getattr__(attribute: str) -> Any:
-    for name, (_, cls) in registry.BUILT_IN.items():
+    for name, cls in registry.BUILT_IN.items():
         if cls == attribute:
             return registry.built_in_class(name)
     raise AttributeError(f"module {__name__!r} has no attribute {attribute!r}")

@@ -1,31 +1,22 @@
 """The default backend: a proof where one is likely to finish, and otherwise the best guess."""
 
-import math
 from dataclasses import dataclass
-from functools import singledispatch
 
+from robustopt.criteria.base import Criterion
 from robustopt.models.base import Model
-from robustopt.models.capabilities import Compiled, Partitioned, Plain, Scale, capability
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
-from robustopt.solvers.exact import reach
-from robustopt.solvers.exact.blocks import Blocks
-from robustopt.solvers.exact.bnb import BnB
-from robustopt.solvers.exact.enumerate import Enumerate
-from robustopt.solvers.heuristic.cstep import CStep
-from robustopt.solvers.heuristic.fsa import FSA
+from robustopt.solvers.bnb import BnB, reach
+from robustopt.solvers.cstep import CStep
+from robustopt.solvers.enumerate import Enumerate
+from robustopt.solvers.fsa import FSA
 from robustopt.solvers.run import Run
 
 #: Seconds for a proof, unless `time_limit` is given.
 DEFAULT_BUDGET = 10.0
-#: Forecasts are rough, so a proof is tried unless it should take this many times the budget.
-_DOUBT = 5.0
 #: `fsa` improves on `cstep` in about a second up to this many rows times p squared.
 _FSA_SIZE = 300_000
-#: For a model that is not compiled, the subsets per second of budget that a proof may face.
-_ENUMERATED = 500
-_BOUNDED = 20_000
-_PARTITIONS = 200_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,98 +34,58 @@ class Auto(Backend):
         return None
 
     def solve(self, model: Model, run: Run) -> Outcome:
-        budget, known = run.time_limit, capability(model)
+        budget, criterion, tree = run.time_limit, criterion_of(model), BnB()
         budget = DEFAULT_BUDGET if budget is None else budget
-        backend = _exact(known, run, budget)
-        if backend is not None:
-            run.time_limit = budget
+        has_tree = tree.name in criterion.methods
+        near = has_tree and tree.method(criterion).within_reach(criterion, run, budget)
+        backend: Backend
+        if near and tree.refusal_for(criterion) is None:
+            backend, run.time_limit = _tree(criterion, run, budget), budget
+        elif (every := _listing(criterion, budget)).refusal_for(criterion) is None:
+            backend, run.time_limit = every, budget
         else:
-            backend = _heuristic(known)
+            backend = _heuristic(criterion)
         outcome = backend.solve(model, run)
         outcome.info["method"] = backend.name
-        if outcome.bound is None and not known.lowest(outcome.fit):
-            advice = _advice(known, run, budget)
+        if outcome.bound is None and not criterion.lowest(outcome.fit):
+            advice = _advice(criterion, thorough=near)
             outcome.info["message"] = f"A proof is out of reach in {budget:g} s.{advice}"
         return outcome
 
 
-@singledispatch
-def _exact(model: Plain, run: Run, budget: float) -> Backend | None:
-    """An exact backend that stands a chance, if there is one."""
-    subsets, every = math.exp(min(reach.log_subsets(model.n, model.h), 700)), Enumerate()
-    if BnB().refusal(model.source) is None and (subsets <= _BOUNDED * budget or model.direct()):
-        return BnB()
-    return every if subsets <= _ENUMERATED * budget and not every.refusal(model.source) else None
-
-
-@_exact.register
-def _(model: Compiled, run: Run, budget: float) -> Backend | None:
-    if _too_large(model, run, budget) and (run.time_limit is None or not Blocks.applies(model)):
-        return None
-    if model.doubt():
-        return _exact.dispatch(Plain)(model, run, budget)
-    # If the proof may not finish, its incumbent is the answer: make that a good one.
-    if _forecast(model, run) > budget / _DOUBT and isinstance(heuristic := _heuristic(model), FSA):
-        return BnB(start=heuristic.solve(model.source, run).fit.subset)
+def _tree(criterion: Criterion, run: Run, budget: float) -> BnB:
+    """If the proof may not finish, its incumbent is the answer: make that a good one."""
+    compiled = criterion.compiled
+    slow = compiled and reach.soonest(compiled) / run.n_jobs > budget / reach.DOUBT
+    if slow and isinstance(heuristic := _heuristic(criterion), FSA):
+        return BnB(start=heuristic.solve_for(criterion, run).fit.subset)
     return BnB()
 
 
-@_exact.register
-def _(model: Partitioned, run: Run, budget: float) -> Backend | None:
-    from robustopt.solvers.partition.bnb import within_reach
-
-    if within_reach(model, budget):
-        return BnB()
-    pace = _ENUMERATED if model.redefined else _PARTITIONS
-    small = Enumerate(max_subsets=int(min(budget, 1e6) * pace) + 1)
-    return small if small.refusal(model.source) is None else None
+def _listing(criterion: Criterion, budget: float) -> Enumerate:
+    return Enumerate(max_subsets=int(min(budget, 1e6) * criterion.listing_rate) + 1)
 
 
-@singledispatch
-def _heuristic(model: Plain) -> Backend:
-    if model.has_distances and model.family != "clusters":
+def _heuristic(criterion: Criterion) -> Backend:
+    if FSA.name not in criterion.methods:
         return CStep()
-    relax = registry.resolve("relax")
-    return relax if relax.refusal(model.source) is None else FSA()
+    if (compiled := criterion.compiled) is not None:
+        n, p, kernels = criterion.n, criterion.p, compiled.kernels
+        small = n * p**2 <= _FSA_SIZE if kernels.swaps else n <= 100 and kernels.cost * p < 1000
+        return FSA() if small else CStep()
+    if criterion.has_distances and not criterion.not_a_subset:
+        return CStep()
+    return registry.resolve("relax") if criterion.has_relaxation else FSA()
 
 
-@_heuristic.register
-def _(model: Compiled) -> Backend:
-    if model.kernels.swaps is not None:
-        return FSA() if model.n * model.p**2 <= _FSA_SIZE else CStep()
-    return FSA() if model.n <= 100 and model.kernels.cost * model.p < 1000 else CStep()
-
-
-@_heuristic.register
-def _(model: Scale) -> Backend:
-    return CStep()
-
-
-@singledispatch
-def _advice(model: Plain, run: Run, budget: float) -> str:
-    reason = BnB().refusal(model.source)
-    return _on_bounds(reason) if reason is None or model.redefined else ""
-
-
-@_advice.register
-def _(model: Compiled, run: Run, budget: float) -> str:
-    return _on_bounds(model.doubt(thorough=not _too_large(model, run, budget)))
-
-
-@_advice.register
-def _(model: Scale, run: Run, budget: float) -> str:
-    return _on_bounds(BnB().refusal(model.source))
-
-
-def _on_bounds(refusal: str | None) -> str:
+def _advice(criterion: Criterion, *, thorough: bool) -> str:
+    compiled = criterion.compiled
+    if compiled and compiled.kernels.subsets:  # that tree takes any size
+        refusal = compiled.numerical_refusal(thorough=thorough)
+    else:
+        refusal = BnB().refusal_for(criterion)
     if refusal is None:
         return " Backend 'bnb' with a time limit gives a bound."
-    return f" Backend 'bnb' gives no bound, because {refusal}."
-
-
-def _forecast(model: Compiled, run: Run) -> float:
-    return reach.soonest(model) / run.n_jobs
-
-
-def _too_large(model: Compiled, run: Run, budget: float) -> bool:
-    return _forecast(model, run) > _DOUBT * budget and model.direct() is None
+    return f" Backend 'bnb' gives no bound, because {refusal}." * bool(
+        compiled or criterion.redefined
+    )

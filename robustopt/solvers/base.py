@@ -1,14 +1,15 @@
 """The backend interface."""
 
-import importlib
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any, ClassVar
 
-from robustopt.models.base import Fit, Model
-from robustopt.models.capabilities import Plain, capability
+from robustopt._parts import load
+from robustopt.criteria.base import BoundSource, Criterion
+from robustopt.criteria.fit import Fit
+from robustopt.models.base import Model
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers.run import Run
 
 
@@ -25,10 +26,8 @@ class Outcome:
     bound: float | None = None
     info: dict[str, Any] = field(default_factory=dict)
     constrained: bool = False
-
-
-class OverEstimates(Outcome):
-    """An outcome whose bound comes from a search of the estimates, and not of subsets."""
+    #: What the bound has covered. A search of subsets proves nothing of a criterion without any.
+    source: BoundSource = "subsets"
 
 
 class Backend(ABC):
@@ -46,36 +45,38 @@ class Backend(ABC):
 
 
 class Routed(Backend):
-    """A backend with one method for each capability, in the module `solvers.<route>.<method>`.
+    """A backend with several methods, each a module of its package. A criterion names its own.
 
-    The module has `solve(options, model, run)`, and `refusal(options, model)` if it refuses any.
+    The module has `solve(options, criterion, run)`, and may have `refusal(options, criterion)`.
     """
 
-    _method: ClassVar[str]
-    #: The routes on which it takes a model that is not a choice of rows.
-    _beyond_subsets: ClassVar[tuple[str, ...]] = ()
-
-    def _module(self, model: Plain) -> ModuleType:
-        return importlib.import_module(f"{__package__}.{model.route}.{self._method}")
+    _package: ClassVar[str]
 
     def refusal(self, model: Model) -> str | None:
-        known = capability(model)
-        if known.beyond_subsets and known.route not in self._beyond_subsets:
-            return known.redefined or known.beyond_subsets
-        refusal = getattr(self._module(known), "refusal", None)
-        return None if refusal is None else refusal(self, known)
+        return self.refusal_for(criterion_of(model))
 
     def solve(self, model: Model, run: Run) -> Outcome:
-        known = capability(model)
-        return self._module(known).solve(self, known, run)
+        return self.solve_for(criterion_of(model), run)
+
+    def method(self, criterion: Criterion) -> Any:
+        return load(f"solvers.{self._package}", criterion.methods[self._package])
+
+    def refusal_for(self, criterion: Criterion) -> str | None:
+        if self._package not in criterion.methods:
+            return criterion.redefined or criterion.not_a_subset
+        refusal = getattr(self.method(criterion), "refusal", None)
+        return None if refusal is None else refusal(self, criterion)
+
+    def solve_for(self, criterion: Criterion, run: Run) -> Outcome:
+        return self.method(criterion).solve(self, criterion, run)
 
 
-def explained(outcome: Outcome, model: Plain, run: Run) -> Outcome:
+def explained(outcome: Outcome, criterion: Criterion, run: Run) -> Outcome:
     """The outcome of an exact search, with a message if it finished and left a gap."""
     fit, bound = outcome.fit, outcome.bound
-    if bound is None or run.reason or model.lowest(fit):
+    if bound is None or run.reason or criterion.lowest(fit):
         return outcome
-    if model.gap(fit.objective, bound) > run.gap and (advice := model.rounding_advice()):
+    if criterion.gap(fit.objective, bound) > run.gap and (advice := criterion.rounding_advice()):
         outcome.info["message"] = advice
     return outcome
 

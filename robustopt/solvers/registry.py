@@ -1,28 +1,28 @@
 """Backends by name: the built-in ones, those registered by call, and those of entry points."""
 
 import functools
-import importlib
 import importlib.metadata
 import warnings
 from collections.abc import Callable
 
+from robustopt._parts import load
 from robustopt.models.base import Model
 from robustopt.solvers.base import Backend
 
 ENTRY_POINT_GROUP = "robustopt.backends"
 
-#: Name: (module, class). A backend is imported on first use.
+#: Each backend's class, which is in the module of its name and is imported on first use.
 BUILT_IN = {
-    "auto": ("auto", "Auto"),
-    "highs": ("exact.highs", "HiGHS"),
-    "bnb": ("exact.bnb", "BnB"),
-    "enumerate": ("exact.enumerate", "Enumerate"),
-    "lp": ("heuristic.lp", "LP"),
-    "subgradient": ("heuristic.subgradient", "Subgradient"),
-    "cstep": ("heuristic.cstep", "CStep"),
-    "fsa": ("heuristic.fsa", "FSA"),
-    "relax": ("heuristic.relax", "Relax"),
-    "construct": ("heuristic.construct", "Construct"),
+    "auto": "Auto",
+    "highs": "HiGHS",
+    "bnb": "BnB",
+    "enumerate": "Enumerate",
+    "lp": "LP",
+    "subgradient": "Subgradient",
+    "cstep": "CStep",
+    "fsa": "FSA",
+    "relax": "Relax",
+    "construct": "Construct",
 }
 
 _registered: dict[str, Callable[[], Backend]] = {}
@@ -47,8 +47,7 @@ def _entry_points() -> dict[str, importlib.metadata.EntryPoint]:
 
 
 def built_in_class(name: str) -> type[Backend]:
-    module, cls = BUILT_IN[name]
-    return getattr(importlib.import_module(f"robustopt.solvers.{module}"), cls)
+    return load("solvers", f"{name}:{BUILT_IN[name]}")
 
 
 def names() -> list[str]:

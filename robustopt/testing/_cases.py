@@ -1,17 +1,15 @@
 """Models that are small enough for brute force, on data that breaks careless solvers."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from robustopt._solve import solve
-from robustopt.errors import DegenerateWarning, silenced
+from robustopt.criteria.fit import Fit
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit, Model
-from robustopt.models.capabilities import capability
+from robustopt.models.base import Model
 from robustopt.models.convex import ConvexModel
+from robustopt.models.lineage import criterion_of
 from robustopt.models.registry import MODELS, example
 
 _ROWS = 10
@@ -66,10 +64,6 @@ def standard_models() -> dict[str, Model]:
 
 @functools.lru_cache(256)
 def optimum(model: Model) -> float:
-    """The best objective, from the model's own fit of every subset."""
-    if capability(model).family == "clusters":
-        with silenced(DegenerateWarning):
-            return solve(model, "enumerate", n_jobs=1, progress=False).objective
-    subsets = itertools.combinations(range(model.n), model.h)
-    sign = capability(model).sign
-    return sign * min(sign * model.fit(np.array(rows)).objective for rows in subsets)
+    """The best objective, from the model's own fit of every candidate."""
+    criterion = criterion_of(model)
+    return criterion.sign * min(criterion.sign * fit.objective for fit in criterion.candidates())

@@ -13,6 +13,7 @@ from robustopt._solution import Solution
 from robustopt._solve import solve
 from robustopt.errors import DegenerateWarning, UnsupportedError, silenced
 from robustopt.models.base import Model
+from robustopt.models.lineage import criterion_of
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
 from robustopt.solvers.run import Run
@@ -118,7 +119,10 @@ def _check_model(backend: Backend, model: Model, proves: bool) -> str | None:
         except UnsupportedError as error:  # a reason that only shows once work has begun
             return str(error)
         _check_answer(solution)
-        _require(not proves or solution.status == "optimal", f"it proved nothing: {solution}")
+        # No backend that searches subsets can prove a criterion that is no choice of rows.
+        provable = solution.bound is not None or criterion_of(model).bound_source == "subsets"
+        due = proves and provable
+        _require(not due or solution.status == "optimal", f"it proved nothing: {solution}")
     with _scenario("the pickled two-thread solve"):
         _check_repeat(backend, solution)
     with _scenario("the pickled solution"):

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt.criteria.fit import Fit
+from robustopt.criteria.residuals import Linear
 from robustopt.formulations.constraints.polyhedra import (
     Point,
     Polyhedron,
@@ -22,8 +24,6 @@ from robustopt.formulations.coordinates import (
 )
 from robustopt.formulations.interfaces.engine import Engine, Unlimited
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.models.base import Fit
-from robustopt.models.capabilities import Linear
 
 #: The relative gap that a refit aims at, and the wider ones that it tries if that is not proven.
 REFIT_GAP = 3e-9
@@ -46,31 +46,33 @@ class Refit(NamedTuple):
     bound: float
 
 
-def natural_steps(model: Linear, rows: Ints, residual: float) -> Floats:
+def natural_steps(criterion: Linear, rows: Ints, residual: float) -> Floats:
     """For each part of the estimate, the change that moves these rows' residuals by so much."""
-    if model.is_location:
-        return np.full(model.p, residual)
-    sizes = np.abs(model.X[rows]).max(axis=0)
-    sizes = np.where(sizes > 0, sizes, np.abs(model.X).max(axis=0))
-    return residual / np.append(sizes, [1.0] * model.intercept)
+    if criterion.is_location:
+        return np.full(criterion.p, residual)
+    sizes = np.abs(criterion.X[rows]).max(axis=0)
+    sizes = np.where(sizes > 0, sizes, np.abs(criterion.X).max(axis=0))
+    return residual / np.append(sizes, [1.0] * criterion.intercept)
 
 
 class Refitter:
     """Fits of one set of rows, with every integer variable relaxed."""
 
-    def __init__(self, model: Linear, rules: Rules, rows: Ints) -> None:
-        self.model, self.rules, self.rows = model, rules, rows
-        self.frame = model.frame(rows)
-        self.free: Fit = model.fit(rows)
+    def __init__(self, criterion: Linear, rules: Rules, rows: Ints) -> None:
+        self.criterion, self.rules, self.rows = criterion, rules, rows
+        self.frame = criterion.frame(rows)
+        self.free: Fit = criterion.fit(rows)
         self.floor = self.free.objective if self.free.bound is None else self.free.bound
 
     def within(self, region: Polyhedron, start: Point) -> Refit:
         estimate = self.rules.estimate
-        steps = dict(zip(estimate, natural_steps(self.model, self.rows, 1.0).tolist(), strict=True))
+        steps = dict(
+            zip(estimate, natural_steps(self.criterion, self.rows, 1.0).tolist(), strict=True)
+        )
         self.steps = units(region.reduced().rows, steps, len(start))
         self.weights = [s * (1 if j in estimate else _PREFERENCE) for j, s in enumerate(self.steps)]
         start = list(start)
-        start[estimate.start : estimate.stop] = map(Fraction, self.model.estimate(self.free))
+        start[estimate.start : estimate.stop] = map(Fraction, self.criterion.estimate(self.free))
         if (found := region.reachable(start, self.weights, estimate)) is None:
             return Refit(None, start, math.inf)
         region, point = found
@@ -97,10 +99,10 @@ class Refitter:
 
     def _fit(self, point: Point) -> Fit:
         estimate = np.array([float(point[j]) for j in self.rules.estimate])
-        if np.array_equal(estimate, self.model.estimate(self.free)):
+        if np.array_equal(estimate, self.criterion.estimate(self.free)):
             return self.free
-        fit = self.model.fit_at(self.rows, estimate)
-        return (self.floor == 0 and self.model.exact_at(fit)) or fit
+        fit = self.criterion.fit_at(self.rows, estimate)
+        return (self.floor == 0 and self.criterion.exact_at(fit)) or fit
 
     def _descend(
         self, region: Polyhedron, point: Point, fit: Fit
@@ -109,8 +111,8 @@ class Refitter:
 
         There are no slopes if the new residuals are too small for that scale.
         """
-        scale = self.model.typical(fit.objective, len(self.rows)) / TYPICAL
-        coordinates = around(self.model, fit, scale, self.frame)
+        scale = self.criterion.typical(fit.objective, len(self.rows)) / TYPICAL
+        coordinates = around(self.criterion, fit, scale, self.frame)
         estimate = self.rules.estimate
         point = [Fraction(float(v)) if j in estimate else v for j, v in enumerate(point)]
         program = _Program(self, region, point, coordinates)
@@ -120,7 +122,7 @@ class Refitter:
         moved = [value + Fraction(move) for value, move in zip(point, moves.tolist(), strict=True)]
         repaired = region.point(moved, self.weights)
         assert repaired is not None
-        return repaired, None if slopes is None else slopes * scale**self.model.squares
+        return repaired, None if slopes is None else slopes * scale**self.criterion.squares
 
     def _prove(
         self, region: Polyhedron, point: Point, fit: Fit, slopes: Floats
@@ -131,13 +133,13 @@ class Refitter:
         that function under a value, with residuals small enough to beat the fit, that is a bound.
         """
         residuals = self._exact_residuals()
-        under, root = _minorant(self.model, residuals, slopes), 1 / self.model.power
+        under, root = _minorant(self.criterion, residuals, slopes), 1 / self.criterion.power
         cap = Fraction(1.01 * fit.objective**root)
         rows = [_between(residuals[i], -cap, cap) for i in self._spanning()]
         doubt = None
         for gap in _GAPS:
             claim = fit.objective * (1 - gap)
-            most = Fraction(claim**root * (1 + 1e-15) if self.model.largest else claim)
+            most = Fraction(claim**root * (1 + 1e-15) if self.criterion.largest else claim)
             trial = region._replace(rows=[_between(under, -math.inf, most), *region.rows, *rows])
             if (found := trial.point(point, self.weights)) is None:
                 return claim, doubt if gap == _GAPS[-1] else None
@@ -153,15 +155,15 @@ class Refitter:
 
     def _exact_residuals(self) -> list[Terms]:
         """In the order of `Coordinates.target`: by column, and then by row."""
-        model, estimate = self.model, self.rules.estimate
-        if model.is_location:
-            columns = zip(estimate, model.X[self.rows].T.tolist(), strict=True)
+        criterion, estimate = self.criterion, self.rules.estimate
+        if criterion.is_location:
+            columns = zip(estimate, criterion.X[self.rows].T.tolist(), strict=True)
             return [{j: Fraction(-1), CONSTANT: Fraction(x)} for j, xs in columns for x in xs]
         return [
             {j: -Fraction(x) for j, x in zip(estimate, [*xs, 1.0], strict=False) if x}
             | {CONSTANT: Fraction(y)}
             for xs, y in zip(
-                model.X[self.rows].tolist(), model.data[-1, self.rows].tolist(), strict=True
+                criterion.X[self.rows].tolist(), criterion.data[-1, self.rows].tolist(), strict=True
             )
         ]
 
@@ -169,11 +171,11 @@ class Refitter:
         """A few residuals that, once bounded, bound all the others. Any choice is valid."""
         from scipy.linalg import qr
 
-        model, m = self.model, len(self.rows)
-        if model.is_location:
-            return list(range(0, m * model.p, m))
+        criterion, m = self.criterion, len(self.rows)
+        if criterion.is_location:
+            return list(range(0, m * criterion.p, m))
         design = self.frame.z[:-1, self.rows]
-        return qr(design, mode="r", pivoting=True)[1][: model.p].tolist()
+        return qr(design, mode="r", pivoting=True)[1][: criterion.p].tolist()
 
 
 def _between(form: Terms, low: Any, high: Any) -> Row:
@@ -181,12 +183,14 @@ def _between(form: Terms, low: Any, high: Any) -> Row:
     return Row({j: a for j, a in form.items() if j != CONSTANT}, low - constant, high - constant)
 
 
-def _minorant(model: Linear, residuals: list[Terms], slopes: Floats) -> Terms:
+def _minorant(criterion: Linear, residuals: list[Terms], slopes: Floats) -> Terms:
     """r^2 >= w r - w^2 / 4; |r| >= w r for |w| <= 1; max |r| >= w @ r for sum |w| <= 1."""
-    weights = list(map(Fraction, slopes.tolist() if model.squares else slopes.clip(-1, 1).tolist()))
-    if model.largest and (total := sum(map(abs, weights))) > 1:
+    weights = list(
+        map(Fraction, slopes.tolist() if criterion.squares else slopes.clip(-1, 1).tolist())
+    )
+    if criterion.largest and (total := sum(map(abs, weights))) > 1:
         weights = [w / total for w in weights]
-    form: Terms = {CONSTANT: Fraction(-sum(w * w for w in weights), 4)} if model.squares else {}
+    form: Terms = {CONSTANT: Fraction(-sum(w * w for w in weights), 4)} if criterion.squares else {}
     for weight, residual in zip(weights, residuals, strict=True):
         add_terms(form, weight, residual)
     return form
@@ -200,7 +204,7 @@ class _Program:
     ) -> None:
         from scipy import sparse
 
-        self.model, estimate, rows = refitter.model, refitter.rules.estimate, refitter.rows
+        self.criterion, estimate, rows = refitter.criterion, refitter.rules.estimate, refitter.rows
         used = {j for row in region.rows for j in row.terms}
         others, p = sorted(used - set(estimate)), len(estimate)
         #: The change of each of the region's variables with the LP's leading ones.
@@ -210,7 +214,7 @@ class _Program:
             self.moves[j, p + k] = refitter.steps[j] * coordinates.scale
         target = coordinates.target[:, rows].ravel()
         self.first, self.cells, self.size = self.moves.shape[1], len(target), np.linalg.norm(target)
-        losses = 1 if self.model.largest else self.cells
+        losses = 1 if self.criterion.largest else self.cells
         sizes = [self.first, self.cells, losses]
         low, high = (
             np.repeat([-_REACH, -np.inf, 0], sizes),
@@ -249,10 +253,10 @@ class _Program:
         """Put each loss above its tangent at these residuals."""
         from scipy import sparse
 
-        m, squares = self.cells, self.model.squares
+        m, squares = self.cells, self.criterion.squares
         cells = np.arange(m)
         entries = np.column_stack([-2 * points if squares else -np.sign(points), np.ones(m)])
-        columns = self.first + np.column_stack([cells, m + cells * (not self.model.largest)])
+        columns = self.first + np.column_stack([cells, m + cells * (not self.criterion.largest)])
         matrix = sparse.csr_array((entries.ravel(), columns.ravel(), 2 * np.arange(m + 1)))
         self.engine.add_rows(matrix, -squares * points**2, np.full(m, np.inf))
 
@@ -264,7 +268,7 @@ class _Program:
                 return None
             x = self.engine.point
             residuals = x[self.first :][: self.cells]
-            value = residuals @ residuals if self.model.squares else result.bound
+            value = residuals @ residuals if self.criterion.squares else result.bound
             if value * (1 - REFIT_GAP / 10) <= result.bound + 1e-9 * self.cells:
                 break
             self._underestimate(np.where(np.abs(residuals) < 1e-7, 0.0, residuals))

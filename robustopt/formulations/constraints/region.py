@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 
 from robustopt.algebra.order import smallest
+from robustopt.criteria.base import Criterion
+from robustopt.criteria.fit import Fit
+from robustopt.criteria.residuals import Linear
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.constraints.polyhedra import SLACK, Point, Polyhedron, units
 from robustopt.formulations.constraints.refit import REFIT_GAP, Refit, Refitter, natural_steps
@@ -19,8 +22,6 @@ from robustopt.formulations.constraints.rules import Rule, Rules
 from robustopt.formulations.constraints.transplant import scaled_rows
 from robustopt.formulations.interfaces.engine import Clock, Engine, Unlimited
 from robustopt.kernels.jit import Ints
-from robustopt.models.base import Fit
-from robustopt.models.capabilities import Linear, Plain
 
 _STEPS = 10
 #: The most nodes in one search over the user's integers, and in a search for any point at all.
@@ -36,11 +37,11 @@ class InfeasibleError(ValueError):
 class Region:
     """The subsets and estimates of a model that obey some rules."""
 
-    def __init__(self, model: Plain, rules: Sequence[Rule]) -> None:
-        self.model, self.rules = model, Rules(model, rules)
+    def __init__(self, criterion: Criterion, rules: Sequence[Rule]) -> None:
+        self.criterion, self.rules = criterion, Rules(criterion, rules)
         #: The model, if the rules may use its estimate.
-        self.linear = model if isinstance(model, Linear) else None
-        self.whole = self.rules.polyhedron.within(dict.fromkeys(model.forced.tolist(), _ONE))
+        self.linear = criterion if isinstance(criterion, Linear) else None
+        self.whole = self.rules.polyhedron.within(dict.fromkeys(criterion.forced.tolist(), _ONE))
 
     def descend(self, guess: Fit, clock: Clock) -> Refit:
         """A good feasible point, by concentration steps. The first is taken whatever the time."""
@@ -51,15 +52,15 @@ class Region:
                 "the constraints can be met, but by no point that floating-point numbers hold to "
                 "their last digits: loosen an equality, or rescale it"
             )
-        for _ in range(_STEPS if self.model.has_distances else 0):
+        for _ in range(_STEPS if self.criterion.has_distances else 0):
             assert best.fit is not None
-            if self.model.lowest(best.fit) or clock.stopped():
+            if self.criterion.lowest(best.fit) or clock.stopped():
                 break
             rows = self._nearest(best.fit, self._fixing_all_but_rows(best.point), clock)
             if rows is None or np.array_equal(rows, best.fit.subset):
                 break
             new = self.refit(rows, best.point, clock)
-            if new.fit is None or self.model.gap(best.fit.objective, new.fit.objective) < 1e-6:
+            if new.fit is None or self.criterion.gap(best.fit.objective, new.fit.objective) < 1e-6:
                 break
             best = new
         return best
@@ -69,7 +70,7 @@ class Region:
         region = self._keeping(rows, only=True)
         if self.linear is not None:
             return self._branch(region, hint, self._relaxed_fits(rows), clock)
-        fit = self.model.fit(rows)
+        fit = self.criterion.fit(rows)
         bound = fit.objective if fit.bound is None else fit.bound
         return self._branch(region, hint, self._any_point(fit, bound), clock)
 
@@ -101,20 +102,20 @@ class Region:
         return {self.rules.names[j]: float(point[j]) for j in self.rules.own}
 
     def _as_point(self, fit: Fit, variables: Mapping[str, float]) -> Point:
-        keep = np.bincount(fit.subset, minlength=self.model.n).tolist()
+        keep = np.bincount(fit.subset, minlength=self.criterion.n).tolist()
         estimate = self.linear.estimate(fit).tolist() if self.linear else []
         own = [variables.get(self.rules.names[j], 0.0) for j in self.rules.own]
         return list(map(Fraction, keep + estimate + own))
 
     def _rows(self, point: Point) -> Ints:
-        return np.flatnonzero([value == 1 for value in point[: self.model.n]])
+        return np.flatnonzero([value == 1 for value in point[: self.criterion.n]])
 
     def _keeping(self, rows: Ints, only: bool) -> Polyhedron:
-        others = dict.fromkeys(range(self.model.n) if only else (), _ZERO)
+        others = dict.fromkeys(range(self.criterion.n) if only else (), _ZERO)
         return self.whole.within(others | dict.fromkeys(rows.tolist(), _ONE))
 
     def _fixing_all_but_rows(self, point: Point) -> Polyhedron:
-        return self.whole.within({j: (v, v) for j, v in enumerate(point) if j >= self.model.n})
+        return self.whole.within({j: (v, v) for j, v in enumerate(point) if j >= self.criterion.n})
 
     def _relaxed_fits(self, rows: Ints) -> Callable[[Polyhedron, Point], Refit]:
         assert self.linear is not None
@@ -122,7 +123,9 @@ class Region:
 
     def _any_point(self, fit: Fit | None, bound: float) -> Callable[[Polyhedron, Point], Refit]:
         """A relaxation in which every point is as good as any other."""
-        steps: Any = natural_steps(self.linear, np.arange(self.model.n), 1.0) if self.linear else []
+        steps: Any = (
+            natural_steps(self.linear, np.arange(self.criterion.n), 1.0) if self.linear else []
+        )
         known = dict(zip(self.rules.estimate, map(float, steps), strict=True))
         weights = units(self.whole.rows, known, len(self.whole.low))
         # Whole numbers are left as they are for as long as anything else can move.
@@ -163,7 +166,7 @@ class Region:
     def _beaten(self, bound: float, best: Refit) -> bool:
         if best.fit is None:
             return False
-        return bound >= best.bound or self.model.gap(best.fit.objective, bound) <= 2 * REFIT_GAP
+        return bound >= best.bound or self.criterion.gap(best.fit.objective, bound) <= 2 * REFIT_GAP
 
     def _children(self, region: Polyhedron, point: Point) -> list[Polyhedron]:
         """The two sides of the most fractional integer, the nearer one last."""
@@ -180,8 +183,8 @@ class Region:
         rows = self._nearest(guess, self.whole, Unlimited())
         start = self._as_point(guess, {})
         if rows is not None:
-            start[: self.model.n] = map(
-                Fraction, np.bincount(rows, minlength=self.model.n).tolist()
+            start[: self.criterion.n] = map(
+                Fraction, np.bincount(rows, minlength=self.criterion.n).tolist()
             )
         relax = self._any_point(guess, 0.0)
         found = self._branch(
@@ -195,18 +198,18 @@ class Region:
                 "none was ruled out: bound the integers, or give a feasible subset as start="
             )
         raise InfeasibleError(
-            f"the constraints are infeasible: no estimate with h={self.model.h} of the "
-            f"{self.model.n} rows satisfies them all. Remove or loosen one, or change h"
+            f"the constraints are infeasible: no estimate with h={self.criterion.h} of the "
+            f"{self.criterion.n} rows satisfies them all. Remove or loosen one, or change h"
         )
 
     def _nearest(self, fit: Fit, region: Polyhedron, clock: Clock) -> Ints | None:
         """The rows nearest to a fit that the constraints on integers alone allow, if any do."""
         from scipy import sparse
 
-        n, integer = self.model.n, self.rules.integer
+        n, integer = self.criterion.n, self.rules.integer
         cost: Any
-        if self.model.has_distances:
-            cost = np.argsort(np.argsort(self.model.distances(fit), kind="stable")) / n
+        if self.criterion.has_distances:
+            cost = np.argsort(np.argsort(self.criterion.distances(fit), kind="stable")) / n
         else:
             cost = 1.0 - np.bincount(fit.subset, minlength=n)
         region = region.reduced()
@@ -225,4 +228,4 @@ class Region:
         result = engine.solve(clock, 1e-2)
         if result.value is None:
             return None if result.status == "infeasible" else fit.subset
-        return smallest(-engine.point[:n], self.model.h)
+        return smallest(-engine.point[:n], self.criterion.h)

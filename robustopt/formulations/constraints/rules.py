@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from robustopt.algebra.linear import ROUNDING
+from robustopt.criteria.base import Criterion
+from robustopt.criteria.residuals import Linear
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.constraints.polyhedra import (
     SLACK,
@@ -23,7 +25,6 @@ from robustopt.formulations.constraints.polyhedra import (
 from robustopt.formulations.coordinates import name_estimate
 from robustopt.formulations.interfaces.highs import linear_part
 from robustopt.formulations.program import environ, estimate_parts, interval, new_program
-from robustopt.models.capabilities import Linear, Plain
 
 Rule = Callable[[Any], Any]
 
@@ -126,11 +127,11 @@ class Rules:
     A model that is not linear in its estimate offers `keep` alone.
     """
 
-    def __init__(self, model: Plain, rules: Sequence[Rule]) -> None:
-        pyo, n = environ(), model.n
-        m = _with_rules(model, rules)
+    def __init__(self, criterion: Criterion, rules: Sequence[Rule]) -> None:
+        pyo, n = environ(), criterion.n
+        m = _with_rules(criterion, rules)
         variables = list(m.component_data_objects(pyo.Var))
-        self.estimate = range(n, n + (model.p if isinstance(model, Linear) else 0))
+        self.estimate = range(n, n + (criterion.p if isinstance(criterion, Linear) else 0))
         self.own = range(self.estimate.stop, len(variables))
         self.names = [variable.name for variable in variables]
         self.names[n : self.own.start] = [part.name for part in estimate_parts(m)]
@@ -211,16 +212,16 @@ class Rules:
         return None
 
 
-def _with_rules(model: Plain, rules: Sequence[Rule]) -> Any:
+def _with_rules(criterion: Criterion, rules: Sequence[Rule]) -> Any:
     """A program of nothing but the rules, over an estimate in the data's units."""
-    pyo, m = environ(), new_program("constraints", model.n, model.h)
-    if isinstance(model, Linear):
-        m.theta = pyo.Var(range(model.p))
-        name_estimate(m, list(m.theta.values()), model.is_location, model.intercept)
+    pyo, m = environ(), new_program("constraints", criterion.n, criterion.h)
+    if isinstance(criterion, Linear):
+        m.theta = pyo.Var(range(criterion.p))
+        name_estimate(m, list(m.theta.values()), criterion.is_location, criterion.intercept)
     try:
         _add_rules(m, rules)
     except AttributeError as error:
-        if isinstance(model, Linear) or error.name not in (
+        if isinstance(criterion, Linear) or error.name not in (
             "location",
             "coef",
             "intercept",
@@ -228,7 +229,7 @@ def _with_rules(model: Plain, rules: Sequence[Rule]) -> Any:
         ):
             raise
         raise UnsupportedError(
-            f"a constraint on {model!r} can use only keep[i]: the estimate can be constrained in "
+            f"a constraint on {criterion!r} can use only keep[i]: the estimate can be constrained in "
             "LTAD, LMS, and LTA or LTS without options. Other regressions take bounds="
         ) from None
     inert = pyo.Var, pyo.Constraint, pyo.Expression, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Block

@@ -114,16 +114,16 @@ def _settle(
 
 
 @inner
-def _axis_to_split(sheet: FloatProblem, stop: int, masses: Floats, e: Ends) -> int:
+def _axis_to_split(floats: FloatProblem, stop: int, masses: Floats, e: Ends) -> int:
     """The axis that moves the likely rows the most, or -1 if the box is too small."""
-    best, most, largest = -1, 0.0, is_largest(sheet.kind)
-    unit = 1.0 / e.centre[-1] if sheet.curved and sheet.kind < LMS else 1.0
+    best, most, largest = -1, 0.0, is_largest(floats.kind)
+    unit = 1.0 / e.centre[-1] if floats.curved and floats.kind < LMS else 1.0
     for j in range(len(e.half)):
-        total = 0.02 * sheet.h
+        total = 0.02 * floats.h
         for f in range(len(e.points)):
             for i in range(stop):
                 e.upper[i] = -(e.points[f, j, i] ** 2) * e.weights[i] * (e.lower[i] == 0.0)
-            cap = max(_GROSS, -kth_smallest(e.upper, stop, min(2 + sheet.h // 16, stop), e.spare))
+            cap = max(_GROSS, -kth_smallest(e.upper, stop, min(2 + floats.h // 16, stop), e.spare))
             for i in range(stop):
                 mass = 1.0 if largest or not masses[i] * unit < 0.95 else 0.05 + masses[i] * unit
                 total += mass * min(e.points[f, j, i] ** 2 * e.weights[i], cap)
@@ -154,7 +154,7 @@ def _choose(h: int, start: int, stop: int, losses: Floats, spare: Floats, tree: 
 
 @kernel
 def walk_boxes(
-    sheet: FloatProblem,
+    floats: FloatProblem,
     target: float,
     steps: int,
     cost: float,
@@ -173,45 +173,47 @@ def walk_boxes(
         tally[OPEN] -= 1
         top = int(tally[OPEN])
         start, stop = nodes[top, START], nodes[top, STOP]
-        if start == sheet.h or stop == sheet.h:
-            start = stop = sheet.h
+        if start == floats.h or stop == floats.h:
+            start = stop = floats.h
         if nodes[top, MODE] == BY_CUBE:
             begin(text, CUBE)
             count(tally, 100)
-            push_faces(len(sheet.z) if sheet.kind >= MCD else 1, start, stop, boxes, tree)
+            push_faces(len(floats.z) if floats.kind >= MCD else 1, start, stop, boxes, tree)
             continue
         copy(boxes[top, 0], e.centre, d)
         copy(boxes[top, 1], e.half, d)
-        j = outside_bounds(sheet, e)
+        j = outside_bounds(floats, e)
         if j >= 0:
             begin(text, OUTSIDE)
             whole(text, j)
             count(tally, 50)
             continue
-        load(sheet, order, stop, e)
-        if ends_close(sheet, start, stop, target, e):
+        load(floats, order, stop, e)
+        if ends_close(floats, start, stop, target, e):
             begin(text, ENDS)
             count(tally, 30 + stop * (0.5 + 0.3 * d))
             continue
-        value = centre_value(sheet, start, stop, e)
-        hopeful = value > target and not is_largest(sheet.kind)
-        if hopeful and tangents_close(sheet, start, stop, target, e, t):
-            write_tangents(sheet, order, start, stop, t, tree.chosen, text)
+        value = centre_value(floats, start, stop, e)
+        hopeful = value > target and not is_largest(floats.kind)
+        if hopeful and tangents_close(floats, start, stop, target, e, t):
+            write_tangents(floats, order, start, stop, t, tree.chosen, text)
             count(tally, 80 + 0.4 * d * stop + 2.0 ** (d - 1) * (5 + 0.15 * (stop - start)))
             continue
-        j = _axis_to_split(sheet, stop, t.now.masses, e)
-        if value <= target * (1.0 + 2 * MARGIN) or (j < 0 and sheet.kind == LTED):
-            _choose(sheet.h, start, stop, e.losses, e.spare, tree)
+        j = _axis_to_split(floats, stop, t.now.masses, e)
+        if value <= target * (1.0 + 2 * MARGIN) or (j < 0 and floats.kind == LTED):
+            _choose(floats.h, start, stop, e.losses, e.spare, tree)
             tally[VALUE] = min(value / target, 1.0)
             tally[OPEN] += 1
             return BETTER
         if start < stop:
-            worth = _WORTH_IF_VERTICAL if e.centre[-1] == e.half[-1] and sheet.full_rank else _WORTH
-            edges = settled_edges(sheet, start, stop, e)
-            start, stop = _settle(sheet.h, start, stop, edges, worth, e, tree)
-        if sheet.kind != LTED and (j < 0 or _few_subsets(stop - start, sheet.h - start, e.half)):
+            worth = (
+                _WORTH_IF_VERTICAL if e.centre[-1] == e.half[-1] and floats.full_rank else _WORTH
+            )
+            edges = settled_edges(floats, start, stop, e)
+            start, stop = _settle(floats.h, start, stop, edges, worth, e, tree)
+        if floats.kind != LTED and (j < 0 or _few_subsets(stop - start, floats.h - start, e.half)):
             push(nodes, tally, start, stop, -1, BY_ROWS)
-        elif is_thin(sheet, order, stop, r):
+        elif is_thin(floats, order, stop, r):
             begin(text, THIN)
             count(tally, 20 + 0.1 * stop * d * d)
         else:

@@ -54,7 +54,7 @@ class Node(NamedTuple):
 
 
 class Rule(Protocol):
-    def write_bound(self, sheet: FloatProblem, node: Node, r: Rows, text: Text) -> float:
+    def write_bound(self, floats: FloatProblem, node: Node, r: Rows, text: Text) -> float:
         """Write a record for the node, and return the bound that the checker will find in it."""
         ...
 
@@ -63,47 +63,49 @@ class Rule(Protocol):
 class _Squares(NamedTuple):
     unused: int = 0
 
-    def write_bound(self, sheet: FloatProblem, node: Node, r: Rows, text: Text) -> float:
+    def write_bound(self, floats: FloatProblem, node: Node, r: Rows, text: Text) -> float:
         begin(text, FIT)
-        return squares_bound(sheet, node.order, node.first_free, r)
+        return squares_bound(floats, node.order, node.first_free, r)
 
 
 @compiled_methods
 class _Medians(NamedTuple):
     unused: int = 0
 
-    def write_bound(self, sheet: FloatProblem, node: Node, r: Rows, text: Text) -> float:
+    def write_bound(self, floats: FloatProblem, node: Node, r: Rows, text: Text) -> float:
         begin(text, FIT)
-        return medians_bound(sheet, node.order, node.first_free, r)
+        return medians_bound(floats, node.order, node.first_free, r)
 
 
 @compiled_methods
 class _Scatter(NamedTuple):
     unused: int = 0
 
-    def write_bound(self, sheet: FloatProblem, node: Node, r: Rows, text: Text) -> float:
+    def write_bound(self, floats: FloatProblem, node: Node, r: Rows, text: Text) -> float:
         begin(text, FIT)
-        return scatter_bound(sheet, node.order, node.first_free, node.stop, r)
+        return scatter_bound(floats, node.order, node.first_free, node.stop, r)
 
 
 @compiled_methods
 class _Duals(NamedTuple):
     program: Program
 
-    def write_bound(self, sheet: FloatProblem, node: Node, r: Rows, text: Text) -> float:
-        if node.first_free < sheet.h and node.first_free <= sheet.full_rank == len(sheet.limited):
+    def write_bound(self, floats: FloatProblem, node: Node, r: Rows, text: Text) -> float:
+        if node.first_free < floats.h and node.first_free <= floats.full_rank == len(
+            floats.limited
+        ):
             return 0.0
-        return dual_bound(sheet, node.order, node.first_free, node.target, r, self.program, text)
+        return dual_bound(floats, node.order, node.first_free, node.target, r, self.program, text)
 
 
 @compiled_methods
 class _Designs(NamedTuple):
     work: Work
 
-    def write_bound(self, sheet: FloatProblem, node: Node, r: Rows, text: Text) -> float:
-        if node.first_free < len(sheet.table):
+    def write_bound(self, floats: FloatProblem, node: Node, r: Rows, text: Text) -> float:
+        if node.first_free < len(floats.table):
             return 0.0
-        bound, m = design_bound(sheet, node.order, node.first_free, node.target, r, self.work)
+        bound, m = design_bound(floats, node.order, node.first_free, node.target, r, self.work)
         begin(text, DESIGN)
         for i in range(m):
             whole(text, r.listed[i])
@@ -111,11 +113,11 @@ class _Designs(NamedTuple):
         return bound
 
 
-def rule_for(sheet: FloatProblem) -> Rule:
-    if sheet.kind == MVE:
-        return _Designs(new_work(*sheet.table.shape))
+def rule_for(floats: FloatProblem) -> Rule:
+    if floats.kind == MVE:
+        return _Designs(new_work(*floats.table.shape))
     plain: dict[int, Callable[[], Rule]] = {SQUARES: _Squares, LTAD: _Medians, MCD: _Scatter}
-    return plain[sheet.kind]() if sheet.kind in plain else _Duals(new_program(sheet))
+    return plain[floats.kind]() if floats.kind in plain else _Duals(new_program(floats))
 
 
 @inner
@@ -129,10 +131,10 @@ def _leave_out(cases: Ints, order: Ints, start: int, stop: int, row: int) -> int
 
 @kernel
 def walk_rows(
-    sheet: FloatProblem, rule: Rule, target: float, steps: int, cost: float, r: Rows, tree: Tree
+    floats: FloatProblem, rule: Rule, target: float, steps: int, cost: float, r: Rows, tree: Tree
 ) -> int:
     """Write records for up to so many nodes, or until the checker's cost is reached."""
-    order, nodes, tally, text, q = tree.order, tree.nodes, tree.tally, tree.text, len(sheet.table)
+    order, nodes, tally, text, q = tree.order, tree.nodes, tree.tally, tree.text, len(floats.table)
     target *= 1.0 + MARGIN
     for _ in range(steps):
         status = halt(tree, False, cost)
@@ -142,21 +144,21 @@ def walk_rows(
         node = nodes[int(tally[OPEN])]
         start, stop = node[START], node[STOP]
         if node[WITHOUT] >= 0:
-            stop = _leave_out(sheet.cases, order, start, stop, node[WITHOUT])
-        if stop < sheet.h:
+            stop = _leave_out(floats.cases, order, start, stop, node[WITHOUT])
+        if stop < floats.h:
             continue
-        if start == sheet.h or stop == sheet.h:
-            start = stop = sheet.h
-        if is_thin(sheet, order, stop, r):
+        if start == floats.h or stop == floats.h:
+            start = stop = floats.h
+        if is_thin(floats, order, stop, r):
             begin(text, THIN)
             count(tally, 20 + 0.1 * stop * q * q)
             continue
-        if node[MODE] == BY_ROWS or start == stop or sheet.kind == MCD:
+        if node[MODE] == BY_ROWS or start == stop or floats.kind == MCD:
             length = text.length[0]
-            bound = rule.write_bound(sheet, Node(order, start, stop, target), r, text)
+            bound = rule.write_bound(floats, Node(order, start, stop, target), r, text)
             if bound > target:
-                rows = 2 * stop - start if sheet.kind == MCD else start
-                count(tally, 20 + q * (2 + 0.1 * rows) * (1 if sheet.kind == LTAD else q))
+                rows = 2 * stop - start if floats.kind == MCD else start
+                count(tally, 20 + q * (2 + 0.1 * rows) * (1 if floats.kind == LTAD else q))
                 continue
             tally[VALUE], tally[PENDING], text.length[0] = bound, text.length[0] - length, length
         if start == stop:
@@ -164,7 +166,7 @@ def walk_rows(
                 tree.chosen[i] = order[i]
             push(nodes, tally, start, stop, -1, BY_ROWS)
             return STUCK
-        place = worst_row(sheet, order, start, stop, r)
+        place = worst_row(floats, order, start, stop, r)
         order[start], order[place] = order[place], order[start]
         begin(text, ROW)
         whole(text, order[start])

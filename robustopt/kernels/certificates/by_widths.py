@@ -24,7 +24,7 @@ from robustopt.kernels.s_estimator.bound import axis_to_split, exceeds, lower_en
 
 @kernel
 def walk_widths(
-    sheet: FloatProblem,
+    floats: FloatProblem,
     total: float,
     width: float,
     steps: int,
@@ -35,7 +35,7 @@ def walk_widths(
     tree: Tree,
 ) -> int:
     """As `walk_boxes`. After BETTER, `s.centre` is the estimate that was met."""
-    z, tally = sheet.z[0], tree.tally
+    z, tally = floats.z[0], tree.tally
     d, n = z.shape
     wider, total = width * (1.0 + MARGIN), total * (1.0 + 0.2 * MARGIN)
     for _ in range(steps):
@@ -58,7 +58,7 @@ def walk_widths(
         for i in range(n):
             tree.order[m] = i
             m += not s.lines[LOWER, i] > 1.0
-        if is_thin(sheet, tree.order, m, r):
+        if is_thin(floats, tree.order, m, r):
             begin(tree.text, THIN)
             count(tally, 20 + 0.4 * n * d + 0.1 * m * d * d)
             continue

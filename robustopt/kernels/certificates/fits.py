@@ -16,9 +16,9 @@ BY_DESIGN, BY_ROW = range(2)
 
 
 @inner
-def exact_rank(sheet: FloatProblem, rows: Ints, m: int, most: int, r: Rows) -> int:
+def exact_rank(floats: FloatProblem, rows: Ints, m: int, most: int, r: Rows) -> int:
     """The rank of the `used` columns of the design on rows with weight, if it is under `most`."""
-    p, rank = len(sheet.residues), 0
+    p, rank = len(floats.residues), 0
     new = r.echelon[p]
     for j in range(p):
         r.echelon[j, j] = 0
@@ -26,7 +26,7 @@ def exact_rank(sheet: FloatProblem, rows: Ints, m: int, most: int, r: Rows) -> i
         if rank == most:
             break
         for j in range(p):
-            new[j] = sheet.residues[j, rows[i]] if r.used[j] and sheet.weights[rows[i]] > 0 else 0
+            new[j] = floats.residues[j, rows[i]] if r.used[j] and floats.weights[rows[i]] > 0 else 0
         for j in range(p):
             own, pivot = new[j], r.echelon[j, j]
             if own and pivot:
@@ -41,12 +41,12 @@ def exact_rank(sheet: FloatProblem, rows: Ints, m: int, most: int, r: Rows) -> i
 
 
 @inner
-def is_thin(sheet: FloatProblem, order: Ints, stop: int, r: Rows) -> bool:
-    if sheet.full_rank == 0:
+def is_thin(floats: FloatProblem, order: Ints, stop: int, r: Rows) -> bool:
+    if floats.full_rank == 0:
         return False
-    for j in range(len(sheet.limited)):
-        r.used[j] = not sheet.limited[j]
-    return exact_rank(sheet, order, stop, sheet.full_rank, r) < sheet.full_rank
+    for j in range(len(floats.limited)):
+        r.used[j] = not floats.limited[j]
+    return exact_rank(floats, order, stop, floats.full_rank, r) < floats.full_rank
 
 
 @inner
@@ -88,40 +88,40 @@ def _orthonormalise(q: int, m: int, r: Rows) -> tuple[int, float]:
 
 
 @inner
-def span_design(sheet: FloatProblem, rows: Ints, m: int, factors: Floats, r: Rows) -> float:
+def span_design(floats: FloatProblem, rows: Ints, m: int, factors: Floats, r: Rows) -> float:
     """A basis of the `used` columns, times each row's factor. Returns its relative error."""
-    p, count = len(sheet.residues), 0
+    p, count = len(floats.residues), 0
     for j in range(p):
         count += r.used[j]
         for i in range(m):
-            r.block[j, i] = sheet.table[j, rows[i]] * factors[i] if r.used[j] else 0.0
+            r.block[j, i] = floats.table[j, rows[i]] * factors[i] if r.used[j] else 0.0
     rank, error = _orthonormalise(p, m, r)
-    return error if rank == count or exact_rank(sheet, rows, m, rank + 1, r) == rank else np.inf
+    return error if rank == count or exact_rank(floats, rows, m, rank + 1, r) == rank else np.inf
 
 
 @inner
-def squares_bound(sheet: FloatProblem, order: Ints, start: int, r: Rows) -> float:
+def squares_bound(floats: FloatProblem, order: Ints, start: int, r: Rows) -> float:
     """To tame a row only lowers the residual sum of squares."""
-    p = len(sheet.residues)
+    p = len(floats.residues)
     y = r.block[p]
     for j in range(p):
         r.used[j] = True
     for i in range(start):
-        r.values[i] = np.sqrt(sheet.weights[order[i]]) * sheet.tame[BY_ROW, order[i]]
-        y[i] = r.values[i] * sheet.table[p, order[i]]
-    error = span_design(sheet, order, start, r.values, r) * np.sqrt(dot(y, y, start))
+        r.values[i] = np.sqrt(floats.weights[order[i]]) * floats.tame[BY_ROW, order[i]]
+        y[i] = r.values[i] * floats.table[p, order[i]]
+    error = span_design(floats, order, start, r.values, r) * np.sqrt(dot(y, y, start))
     sweep(r.block, p, y, start)
     root = np.sqrt(dot(y, y, start)) - error
     return root * root if root > 0.0 else 0.0
 
 
 @inner
-def medians_bound(sheet: FloatProblem, order: Ints, start: int, r: Rows) -> float:
+def medians_bound(floats: FloatProblem, order: Ints, start: int, r: Rows) -> float:
     """Leaves the medians in `strip`."""
     total = size = 0.0
-    for j in range(len(sheet.table) if start else 0):
+    for j in range(len(floats.table) if start else 0):
         for i in range(start):
-            r.values[i] = sheet.table[j, order[i]]
+            r.values[i] = floats.table[j, order[i]]
         r.strip[j] = kth_smallest(r.values, start, (start + 1) // 2, r.spare)
         for i in range(start):
             total, size = total + abs(r.values[i] - r.strip[j]), size + abs(r.values[i])
@@ -129,12 +129,12 @@ def medians_bound(sheet: FloatProblem, order: Ints, start: int, r: Rows) -> floa
 
 
 @inner
-def _determinant(sheet: FloatProblem, rows: Ints, m: int, r: Rows) -> float:
+def _determinant(floats: FloatProblem, rows: Ints, m: int, r: Rows) -> float:
     """At most the Gram determinant of the rows, each times its entry of `values`."""
-    q = len(sheet.table)
+    q = len(floats.table)
     for j in range(q):
         for i in range(m):
-            r.block[j, i] = sheet.table[j, rows[i]] * r.values[i]
+            r.block[j, i] = floats.table[j, rows[i]] * r.values[i]
     rank, error = _orthonormalise(q, m, r)
     det = 1.0 - 8 * q * error if rank == q else 0.0
     for j in range(q):
@@ -143,10 +143,10 @@ def _determinant(sheet: FloatProblem, rows: Ints, m: int, r: Rows) -> float:
 
 
 @inner
-def _leverage(sheet: FloatProblem, row: int, q: int, r: Rows) -> float:
+def _leverage(floats: FloatProblem, row: int, q: int, r: Rows) -> float:
     """Leaves the row's first q coordinates in the metric of `factor` in `strip`."""
     for j in range(q):
-        total = sheet.table[j, row] * sheet.tame[BY_ROW, row]
+        total = floats.table[j, row] * floats.tame[BY_ROW, row]
         for k in range(j):
             total -= r.factor[k, j] * r.strip[k]
         r.strip[j] = total / r.factor[j, j]
@@ -154,67 +154,69 @@ def _leverage(sheet: FloatProblem, row: int, q: int, r: Rows) -> float:
 
 
 @inner
-def scatter_bound(sheet: FloatProblem, order: Ints, start: int, stop: int, r: Rows) -> float:
+def scatter_bound(floats: FloatProblem, order: Ints, start: int, stop: int, r: Rows) -> float:
     for i in range(start):
-        r.values[i] = sheet.tame[BY_ROW, order[i]] / np.sqrt(sheet.h)
-    det = _determinant(sheet, order, start, r)
+        r.values[i] = floats.tame[BY_ROW, order[i]] / np.sqrt(floats.h)
+    det = _determinant(floats, order, start, r)
     if det == 0.0:
         return 0.0
     for i in range(start, stop):
-        r.scores[i - start] = _leverage(sheet, order[i], len(sheet.table), r) / sheet.h
-    return det * (1.0 + sum_smallest(r.scores, stop - start, sheet.h - start, r.spare))
+        r.scores[i - start] = _leverage(floats, order[i], len(floats.table), r) / floats.h
+    return det * (1.0 + sum_smallest(r.scores, stop - start, floats.h - start, r.spare))
 
 
 @inner
 def design_bound(
-    sheet: FloatProblem, order: Ints, start: int, target: float, r: Rows, work: Work
+    floats: FloatProblem, order: Ints, start: int, target: float, r: Rows, work: Work
 ) -> tuple[float, int]:
     """The bound, and how many rows are listed. Their whole weights are left in `scores`."""
-    p, weights, bound, m = len(sheet.table) - 1, r.spare, 0.0, 0
+    p, weights, bound, m = len(floats.table) - 1, r.spare, 0.0, 0
     enough = 1.02 * target ** (1.0 / p)
-    rough = ellipsoid_weights(sheet.table, order, start, 1e-2, enough, weights, work)
-    if rough < 0.95 * enough and start < sheet.h:
+    rough = ellipsoid_weights(floats.table, order, start, 1e-2, enough, weights, work)
+    if rough < 0.95 * enough and start < floats.h:
         return 0.0, 0
-    ellipsoid_weights(sheet.table, order, start, 1e-10, enough, weights, work)
+    ellipsoid_weights(floats.table, order, start, 1e-10, enough, weights, work)
     for size in (1e2, 1e4, 1e8):
         m, total = 0, 0.0
         for i in range(start):
             r.listed[m], r.scores[m] = order[i], np.rint(size * weights[i])
             total, m = total + r.scores[m], m + (r.scores[m] > 0.0)
         for i in range(m):
-            r.values[i] = np.sqrt(r.scores[i] / total) * sheet.tame[BY_ROW, r.listed[i]]
-        bound = float(p) ** p * _determinant(sheet, r.listed, m, r)
+            r.values[i] = np.sqrt(r.scores[i] / total) * floats.tame[BY_ROW, r.listed[i]]
+        bound = float(p) ** p * _determinant(floats, r.listed, m, r)
         if bound > target:
             break
     return bound, m
 
 
 @inner
-def worst_row(sheet: FloatProblem, order: Ints, start: int, stop: int, r: Rows) -> int:
+def worst_row(floats: FloatProblem, order: Ints, start: int, stop: int, r: Rows) -> int:
     """The place of the free row that would add most to the kept rows' objective."""
-    q, best, most = len(sheet.table), start, -1.0
-    if sheet.kind == LTAD:
+    q, best, most = len(floats.table), start, -1.0
+    if floats.kind == LTAD:
         fill(r.strip, q, 0.0)
-        medians_bound(sheet, order, start, r)
+        medians_bound(floats, order, start, r)
     else:
         for j in range(q):
             fill(r.factor[j], q, 0.0)
             r.factor[j, j] = 0.01  # so that the incumbent decides while the kept rows cannot
         for i in range(start):
-            size = np.sqrt(sheet.weights[order[i]]) * sheet.tame[BY_ROW, order[i]]
+            size = np.sqrt(floats.weights[order[i]]) * floats.tame[BY_ROW, order[i]]
             for j in range(q):
-                r.strip[j] = sheet.table[j, order[i]] * size
+                r.strip[j] = floats.table[j, order[i]] * size
             givens_append(r.factor, r.strip, q)
     for i in range(start, stop):
         row, score = order[i], 0.0
-        if sheet.kind == LTAD:
+        if floats.kind == LTAD:
             for j in range(q):
-                score += abs(sheet.table[j, row] - r.strip[j])
-        elif sheet.kind >= MCD:
-            score = _leverage(sheet, row, q, r)
-        elif sheet.kind <= LMS:
-            leverage = _leverage(sheet, row, q, r) - r.strip[q - 1] ** 2
-            score = sheet.weights[row] * r.strip[q - 1] ** 2 / (1.0 + sheet.weights[row] * leverage)
+                score += abs(floats.table[j, row] - r.strip[j])
+        elif floats.kind >= MCD:
+            score = _leverage(floats, row, q, r)
+        elif floats.kind <= LMS:
+            leverage = _leverage(floats, row, q, r) - r.strip[q - 1] ** 2
+            score = (
+                floats.weights[row] * r.strip[q - 1] ** 2 / (1.0 + floats.weights[row] * leverage)
+            )
         if score > most:
             best, most = i, score
     return best

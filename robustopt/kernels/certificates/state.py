@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from robustopt.kernels.jit import Floats, Ints, Mask
 
 #: Kinds of criterion. CONVEX is any regression that sums losses and is not plain least squares.
-SQUARES, CONVEX, LMS, LTAD, LTED, MCD, MVE, S = range(8)
+#: OTHER_KIND has a walk of its own.
+SQUARES, CONVEX, LMS, LTAD, LTED, MCD, MVE, OTHER_KIND = range(8)
 #: Ranks are taken modulo this prime.
 PRIME = 2_038_074_743
 #: Every comparison with the target leaves this share of it for rounding.
@@ -118,14 +119,14 @@ class Text(NamedTuple):
     length: Ints
 
 
-def new_ends(sheet: FloatProblem) -> Ends:
-    forms, d, n = sheet.z.shape
+def new_ends(floats: FloatProblem) -> Ends:
+    forms, d, n = floats.z.shape
     sizes: list[Any] = [d, d, (forms, d, n), n, *[(forms, n)] * 3, n, n, n, n]
     return Ends._make(map(np.zeros, sizes))
 
 
-def new_tangents(sheet: FloatProblem) -> Tangents:
-    forms, d, n = sheet.z.shape
+def new_tangents(floats: FloatProblem) -> Tangents:
+    forms, d, n = floats.z.shape
     now, ahead = (Mixture(np.zeros((forms, n)), np.zeros(n), np.zeros(d + 1)) for _ in range(2))
     return Tangents(
         now,
@@ -138,21 +139,21 @@ def new_tangents(sheet: FloatProblem) -> Tangents:
         wide=np.zeros(d, np.int64),
         corner=np.zeros(d),
         excess=np.zeros(2**d),
-        pulls=np.zeros(len(sheet.limited)),
+        pulls=np.zeros(len(floats.limited)),
         point=np.zeros(d),
         steps=np.zeros(3),
     )
 
 
-def new_program(sheet: FloatProblem) -> Program:
-    q = len(sheet.table)
-    size = 2 * sheet.h + 4 * q
+def new_program(floats: FloatProblem) -> Program:
+    q = len(floats.table)
+    size = 2 * floats.h + 4 * q
     sizes: list[Any] = [(q, size), q, *[size] * 5, (7, size), (q, q), (2, q)]
     return Program._make(map(np.zeros, sizes))
 
 
-def new_rows(sheet: FloatProblem) -> Rows:
-    q, n = sheet.table.shape
+def new_rows(floats: FloatProblem) -> Rows:
+    q, n = floats.table.shape
     return Rows(
         listed=np.zeros(n, np.int64),
         values=np.zeros(n),

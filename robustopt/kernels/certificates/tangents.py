@@ -34,42 +34,42 @@ _BLUR = 0.3
 
 
 @inner
-def _divisor(sheet: FloatProblem, a: Floats, d: int) -> float:
+def _divisor(floats: FloatProblem, a: Floats, d: int) -> float:
     """What divides the square of a residual."""
-    return a[d - 1] if sheet.curved and sheet.kind != MCD else 1.0
+    return a[d - 1] if floats.curved and floats.kind != MCD else 1.0
 
 
 @inner
-def _target(sheet: FloatProblem, a: Floats, target: float) -> float:
-    return target * (scale(sheet, a[-1], a[-2]) if sheet.kind == MCD else a[-1])
+def _target(floats: FloatProblem, a: Floats, target: float) -> float:
+    return target * (scale(floats, a[-1], a[-2]) if floats.kind == MCD else a[-1])
 
 
 @inner
-def _cut(sheet: FloatProblem, first: int, stop: int, slopes: Floats) -> None:
+def _cut(floats: FloatProblem, first: int, stop: int, slopes: Floats) -> None:
     """Bring slopes within the loss's own."""
-    if sheet.kind == LTED:
+    if floats.kind == LTED:
         for i in range(first, stop):
             square = 0.0
             for f in range(len(slopes)):
                 square += slopes[f, i] ** 2
             for f in range(len(slopes)):
                 slopes[f, i] /= max(np.sqrt(square), 1.0)
-    elif sheet.high < np.inf:
+    elif floats.high < np.inf:
         for f in range(len(slopes)):
             line = slopes[f, first:]
             for i in range(stop - first):
-                line[i] = min(max(line[i], sheet.low), sheet.high)
+                line[i] = min(max(line[i], floats.low), floats.high)
 
 
 @inner
-def _pull(sheet: FloatProblem, j: int, b: float, e: Ends) -> float:
+def _pull(floats: FloatProblem, j: int, b: float, e: Ends) -> float:
     """The slope of coefficient j's penalty and bounds, with their kinks rounded."""
-    limits, width, length = sheet.limits, 0.0, 1e-150
+    limits, width, length = floats.limits, 0.0, 1e-150
     for k in range(len(e.half)):
-        width += e.half[k] * abs(sheet.lines[j, k] - (b if k == len(e.half) - 1 else 0.0))
-        length += abs(sheet.lines[j, k]) * (k < len(e.half) - 1)
+        width += e.half[k] * abs(floats.lines[j, k] - (b if k == len(e.half) - 1 else 0.0))
+        length += abs(floats.lines[j, k]) * (k < len(e.half) - 1)
     bounded = limits[LOW, j] > -np.inf or limits[HIGH, j] < np.inf
-    force = limits[LASSO, j] + (2.0 * sheet.h / length if bounded else 0.0)
+    force = limits[LASSO, j] + (2.0 * floats.h / length if bounded else 0.0)
     if force == 0.0:
         return 2.0 * limits[RIDGE, j] * (b - limits[ZERO, j])
     soft = _BLUR * width / e.centre[-1] / force + 1e-150
@@ -95,47 +95,49 @@ def conjugate(limits: Floats, j: int, pull: float) -> float:
 
 
 @inner
-def _lay(sheet: FloatProblem, start: int, stop: int, along: float, e: Ends, t: Tangents) -> None:
+def _lay(floats: FloatProblem, start: int, stop: int, along: float, e: Ends, t: Tangents) -> None:
     """The slopes and pulls of the mixture that is so far along the way ahead."""
     d, now, ahead = len(e.centre), t.now, t.ahead
     for j in range(d):
         t.point[j] = now.point[j] + along * (ahead.point[j] - now.point[j])
-    for j in range(len(sheet.limited)):
-        b = dot(sheet.lines[j], t.point, d) / t.point[d - 1] if sheet.limited[j] else 0.0
-        t.pulls[j] = shortened(_pull(sheet, j, b, e)) if sheet.limited[j] else 0.0
-    gain, prior = t.steps[_GAIN], _PRIOR * _divisor(sheet, e.centre, d)
+    for j in range(len(floats.limited)):
+        b = dot(floats.lines[j], t.point, d) / t.point[d - 1] if floats.limited[j] else 0.0
+        t.pulls[j] = shortened(_pull(floats, j, b, e)) if floats.limited[j] else 0.0
+    gain, prior = t.steps[_GAIN], _PRIOR * _divisor(floats, e.centre, d)
     for f in range(len(t.slopes)):
         slopes, old, new, usual = t.slopes[f], now.residuals[f], ahead.residuals[f], t.prior[f]
         for i in range(stop):
             own = prior if i >= start else 0.0
             mass = now.masses[i] + along * (ahead.masses[i] - now.masses[i]) + own
             slopes[i] = gain * (old[i] + along * (new[i] - old[i]) + own * usual[i]) / mass
-    _cut(sheet, 0, stop, t.slopes)
+    _cut(floats, 0, stop, t.slopes)
 
 
 @inner
-def _value(sheet: FloatProblem, stop: int, mixture: Mixture, e: Ends, t: Tangents) -> float:
+def _value(floats: FloatProblem, stop: int, mixture: Mixture, e: Ends, t: Tangents) -> float:
     """The tangents' mean excess over the target in a mixture."""
-    d, bend = len(e.centre), 0.25 * sheet.curved
+    d, bend = len(e.centre), 0.25 * floats.curved
     total = -mixture.point[d]
     for f in range(len(t.slopes)):
         s, r = t.slopes[f], mixture.residuals[f]
         for i in range(stop):
             total += e.weights[i] * s[i] * (r[i] - bend * s[i] * mixture.masses[i])
-    for j in range(len(sheet.limited)):
-        if sheet.limited[j]:
-            total += t.pulls[j] * dot(sheet.lines[j], mixture.point, d)
-            total -= conjugate(sheet.limits, j, t.pulls[j]) * mixture.point[d - 1]
+    for j in range(len(floats.limited)):
+        if floats.limited[j]:
+            total += t.pulls[j] * dot(floats.lines[j], mixture.point, d)
+            total -= conjugate(floats.limits, j, t.pulls[j]) * mixture.point[d - 1]
     return total
 
 
 @inner
-def _start(sheet: FloatProblem, start: int, stop: int, target: float, e: Ends, t: Tangents) -> None:
+def _start(
+    floats: FloatProblem, start: int, stop: int, target: float, e: Ends, t: Tangents
+) -> None:
     """The mixture at the centre, whose losses are in `e.losses`."""
-    (forms, d, _), need = e.points.shape, sheet.h - start
+    (forms, d, _), need = e.points.shape, floats.h - start
     edge = kth_smallest(e.losses[start:], stop - start, need, e.spare) if need else 0.0
     _keep(start, stop, need, e.losses, edge, e.spare)
-    divisor, width, size = _divisor(sheet, e.centre, d), 1e-150, 0.0
+    divisor, width, size = _divisor(floats, e.centre, d), 1e-150, 0.0
     most = 1e3 * np.sqrt(dot(e.half, e.half, d))
     for i in range(stop):
         t.now.masses[i] = e.spare[i] * divisor
@@ -143,21 +145,23 @@ def _start(sheet: FloatProblem, start: int, stop: int, target: float, e: Ends, t
             t.now.residuals[f, i] = e.spare[i] * e.middle[f, i]
             width += e.spare[i] * min(e.spread[f, i], most)
             size = max(size, abs(t.now.residuals[f, i]))
-    width /= sheet.h * forms
+    width /= floats.h * forms
     for i in range(start, stop):
         square = spread = 1e-300
         for f in range(forms):
             square, spread = square + e.middle[f, i] ** 2, spread + e.spread[f, i] ** 2
-        share = min(np.sqrt((edge + 1e-300) / (e.losses[i] + 1e-300)), 1.0) if sheet.curved else 1.0
+        share = (
+            min(np.sqrt((edge + 1e-300) / (e.losses[i] + 1e-300)), 1.0) if floats.curved else 1.0
+        )
         share *= square / (square + 0.5 * spread) if spread < 36.0 * size * size else 0.0
         for f in range(forms):
             t.prior[f, i] = share * e.middle[f, i] / divisor if share > 0.0 else 0.0
     copy(e.centre, t.now.point, d)
-    t.now.point[d] = _target(sheet, e.centre, target)
-    steepest = max(sheet.high, -sheet.low)
-    t.steps[_GAIN] = 2.0 if sheet.curved else steepest / (_BLUR * width)
-    step = min(t.steps[_GAIN] * width / divisor, min(sheet.high, -sheet.low))
-    step = min(step, width / (size + width)) if sheet.kind == LTED else step
+    t.now.point[d] = _target(floats, e.centre, target)
+    steepest = max(floats.high, -floats.low)
+    t.steps[_GAIN] = 2.0 if floats.curved else steepest / (_BLUR * width)
+    step = min(t.steps[_GAIN] * width / divisor, min(floats.high, -floats.low))
+    step = min(step, width / (size + width)) if floats.kind == LTED else step
     t.steps[_SLOPE_STEP] = 2.0 ** exponent(step / 8)
 
 
@@ -174,10 +178,10 @@ def _keep(start: int, stop: int, need: int, values: Floats, edge: float, out: Fl
 
 
 @inner
-def _round(sheet: FloatProblem, start: int, stop: int, e: Ends, t: Tangents) -> float:
+def _round(floats: FloatProblem, start: int, stop: int, e: Ends, t: Tangents) -> float:
     """Replace the slopes by those of short numbers. Returns the error that floats then leave."""
     forms, d, _ = e.points.shape
-    factor, narrowest = t.steps[_GAIN] / _divisor(sheet, t.point, d), 1.0
+    factor, narrowest = t.steps[_GAIN] / _divisor(floats, t.point, d), 1.0
     for j in range(d):
         narrowest = min(narrowest, e.half[j]) if e.half[j] > 0.0 else narrowest
     t.steps[_POINT_STEP] = step = 2.0 ** exponent(factor * max(narrowest / 64, 1e-15))
@@ -194,26 +198,26 @@ def _round(sheet: FloatProblem, start: int, stop: int, e: Ends, t: Tangents) -> 
                 slopes[i] += own * line[i]
                 e.spare[i] += abs(own * line[i])
         for i in range(start):
-            doubt = e.spare[i] / max(abs(slopes[i]) / max(sheet.high, -sheet.low), 1.0)
+            doubt = e.spare[i] / max(abs(slopes[i]) / max(floats.high, -floats.low), 1.0)
             size = abs(e.middle[f, i]) + e.spread[f, i]
-            size += sheet.curved * min(abs(slopes[i]), sheet.high)
+            size += floats.curved * min(abs(slopes[i]), floats.high)
             error += e.weights[i] * doubt * size
         for i in range(start, stop):
             own = np.rint(slopes[i] / step)
-            if own * step < sheet.high <= slopes[i] or slopes[i] <= sheet.low < own * step:
+            if own * step < floats.high <= slopes[i] or slopes[i] <= floats.low < own * step:
                 own += np.sign(slopes[i])  # so that it is cut back to the end
             t.written[f, i] = own if abs(own) < 1e17 else 0.0
             slopes[i] = t.written[f, i] * step
-    _cut(sheet, 0, stop, t.slopes)
+    _cut(floats, 0, stop, t.slopes)
     return 4 * forms * (d + 2) * EPS * error
 
 
 @inner
-def _planes(sheet: FloatProblem, start: int, stop: int, count: int, e: Ends, t: Tangents) -> float:
+def _planes(floats: FloatProblem, start: int, stop: int, count: int, e: Ends, t: Tangents) -> float:
     """Fill `fixed` and `terms`. Returns the most that rounding can add to a corner's sum."""
     forms, d, _ = e.points.shape
-    bend, base, size, noise = 0.25 * sheet.curved, t.terms[d], 0.0, 0.0
-    divisor, last = _divisor(sheet, e.centre, d), sheet.curved and sheet.kind != MCD
+    bend, base, size, noise = 0.25 * floats.curved, t.terms[d], 0.0, 0.0
+    divisor, last = _divisor(floats, e.centre, d), floats.curved and floats.kind != MCD
     for k in range(d + 1):
         fill(t.terms[k], stop, 0.0)
     for f in range(forms):
@@ -236,15 +240,15 @@ def _planes(sheet: FloatProblem, start: int, stop: int, count: int, e: Ends, t: 
         for i in range(start):
             total += t.terms[k, i]
         t.fixed[k] = total
-    for j in range(len(sheet.limited)):
-        if sheet.limited[j]:
-            pull, most = t.pulls[j], conjugate(sheet.limits, j, t.pulls[j])
-            t.fixed[d] += pull * dot(sheet.lines[j], e.centre, d) - most * e.centre[d - 1]
+    for j in range(len(floats.limited)):
+        if floats.limited[j]:
+            pull, most = t.pulls[j], conjugate(floats.limits, j, t.pulls[j])
+            t.fixed[d] += pull * dot(floats.lines[j], e.centre, d) - most * e.centre[d - 1]
             for k in range(count):
                 axis = t.wide[k]
-                t.fixed[k] += e.half[axis] * (pull * sheet.lines[j, axis] - most * (axis == d - 1))
+                t.fixed[k] += e.half[axis] * (pull * floats.lines[j, axis] - most * (axis == d - 1))
             for k in range(d):
-                own = abs(pull * sheet.lines[j, k]) + abs(most) * (k == d - 1)
+                own = abs(pull * floats.lines[j, k]) + abs(most) * (k == d - 1)
                 size += own * (abs(e.centre[k]) + e.half[k])
     return 2.0 * noise + (stop + (1 << count) + 64) * EPS * size
 
@@ -258,10 +262,10 @@ def _corner(number: int, count: int, e: Ends, t: Tangents) -> None:
 
 @inner
 def _least_excess(
-    sheet: FloatProblem, start: int, stop: int, count: int, target: float, e: Ends, t: Tangents
+    floats: FloatProblem, start: int, stop: int, count: int, target: float, e: Ends, t: Tangents
 ) -> float:
     """Bound each corner, in Gray's order."""
-    d, m, need = len(e.centre), stop - start, sheet.h - start
+    d, m, need = len(e.centre), stop - start, floats.h - start
     values, fixed, least, number = e.upper, t.fixed[d], np.inf, 0
     copy(t.terms[d, start:], values, m)
     for k in range(count):
@@ -278,7 +282,7 @@ def _least_excess(
             fixed += way * t.fixed[k]
         _corner(number, count, e, t)
         edge = kth_smallest(values, m, need, e.spare) if need else 0.0
-        total = fixed + sum_through(values, m, need, edge) - _target(sheet, t.corner, target)
+        total = fixed + sum_through(values, m, need, edge) - _target(floats, t.corner, target)
         t.excess[number] = total if total == total else -np.inf
         least = min(least, t.excess[number])
     return least
@@ -286,7 +290,7 @@ def _least_excess(
 
 @inner
 def _aim(
-    sheet: FloatProblem,
+    floats: FloatProblem,
     start: int,
     stop: int,
     count: int,
@@ -296,7 +300,7 @@ def _aim(
     t: Tangents,
 ) -> None:
     """Mix the corners that are open, the more the farther they are from closing."""
-    (forms, d, _), ahead, need = e.points.shape, t.ahead, sheet.h - start
+    (forms, d, _), ahead, need = e.points.shape, t.ahead, floats.h - start
     values, kept = e.upper, e.spare
     total = 0.0
     for k in range(1 << count):
@@ -312,13 +316,13 @@ def _aim(
             continue
         _corner(number, count, e, t)
         add_multiple(ahead.point, share, t.corner, d)
-        ahead.point[d] += share * _target(sheet, t.corner, target)
+        ahead.point[d] += share * _target(floats, t.corner, target)
         copy(t.terms[d], values, stop)
         for k in range(count):
             add_multiple(values, 2.0 * (number >> k & 1) - 1.0, t.terms[k], stop)
         edge = kth_smallest(values[start:], stop - start, need, kept) if need else 0.0
         _keep(start, stop, need, values, edge, kept)
-        add_multiple(ahead.masses, share * _divisor(sheet, t.corner, d), kept, stop)
+        add_multiple(ahead.masses, share * _divisor(floats, t.corner, d), kept, stop)
         for f in range(forms):
             copy(e.middle[f], values, stop)
             for k in range(count):
@@ -329,12 +333,12 @@ def _aim(
 
 
 @inner
-def _advance(sheet: FloatProblem, start: int, stop: int, e: Ends, t: Tangents) -> float:
+def _advance(floats: FloatProblem, start: int, stop: int, e: Ends, t: Tangents) -> float:
     """Move the mixture about as far as its value falls, and lay its slopes. Returns the value."""
     along, factor = 0.125, 4.0
     for _ in range(4):
-        _lay(sheet, start, stop, along, e, t)
-        falls = _value(sheet, stop, t.ahead, e, t) < _value(sheet, stop, t.now, e, t)
+        _lay(floats, start, stop, along, e, t)
+        falls = _value(floats, stop, t.ahead, e, t) < _value(floats, stop, t.now, e, t)
         along = min(along * factor, 0.9) if falls else along / factor
         factor = np.sqrt(factor)
     for i in range(len(t.now.point)):
@@ -344,46 +348,46 @@ def _advance(sheet: FloatProblem, start: int, stop: int, e: Ends, t: Tangents) -
     for f in range(len(t.slopes)):
         for i in range(stop):
             t.now.residuals[f, i] += along * (t.ahead.residuals[f, i] - t.now.residuals[f, i])
-    _lay(sheet, start, stop, 0.0, e, t)
-    return _value(sheet, stop, t.now, e, t)
+    _lay(floats, start, stop, 0.0, e, t)
+    return _value(floats, stop, t.now, e, t)
 
 
 @inner
 def tangents_close(
-    sheet: FloatProblem, start: int, stop: int, target: float, e: Ends, t: Tangents
+    floats: FloatProblem, start: int, stop: int, target: float, e: Ends, t: Tangents
 ) -> bool:
     count = 0
     for j in range(len(e.half)):
         t.wide[count] = j
         count += e.half[j] > 0.0
     target *= 1.0 + MARGIN
-    _start(sheet, start, stop, target, e, t)
+    _start(floats, start, stop, target, e, t)
     fill(t.ahead.point, len(t.ahead.point), 0.0)
-    _lay(sheet, start, stop, 0.0, e, t)
+    _lay(floats, start, stop, 0.0, e, t)
     for f in range(len(t.slopes)):
         for i in range(start, stop):
             t.slopes[f, i] = t.steps[_GAIN] * t.prior[f, i]
-    _cut(sheet, start, stop, t.slopes)
+    _cut(floats, start, stop, t.slopes)
     for _ in range(_ROUNDS):
-        error = _round(sheet, start, stop, e, t) + _planes(sheet, start, stop, count, e, t)
-        least = _least_excess(sheet, start, stop, count, target, e, t)
+        error = _round(floats, start, stop, e, t) + _planes(floats, start, stop, count, e, t)
+        least = _least_excess(floats, start, stop, count, target, e, t)
         if least > error:
             return True
         if not -np.inf < least < 0.0:
             break
-        _aim(sheet, start, stop, count, target, least, e, t)
-        if not _advance(sheet, start, stop, e, t) > 0.0:
+        _aim(floats, start, stop, count, target, least, e, t)
+        if not _advance(floats, start, stop, e, t) > 0.0:
             break
     return False
 
 
 @inner
 def write_tangents(
-    sheet: FloatProblem, order: Ints, start: int, stop: int, t: Tangents, places: Ints, text: Text
+    floats: FloatProblem, order: Ints, start: int, stop: int, t: Tangents, places: Ints, text: Text
 ) -> None:
     begin(text, TANGENT)
-    whole(text, int(np.rint(np.log2(t.steps[_POINT_STEP]))) + sheet.point_power)
-    whole(text, int(np.rint(np.log2(t.steps[_SLOPE_STEP]))) + sheet.slope_power)
+    whole(text, int(np.rint(np.log2(t.steps[_POINT_STEP]))) + floats.point_power)
+    whole(text, int(np.rint(np.log2(t.steps[_SLOPE_STEP]))) + floats.slope_power)
     for j in range(len(t.point)):
         whole(text, int(t.point[j] / t.steps[_POINT_STEP]))
     for i in range(len(order)):
@@ -392,6 +396,6 @@ def write_tangents(
         for row in range(len(order)):
             if start <= places[row] < stop:
                 whole(text, int(t.written[f, places[row]]))
-    for j in range(len(sheet.limited)):
-        if sheet.limited[j]:
-            binary(text, t.pulls[j], sheet.pull_powers[j])
+    for j in range(len(floats.limited)):
+        if floats.limited[j]:
+            binary(text, t.pulls[j], floats.pull_powers[j])

@@ -29,9 +29,9 @@ class Tree(NamedTuple):
     text: Text
 
 
-def new_tree(sheet: FloatProblem, forced: Ints, boxes: bool, depth: int) -> Tree:
-    n = len(sheet.weights)
-    room = 2**20 + 64 * (len(sheet.z) + 1) * (n + 80)
+def new_tree(floats: FloatProblem, forced: Ints, boxes: bool, depth: int) -> Tree:
+    n = len(floats.weights)
+    room = 2**20 + 64 * (len(floats.z) + 1) * (n + 80)
     nodes = np.zeros((depth, 4), np.int64)
     nodes[0] = len(forced), n, -1, BY_CUBE if boxes else BY_ROWS
     order = np.append(forced, np.setdiff1d(np.arange(n), forced))

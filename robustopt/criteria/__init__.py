@@ -1,0 +1,1 @@
+"""What is minimised: one class for each criterion, which declares all that other packages need."""

@@ -1,0 +1,1 @@
+"""A criterion that is declared in CVXPY, as a cone program with a dual bound."""

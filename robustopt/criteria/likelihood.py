@@ -1,0 +1,50 @@
+"""Likelihood displacement as a global diagnostic (Critchley et al.)."""
+
+from typing import Any
+
+import numpy as np
+
+from robustopt.criteria.base import Criterion
+from robustopt.criteria.families import Exponential, Likelihood, NormalMean
+from robustopt.criteria.fit import Fit
+from robustopt.data.design import Design
+from robustopt.data.rows import as_rows, as_weights, indicator
+from robustopt.kernels.jit import Floats, Ints
+
+
+class Displacement(Criterion):
+    """2 (l(estimate from all rows) - l(estimate from the subset)), which is maximised."""
+
+    analysis = "diagnostics:DeletionAnalysis"
+    sign = -1
+    has_relaxation = True
+
+    def __init__(self, design: Design, h: int, likelihood: Likelihood) -> None:
+        super().__init__(design, likelihood.p, h)
+        self._likelihood, self.gravitational = likelihood, likelihood.gravitational
+
+    def fit(self, rows: Ints) -> Fit:
+        rows, likelihood = as_rows(rows, self.n), self._likelihood
+        theta = likelihood.estimate(indicator(rows, self.n))
+        return Fit(likelihood.displacement(theta), rows, **likelihood.fields(theta))
+
+    def relaxed(self, weights: Floats) -> tuple[float, Floats]:
+        """The displacement when weights multiply the rows' log-likelihoods, and its gradient."""
+        weights = as_weights(weights, self.n)
+        theta = self._likelihood.estimate(weights)
+        return self._likelihood.displacement(theta), self._likelihood.gradient(theta, weights)
+
+    def compiled_target(self) -> tuple[Any, float] | None:
+        return self._likelihood.target()
+
+    def direct(self) -> Fit | None:
+        # The displacement of one mean rises on both sides of the full mean: an end is best.
+        if not isinstance(self._likelihood, NormalMean | Exponential) or self.p > 1:
+            return None
+        order = np.argsort(self.data[0], kind="stable")
+        ends = self.fit(order[: self.h]), self.fit(order[-self.h :])
+        return max(ends, key=lambda fit: fit.objective)
+
+    def add_back(self, kept: Ints, deleted: Ints) -> Floats:
+        """How far each deleted row alone displaces the likelihood of the kept ones."""
+        return self._likelihood.add_back(indicator(kept, self.n), deleted)

@@ -1,0 +1,63 @@
+"""Branch-and-bound over rows or over the parameter."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from robustopt.criteria.base import Criterion
+from robustopt.criteria.compiled import Compiled
+from robustopt.criteria.fit import Fit
+from robustopt.criteria.steps import start_fit
+from robustopt.kernels.boxes.protocol import MAX_DIMENSION
+from robustopt.solvers.base import Outcome, Routed, check_choice, explained
+from robustopt.solvers.bnb.reach import soonest
+from robustopt.solvers.cstep import CStep
+from robustopt.solvers.run import Run
+
+_MOMENT = 0.05
+_FEW: dict[str, Any] = {"starts": 100, "finalists": 10, "restarts": 10}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BnB(Routed):
+    """Accepts most built-in models, and any model with a subset bound. Proves the optimum.
+
+    Stopped early, it returns its incumbent with a valid bound.
+
+    Args:
+        tree: "subset" branches on rows and suits small n. "parameter" branches on boxes of the
+            estimate and suits small p. "auto" starts with the one expected to finish first,
+            changes over if the other looks quicker, and sorts one-dimensional data.
+        start: The h rows of the first incumbent (labels, for a clustering). By default `cstep`
+            finds it.
+    """
+
+    name = _package = "bnb"
+
+    tree: Literal["auto", "subset", "parameter"] = "auto"
+    start: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("tree", self.tree, ("auto", "subset", "parameter"))
+
+
+def parameter_refusal(criterion: Criterion) -> str:
+    return criterion.redefined or (
+        "the parameter tree covers the regressions, LTAD, LTED and TraceDispersion up to "
+        f"p = {MAX_DIMENSION}, and MCD for p = 2 or 3: use tree='subset'"
+    )
+
+
+def first_incumbent(criterion: Criterion, start: Any, run: Run) -> Fit:
+    if start is None and criterion.has_distances:
+        # A tree that is over in a moment finds the optimum sooner than more starts would.
+        quick = criterion.compiled is not None and soonest(criterion.compiled) < _MOMENT
+        if not quick:
+            run.compile_from_now()
+        return CStep(**_FEW if quick else {}).solve_for(criterion, run).fit
+    return start_fit(criterion, range(criterion.h) if start is None else start)
+
+
+def sorted_outcome(criterion: Criterion, fit: Fit, bound: float, run: Run) -> Outcome:
+    entry = {"seconds": run.elapsed(), "objective": fit.objective, "bound": bound, "nodes": 0}
+    info = {"tree": "sorting", "nodes": 0, "history": [entry]}
+    return explained(Outcome(fit, bound, info), criterion, run)

@@ -1,0 +1,41 @@
+"""Branch-and-bound in the kernels, over rows or over the parameter."""
+
+from robustopt.criteria.compiled import Compiled
+from robustopt.criteria.steps import start_fit
+from robustopt.solvers.base import Outcome, explained
+from robustopt.solvers.bnb import BnB, first_incumbent, parameter_refusal, reach, sorted_outcome
+from robustopt.solvers.bnb.blocks import Blocks
+from robustopt.solvers.bnb.ledger import Ledger
+from robustopt.solvers.bnb.race import Race
+from robustopt.solvers.bnb.search import Search, TreeBuilder
+from robustopt.solvers.bnb.trees import MARGIN, BoxTree, ModelTree, SubsetTree
+from robustopt.solvers.run import Run
+
+_TREES: dict[str, TreeBuilder] = {"subset": SubsetTree, "parameter": BoxTree, "refits": ModelTree}
+
+
+def refusal(options: BnB, criterion: Compiled) -> str | None:
+    if options.tree == "parameter" and not reach.has_parameter_tree(criterion):
+        return parameter_refusal(criterion)
+    return criterion.numerical_refusal()
+
+
+def solve(options: BnB, criterion: Compiled, run: Run) -> Outcome:
+    start = None if options.start is None else start_fit(criterion, options.start)
+    if options.tree == "auto" and (fit := criterion.direct()) is not None:
+        bound = criterion.objective(
+            criterion.magnitude(fit.objective if fit.bound is None else fit.bound) * (1 - MARGIN)
+        )
+        return sorted_outcome(criterion, fit, bound, run)
+    ledger = Ledger(criterion, run, start or first_incumbent(criterion, None, run))
+    names: list[str] = reach.ranked_trees(criterion) if options.tree == "auto" else [options.tree]
+    if "subset" in names and reach.needs_refits(criterion, ledger.best.subset):
+        names.insert(names.index("subset") if options.tree != "auto" else 0, "refits")
+    searches = {name: Search(ledger, _TREES[name]) for name in names}
+    return explained(Race(criterion, ledger, searches, start is not None).solve(), criterion, run)
+
+
+def within_reach(criterion: Compiled, run: Run, seconds: float) -> bool:
+    """Whether a proof may finish, or else a time limit can be spent on a bound."""
+    bounded = run.time_limit is not None and Blocks.applies(criterion)
+    return bounded or not reach.too_large(criterion, run.n_jobs, seconds)

@@ -1,1 +1,0 @@
-"""The backends' methods for a model that has kernels."""

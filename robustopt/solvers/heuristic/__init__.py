@@ -1,1 +1,0 @@
-"""Backends that search for a good subset and prove nothing."""

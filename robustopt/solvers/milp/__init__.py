@@ -1,1 +1,0 @@
-"""The searches of the backend `highs`: over programs of a formulation, and over cuts."""

@@ -1,1 +1,0 @@
-"""The backends' methods for any other model, through its own Python methods."""

@@ -1,1 +1,0 @@
-"""The backends for the S-estimator, which search fits and not subsets."""
