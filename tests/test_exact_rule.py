@@ -96,3 +96,33 @@ def test_a_users_exact_fit_is_no_bound():
     assert ro.solve(Claims(), "fsa").status == "heuristic"
     solution = ro.solve(Claims(), "enumerate")
     assert (solution.status, solution.objective) == ("optimal", -2)
+
+
+def faint_jitter():
+    t = ORIGIN + 5.0 * np.arange(12)
+    return t, t + 0.25 + 7 * LAST_PLACE * np.resize([1, -1, -1, 1], 12)
+
+
+def test_no_other_route_calls_faint_jitter_exact(tmp_path):
+    class Same(ro.LTS):
+        def fit(self, rows):
+            return super().fit(rows)
+
+    t, y = faint_jitter()
+    line, plain = cp.Variable(2), ro.solve(ro.LTS(t, y, 11))
+    models = [
+        Same(t, y, 11),
+        ro.LTS(np.column_stack([np.ones(12), t]), y, 11, intercept=False),
+        ro.ConvexModel(line, cp.square(y - line[0] - line[1] * t), h=11),
+    ]
+    found = [plain, ro.certify(plain, tmp_path / "proof", 10)]
+    for solution in found + [ro.solve(model, "enumerate") for model in models]:
+        assert solution.objective > 0
+
+
+@pytest.mark.parametrize("count", [3, 6])
+def test_counts_that_a_dummy_fits_are_exact(count):
+    group = np.arange(12) % 2
+    model = ro.TrimmedRegression(group, np.where(group, count, 1), losses.Poisson(), 10)
+    solution = ro.solve(model, "bnb")
+    assert (solution.status, solution.objective) == ("optimal", 0)

@@ -1,5 +1,6 @@
 """A user's loss keeps the meaning that it has when its model is built."""
 
+import functools
 import math
 import pickle
 import sys
@@ -7,6 +8,7 @@ import types
 
 import numpy as np
 import pytest
+from numba.extending import register_jitable
 
 import robustopt as ro
 from robustopt.losses import Huber, Loss, ResidualLoss
@@ -27,6 +29,14 @@ class Config:
 
 
 def helper():
+    return FACTOR
+
+
+vectorized = np.vectorize(lambda _: FACTOR)
+
+
+@register_jitable
+def jitable():
     return FACTOR
 
 
@@ -58,7 +68,15 @@ def assert_scaled(model, factor):
 
 @pytest.mark.parametrize(
     "read",
-    ["FACTOR", "ARRAY[0]", "TABLE['factor'][0]", "SETTINGS.factor", "Config.factor", "helper()"],
+    [
+        "FACTOR",
+        "ARRAY[0]",
+        "TABLE['factor'][0]",
+        "SETTINGS.factor",
+        "Config.factor",
+        "helper()",
+        "float(vectorized(0))",
+    ],
 )
 def test_what_a_loss_reads_is_fixed_when_the_model_is_built(read, monkeypatch):
     monkeypatch.setitem(globals(), "Scaled", scaled_by(read))
@@ -167,3 +185,30 @@ def test_no_bound_passes_the_value_at_which_a_formula_overflows():
     solution = ro.solve(ro.TrimmedRegression(np.zeros((8, 0)), y, LogCosh(), 8), "enumerate")
     assert solution.bound <= np.logaddexp(y - 1, 1 - y).sum() - 8 * math.log(2)
     assert solution.status == "heuristic" and "overflows" in solution.info["message"]
+
+
+def test_a_change_that_no_copy_can_prevent_is_an_error(monkeypatch):
+    set_all(monkeypatch, 2.0)
+    model = ro.TrimmedRegression(X, Y, scaled_by("__import__('loss_settings').factor")(), 8)
+    set_all(monkeypatch, 3.0)
+    with pytest.raises(ro.DataError, match="has changed since the model was built"):
+        ro.solve(model, "enumerate")
+
+
+class Cached(ResidualLoss):
+    @functools.cached_property
+    def factor(self):
+        return FACTOR
+
+    def value(self, r):
+        return self.factor * jitable() * r * r
+
+    def slope(self, r):
+        return self.factor * jitable() * 2 * r
+
+
+@pytest.mark.filterwarnings("error:.*runs slowly")
+def test_cached_properties_and_jitable_helpers_compile(monkeypatch):
+    for factor in (2.0, 3.0):
+        set_all(monkeypatch, factor)
+        assert_scaled(ro.TrimmedRegression(X, Y, Cached(), 8), factor**2)

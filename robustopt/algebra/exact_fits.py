@@ -16,17 +16,19 @@ from robustopt.kernels.jit import EPS, Floats, Ints
 _ROUNDS = 50
 
 
-def _misses(data: Floats, plane: Plane, intercept: bool, exact: int = 0) -> Floats:
+def _misses(data: Floats, plane: Plane, intercept: bool) -> Floats:
     """Each case's residual over what the rule allows, for the best plane found near this one.
 
-    The first `exact` variables have no rounding. Lawson's (1961) weights lower the largest miss.
+    Lawson's (1961) weights lower the largest miss.
     """
     residuals, sizes = plane.residuals(data), np.abs(data)
     # A response of 0 has no last place, so it takes that of the smallest other one.
     if sizes[-1].any():
         sizes[-1] = sizes[-1].clip(sizes[-1].min(initial=np.inf, where=sizes[-1] > 0))
-    units = linear.last_place(sizes[exact:], data[exact:])
-    allowed = linear.LAST_PLACES * np.append(np.abs(plane.coef[exact:]), 1.0) @ units
+    # The coefficient of a constant or a dummy absorbs all of its rounding.
+    single = ((sizes == sizes.max(axis=1, keepdims=True)) | (sizes == 0)).all(axis=1)
+    effects = np.append(np.abs(plane.coef) * ~single[:-1], 1.0)
+    allowed = linear.LAST_PLACES * effects @ linear.last_place(sizes, data)
     if (np.abs(residuals) <= allowed).all():
         return np.abs(residuals) / allowed
     x = data[:-1]
@@ -64,6 +66,6 @@ def flatness(x: Floats, exact: int = 0) -> Floats:
     for j in whitening.dropped:
         if j >= exact:
             plane, variables, _ = linear.relation(x, whitening, j, True)
-            misses = _misses(x[variables], plane, True, int(np.count_nonzero(variables < exact)))
+            misses = _misses(x[variables], plane, True)
             best = misses if misses.max() < best.max() else best
     return best

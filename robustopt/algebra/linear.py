@@ -181,7 +181,9 @@ def last_place(x: Floats, reference: Floats) -> Floats:
             with np.errstate(divide="ignore"):
                 digit = 10.0 ** (np.floor(np.log10(np.abs(x[j]))) - 14)
             # A digit that is not small beside the spread is the precision of a measurement.
-            units[j] += np.where(digit <= 1e-10 * np.ptp(line), digit / (2 * LAST_PLACES), 0.0)
+            units[j] += np.where(
+                digit <= _UNEXPLAINED * np.ptp(line), digit / (2 * LAST_PLACES), 0.0
+            )
     return units
 
 

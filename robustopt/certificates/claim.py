@@ -87,10 +87,13 @@ def _plane(problem: Problem, fit: Fit) -> list[str]:
 
 
 def claim_of(statement: Statement, fit: Fit) -> Claim:
+    criterion = statement.criterion
+    if criterion.lowest(fit):  # the checker forgives more rounding than `solve` does
+        fit = criterion.confirmed(fit, keep_subset=False)
     problem, words = statement.problem, _estimate(statement, fit)
     estimate = list(map(number, words))
     value = exact.objective(problem, fit.subset.tolist(), estimate)
-    flat = value and is_exact(fit) and (problem.regression or problem.scatter)
+    flat = value and criterion.lowest(fit) and (problem.regression or problem.scatter)
     plane = _plane(problem, fit) if flat else []
     lines: dict[str, Any] = {
         "subset": fit.subset,

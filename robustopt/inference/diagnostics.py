@@ -1,4 +1,4 @@
-"""Models that have no reweighting: subclasses with another objective, and those that `two_stage` explains."""
+"""Models that have no reweighting: subclasses, and those that `two_stage` explains."""
 
 from typing import Any, NoReturn
 

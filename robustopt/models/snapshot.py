@@ -10,13 +10,15 @@ import inspect
 import sys
 import sysconfig
 import types
+from collections import OrderedDict, defaultdict
 from collections.abc import Hashable
 from enum import Enum
 from typing import Any
 
 import cloudpickle
 import numpy as np
-from numba.extending import is_jitted
+from numba.core.typing.templates import builtin_registry
+from numba.extending import is_jitted, register_jitable
 
 from robustopt import losses
 
@@ -24,12 +26,14 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 _OURS = __name__.partition(".")[0]
 #: What is read of a loss, and of any object that it calls.
 _ENTRIES = frozenset(
-    {"__call__", "__getitem__", "__getattr__"}
+    {"__call__", "__getitem__", "__getattr__", "__float__"}
     | {name for kind in (losses.ResidualLoss, losses.CountLoss) for name in dir(kind)}
     - set(dir(object))
     - {"__dict__", "__weakref__", "__slots__", "__abstractmethods__", "_abc_impl"}
 )
 _UNCOPIED = ("__dict__", "__weakref__", "__slots__", "__init_subclass__", "_abc_impl")
+#: Marks the copy of a function that was given to `register_jitable`, through a pickle too.
+_JITABLE = "_robustopt_jitable"
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic)
 
 #: The first copy of each meaning of a method, so that its machine code is made once.
@@ -96,6 +100,25 @@ def _contents(cell: types.CellType) -> tuple[Any, ...]:
         return ()
 
 
+def _overloads(function: Any) -> list[str]:
+    """The names of the implementations that numba has been given for a Python function."""
+    kinds = (kind for value, kind in builtin_registry.globals if value is function)
+    templates = (template for kind in kinds for template in kind.templates)
+    return [getattr(template, "_overload_func", template).__name__ for template in templates]
+
+
+class _Cached:
+    """`functools.cached_property` without its lock, which cannot be pickled."""
+
+    def __init__(self, func: Any, attrname: str) -> None:
+        self.func, self.attrname = func, attrname
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.attrname, self.func(instance))
+
+
 class _Copier:
     """A deep copy that goes through the user's functions, classes and modules too."""
 
@@ -135,6 +158,12 @@ class _Copier:
             return kind(self.copy(value.__func__))
         if kind is property:
             return property(self.copy(value.fget))
+        if kind in (functools.cached_property, _Cached):
+            return _Cached(self.copy(value.func), value.attrname)
+        if kind is np.vectorize:
+            made = copy.copy(value)
+            vars(made).update(pyfunc=self.copy(value.pyfunc), _ufunc={})
+            return made
         if kind is types.MethodType:
             return kind(self.copy(value.__func__), self.copy(value.__self__))
         if kind is functools.partial:
@@ -143,8 +172,8 @@ class _Copier:
 
     def _data(self, value: Any) -> Any:
         kind = type(value)
-        if kind is dict:
-            made = self._note(value, {})
+        if kind in (dict, OrderedDict, defaultdict):
+            made = self._note(value, copy.copy(value))
             made.update({key: self.copy(item) for key, item in value.items()})
             return made
         if kind is list:
@@ -167,7 +196,9 @@ class _Copier:
 
     def _function(self, function: Any) -> Any:
         scope = function.__globals__
-        if not self._is_users(scope.get("__name__")):
+        overloads = _overloads(function)
+        jitable = "ov_wrap" in overloads or _JITABLE in vars(function)
+        if not self._is_users(scope.get("__name__")) or (overloads and not jitable):
             return function
         names, own = _names(function.__code__), {"__name__": scope.get("__name__")}
         self.names |= names
@@ -181,6 +212,8 @@ class _Copier:
         made.__defaults__ = self.copy(function.__defaults__)
         made.__kwdefaults__ = self.copy(function.__kwdefaults__)
         vars(made).update({k: self.copy(v) for k, v in vars(function).items() if k in self.names})
+        if jitable:
+            setattr(register_jitable(made), _JITABLE, True)
         return made
 
     def _module(self, module: types.ModuleType) -> types.ModuleType:
@@ -216,7 +249,7 @@ class _Copier:
         for name, member in members.items():
             # A method that calls super() works only in the class for which it was made.
             bound = isinstance(member, types.FunctionType) and "super" in _names(member.__code__)
-            if bound or name in self.names:
+            if bound or name in self.names or isinstance(member, functools.cached_property):
                 setattr(made, name, self.copy(member))
         return made  # type: ignore[no-any-return]
 

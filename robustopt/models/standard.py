@@ -24,6 +24,9 @@ def without_claims(model: Model, fit: Fit) -> Fit:
     """A built-in refit lends no proof to a subclass with another objective."""
     if not (names := overridden(model)):
         return fit
+    if (own := computing(model)).lowest(fit):
+        floor, fit = fit.objective, own.confirmed(fit, keep_subset=True)
+        fit = fit if own.lowest(fit) else replace(fit, bound=floor)
     # A hook changes the objective inside the refit, and leaves its bound behind.
     if fit.bound is None or model.sense != "min" or names[-1].startswith("_"):
         return replace(fit, exact_fit=None, bound=None)

@@ -14,6 +14,9 @@ _DISTANCES = np.geomspace(1e-9, 1e9, 1200)
 #: The responses at which it is checked, and the share of a tangent's terms that rounding explains.
 _CHECKED = 7
 _ROUNDING = 1e-9
+#: The responses, and the distances for each, at which a later change of the loss would show.
+_SAMPLED = 100
+_OFFSETS = np.outer([-1, 1], np.geomspace(1e-3, 10, 9)).ravel()
 #: The least point is sought among +-sinh(t), for t up to this.
 _FURTHEST = 330.0
 
@@ -31,6 +34,17 @@ class Shape(NamedTuple):
     guess: Floats
     escape: Floats
     ceiling: float
+    #: Some y and eta, and the loss there when it was examined.
+    sample: tuple[Floats, Floats, Floats]
+
+    def check_unchanged(self) -> None:
+        """A loss that runs as Python may read something that no copy of it could fix."""
+        y, eta, values = self.sample
+        if not np.allclose(evaluate(self.curve, y, eta)[0], values, 1e-12, 0, equal_nan=True):
+            raise DataError(
+                f"the loss {type(self.loss).__name__} has changed since the model was built, "
+                "through something that its code reads: build the model again"
+            )
 
 
 def examine(loss: Loss | ResidualLoss, y: Floats) -> Shape:
@@ -49,7 +63,11 @@ def examine(loss: Loss | ResidualLoss, y: Floats) -> Shape:
     guess, escape = _least_points(curve, distinct)
     spread = float(np.std(y if of_residual else guess[place])) or 1.0
     ceiling = min(_check(loss, curve, distinct[k], guess[k], spread) for k in checked.tolist())
-    return Shape(loss, curve, of_residual, guess[place] + of_residual * y, escape[place], ceiling)
+    some = np.unique(np.linspace(0, len(distinct) - 1, _SAMPLED).astype(int))[:, None]
+    at = distinct[some], guess[some] + spread * _OFFSETS
+    sample = *at, evaluate(curve, *at)[0]
+    guess = guess[place] + of_residual * y
+    return Shape(loss, curve, of_residual, guess, escape[place], ceiling, sample)
 
 
 def _where_slope(curve: Curve, y: Floats, wanted: Floats) -> tuple[Floats, Floats]:

@@ -24,7 +24,7 @@ from robustopt.data.design import Design
 from robustopt.data.rows import as_rows
 from robustopt.errors import DataError
 from robustopt.kernels.fits.curve import evaluate
-from robustopt.kernels.jit import Floats, Ints, Mask
+from robustopt.kernels.jit import EPS, Floats, Ints, Mask
 from robustopt.kernels.losses.convex import FIRST, fit_all
 from robustopt.kernels.relaxed.convex import WeightedLosses
 from robustopt.kernels.subsets.convex import ConvexSubsets
@@ -229,6 +229,8 @@ class TrimmedLoss(SumOfLosses):
         small = guess <= 1e8 * guess[guess > 0].min(initial=np.inf)
         sizes = np.minimum(terms + terms[small].mean(), 1e3 * (guess + np.median(guess[small])))
         own = np.abs(slopes) @ np.spacing(np.abs(x)) + np.spacing(np.maximum(terms, guess))
+        if not problem.shape.of_residual:  # through a link such as log, y's last place is eta's
+            own += EPS * min(1.0, float(np.ptp(problem.shape.guess[rows])))
         moves = np.abs(slopes) @ np.abs(x - linear.middle(x)[:, None])
         shared = 0.0 if strict else np.median(own) + linear.NEGLIGIBLE * (moves + np.median(moves))
         blur = np.minimum(linear.ROUNDING * sizes, linear.LAST_PLACES * own + shared)
@@ -247,6 +249,7 @@ class TrimmedLoss(SumOfLosses):
 
     def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
         problem, options, rows = self.problem, self.problem.options, as_rows(fit.subset, self.n)
+        problem.shape.check_unchanged()
         estimate = self._estimate(fit)
         if not ((options.low <= estimate[:-1]) & (estimate[:-1] <= options.high)).all():
             fit = self.fit(rows)  # a backend's estimate counts only within the bounds

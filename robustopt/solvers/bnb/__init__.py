@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from robustopt.criteria.base import Criterion
-from robustopt.criteria.compiled import Compiled
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.steps import start_fit
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION

@@ -5,14 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from robustopt.criteria.base import Criterion
-from robustopt.criteria.compiled import Compiled
 from robustopt.formulations import Auto, BigM, Cuts, Formulation
 from robustopt.formulations.base import refusal_of
 from robustopt.formulations.ranges import NoBigM
 from robustopt.kernels.jit import Ints
 from robustopt.models.base import Model
-from robustopt.models.lineage import criterion_of
 from robustopt.solvers.base import Backend, Outcome
 from robustopt.solvers.bnb import reach
 from robustopt.solvers.highs.cuts import CutSearch

@@ -8,7 +8,6 @@ import numpy as np
 
 from robustopt.algebra.order import smallest
 from robustopt.criteria.base import Criterion
-from robustopt.criteria.compiled import Compiled
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.steps import concentrate
 from robustopt.data.rows import as_weights, indicator
