@@ -3,7 +3,7 @@ import signal
 
 # Test processes run side by side, and BLAS threads would only spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Small cases must test the compiled code. tests/test_uncompiled.py tests the other way.
+# Small cases must test the compiled code. tests/kernels/test_uncompiled.py tests the other way.
 os.environ.setdefault("ROBUSTOPT_COMPILE", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

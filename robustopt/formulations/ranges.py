@@ -34,7 +34,7 @@ def ranges(criterion: Linear, setting: "Setting") -> tuple[Coordinates, Enclosur
     level, incumbent = setting.level, setting.incumbent
     if not level > 0:
         raise UnsupportedError(
-            f"{criterion!r} has an exact fit, which leaves no program to state: solve returns it"
+            f"{setting.model!r} has an exact fit, which leaves no program to state: solve returns it"
         )
     coordinates = around(
         criterion,
@@ -84,7 +84,7 @@ def _of_regression(criterion: Linear, coordinates: Coordinates, setting: "Settin
     if box is None:
         singular = f"h={criterion.h} rows with a singular design fit well at any value of one, or "
         raise NoBigM(
-            f"no bounds on the coefficients of {criterion!r} could be proven: either "
+            f"no bounds on the coefficients of {setting.model!r} could be proven: either "
             f"{singular * setting.every}they are too many, or some fits are nearly vertical"
         )
     return box

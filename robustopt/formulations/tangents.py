@@ -41,8 +41,9 @@ def tangent_program(criterion: TrimmedLoss, setting: Setting, *, integer: bool) 
         box = enclose_predictors(criterion, frame, setting.level, setting.clock.stopped)
         if box is None:
             raise NoBigM(
-                f"no bounds on the coefficients of {criterion!r} could be proven: either h={criterion.h} "
-                "rows have a (nearly) singular design, or the coefficients are too many"
+                f"no bounds on the coefficients of {setting.model!r} could be proven: either "
+                f"h={criterion.h} rows have a (nearly) singular design, or the coefficients "
+                "are too many"
             )
         setting.ranges = frame, box
     (frame, box), pyo = setting.ranges, environ()

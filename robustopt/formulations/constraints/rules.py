@@ -229,7 +229,7 @@ def _with_rules(criterion: Criterion, rules: Sequence[Rule]) -> Any:
         ):
             raise
         raise UnsupportedError(
-            f"a constraint on {criterion!r} can use only keep[i]: the estimate can be constrained in "
+            "a constraint on this model can use only keep[i]: the estimate can be constrained in "
             "LTAD, LMS, and LTA or LTS without options. Other regressions take bounds="
         ) from None
     inert = pyo.Var, pyo.Constraint, pyo.Expression, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Block

@@ -151,9 +151,9 @@ def test_a_refit_that_has_not_converged_proves_nothing():
     assert dataclasses.replace(handed, objective=0.5, bound=0.25).bound == 0.25
 
 
-@pytest.mark.parametrize(("parent", "h_min", "h"), [(ro.MINW, 1, 6), (ro.MIND, 3, 7)])
+@pytest.mark.parametrize(("parent", "h_min", "h"), [("MINW", 1, 6), ("MIND", 3, 7)])
 def test_clusterings(parent, h_min, h):
-    class Own(parent):
+    class Own(getattr(ro, parent)):
         def fit_labels(self, labels):
             fit = super().fit_labels(labels)
             return dataclasses.replace(fit, objective=fit.objective + PRICES[:7] @ fit.labels)

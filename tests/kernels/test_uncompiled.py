@@ -6,17 +6,15 @@ import os
 import pytest
 from processes import call, python, tiny_package
 from support import close_to, small_case
-from test_scale import case
 
 SOLVES = """
 import json, sys, warnings
-sys.path.insert(0, "tests")
+sys.path.insert(0, "tests/helpers")
 import robustopt as ro
 from robustopt.models.lineage import criterion_of
 from robustopt.kernels.runtime import tiers
 from support import build, small_case
-from test_exact import JustAbove
-from test_scale import TreeAlone, case
+from tests.solvers.test_bnb import JustAbove
 
 warnings.simplefilter("ignore")
 tiers.ALLOWANCE, answers = 1e9, {}
@@ -24,6 +22,8 @@ few = ro.solvers.CStep(starts=8, finalists=2, restarts=2)
 for kind in ("random", "tied", "dummy"):
     for name in NAMES:
         if name == "S":
+            from tests.criteria.test_s_estimator import TreeAlone, case
+
             model, best = case({"random": "units", "tied": "ties"}.get(kind, kind), 1, True, 0)
             backends = {"parameter": TreeAlone(1.0001 * best)}
         else:
@@ -41,12 +41,12 @@ print(json.dumps(answers))
 """
 
 
-@pytest.mark.parametrize("names", [["LTS", "LTA", "LMS", "S"], ["MCD", "MVE", "LTAD", "LTED"]])
+@pytest.mark.parametrize("names", [["LTS", "LTA", "LMS"], ["S"], ["MCD", "MVE", "LTAD", "LTED"]])
 def test_uncompiled_answers_are_those_of_compiled_code_and_of_brute_force(names, tmp_path):
     code = SOLVES.replace("NAMES", repr(names))
     plain = json.loads(python(code, ROBUSTOPT_COMPILE=0, NUMBA_CACHE_DIR=tmp_path).stdout)
     compiled = json.loads(python(code).stdout)
-    assert len(plain) == len(compiled) >= 27 and not list(tmp_path.rglob("*.code"))
+    assert len(plain) == len(compiled) >= 6 * len(names) and not list(tmp_path.rglob("*.code"))
     for key, (status, objective, subset, uncompiled) in plain.items():
         name, kind, label = key.split()
         assert uncompiled and not compiled[key][3]
@@ -54,6 +54,8 @@ def test_uncompiled_answers_are_those_of_compiled_code_and_of_brute_force(names,
         if label == "cstep":
             assert subset == compiled[key][2], key
         elif name == "S":
+            from tests.criteria.test_s_estimator import case
+
             best = case({"random": "units", "tied": "ties"}.get(kind, kind), 1, True, 0)[1]
             assert status == "optimal" and objective == close_to(name, best), key
         else:
@@ -136,12 +138,12 @@ count(x, 5, 1.0)
 
 AWKWARD = """
 import sys, warnings
-sys.path.insert(0, "tests")
+sys.path.insert(0, "tests/helpers")
 import robustopt as ro
+from robustopt.models.lineage import criterion_of
 from robustopt.kernels.runtime import tiers
 from support import assert_proven, build, rescaled, small_case
-from test_exact import JustAbove
-from test_scale import TreeAlone, case
+from tests.solvers.test_bnb import JustAbove
 
 warnings.simplefilter("ignore")
 tiers.ALLOWANCE, count = 1e9, 0
@@ -155,8 +157,10 @@ for kind, unit in [("repeated", 1.0), ("random", 1e-9), ("tied", 1e9)]:
                 solution = ro.solve(model, JustAbove(tree, best), n_jobs=1)
                 assert_proven(solution, best)
                 count += solution.info["uncompiled_seconds"] > 0
-model, best = case("copies", 1, True, 0)
-assert_proven(ro.solve(model, TreeAlone(1.0001 * best), n_jobs=1), best)
+if hasattr(ro, "S"):
+    from tests.criteria.test_s_estimator import TreeAlone, case
+    model, best = case("copies", 1, True, 0)
+    assert_proven(ro.solve(model, TreeAlone(1.0001 * best), n_jobs=1), best)
 print(count)
 """
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from oracle import REGRESSIONS
 from support import assert_proven, build, worst_subset
-from test_gross_values import exact_optimum
 
 import robustopt as ro
 from robustopt.solvers import BnB
+from tests.algebra.test_gross_values import exact_optimum
 
 N, H = 7, 5
 

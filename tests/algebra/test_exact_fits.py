@@ -18,7 +18,7 @@ MODELS = {
     "LTS": ro.LTS,
     "LTA": ro.LTA,
     "LMS": ro.LMS,
-    "S": ro.S,
+    "S": lambda t, y: ro.S(t, y),
     "weighted": lambda t, y: ro.LTS(t, y, weights=np.linspace(1, 2, len(y))),
     "huber": lambda t, y: ro.TrimmedRegression(t, y, losses.Huber(1.0)),
     "MCD": lambda t, y: ro.MCD(np.column_stack([t, y])),

@@ -20,7 +20,7 @@ TREES = {"subset": SubsetTree, "parameter": BoxTree}
 
 
 def trees(model):
-    if isinstance(model, ro.MCD) and model.p == 3:  # seconds for each: see test_real_tables.py
+    if isinstance(model, ro.MCD) and model.p == 3:  # seconds for each: see test_bnb_real_tables.py
         return ["subset"]
     return [tree for tree in TREES if BnB(tree=tree).refusal(model) is None]
 

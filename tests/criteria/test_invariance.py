@@ -15,7 +15,7 @@ REGRESSIONS = {
     "LTS": (ro.LTS, 2),
     "LTA": (ro.LTA, 1),
     "LMS": (ro.LMS, 2),
-    "S": (ro.S, 1),
+    "S": (lambda X, y: ro.S(X, y), 1),
     "weighted": (lambda X, y: ro.LTS(X, y, weights=1 + np.arange(len(y)) % 3), 2),
     "kept": (lambda X, y: ro.LTA(X, y, keep=[3]), 1),
     "quantile": (lambda X, y: ro.TrimmedRegression(X, y, losses.Quantile(0.3)), 1),

@@ -5,12 +5,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from test_gross_values import exact_optimum, solved
 
 import robustopt as ro
 from robustopt import losses
 from robustopt.penalties import Ridge
 from robustopt.solvers import BnB
+from tests.algebra.test_gross_values import exact_optimum, solved
 
 LINE = np.linspace(-2, 2, 12)
 CLASSES = np.array([1, 0, 0, 0, 1, 0, 1, 0, 1, 1, 1, 1.0])

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import oracle
 import pytest
-from certificates import brute_force, lines_of, sealed, value, with_a_poor_claim
+from forgeries import brute_force, lines_of, sealed, value, with_a_poor_claim
 
 import robustopt as ro
 from robustopt import checker
@@ -19,7 +19,7 @@ from robustopt.certificates import prover
 from robustopt.penalties import Lasso, Ridge
 
 FOLDER = Path(checker.__file__).parent
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 RULES = "row cube split settle thin fit dual design ends outside tangent".split()  # noqa: SIM905
 
 

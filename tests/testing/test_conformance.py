@@ -177,7 +177,7 @@ def test_registration_by_call(monkeypatch):
 
 
 def test_registration_by_entry_point(tmp_path):
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     installed = tmp_path / "plugin-1.0.dist-info"
     installed.mkdir()
     (installed / "METADATA").write_text("Metadata-Version: 2.1\nName: plugin\nVersion: 1.0\n")

@@ -8,7 +8,7 @@ import pickle
 import numpy as np
 import pytest
 import scale_oracle
-from certificates import lines_of, sealed
+from forgeries import lines_of, sealed
 
 import robustopt as ro
 from experiments.instances import regression

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 KERNELS = {
     "callee": "from robustopt.kernels.jit import inner\n@inner\ndef one(x):\n    return 1.0\n",
     "caller": (
