@@ -119,7 +119,7 @@ def trial(solver: str, table: int) -> dict[str, Any]:
 
 def _absence(solver: str) -> str | None:
     """Why a solver cannot be tried: it is not installed, or it has no licence."""
-    backend = HiGHS(formulation=Cuts(), solver=None if solver == BUILT_IN else solver)
+    backend = HiGHS(formulation=BigM(), solver=None if solver == BUILT_IN else solver)
     try:
         solve(ro.LTAD(np.arange(4.0)[:, None] ** 2), backend, n_jobs=1)
     except (ValueError, ro.UnsupportedError) as error:

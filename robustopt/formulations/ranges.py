@@ -34,7 +34,7 @@ def ranges(criterion: Linear, setting: "Setting") -> tuple[Coordinates, Enclosur
     level, incumbent = setting.level, setting.incumbent
     if not level > 0:
         raise UnsupportedError(
-            f"{setting.model!r} has an exact fit, which leaves no program to state: solve returns it"
+            f"{setting.model!r} has an exact fit, so there is no program to state: solve returns it"
         )
     coordinates = around(
         criterion,
