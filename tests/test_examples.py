@@ -80,6 +80,7 @@ def test_the_formulations_for_scip(name, module, formulation, kind):
         ro.solve(model, HiGHS(formulation=own), n_jobs=1)
 
 
+@pytest.mark.slow
 def test_annealing_conforms_and_finds_a_small_optimum():
     annealing = importlib.import_module("solvers.annealing").Annealing
     assert set(ro.testing.check_backend(annealing(steps=20)).refused) == {"MINW", "MIND"}

@@ -7,6 +7,7 @@ from experiments.__main__ import EXPERIMENTS, main
 from experiments.harness import Study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_a_quick_run_writes_a_table_and_a_figure(name, tmp_path):
     assert main([name, "--quick", "--out", str(tmp_path)]) == 0

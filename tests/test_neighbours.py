@@ -24,6 +24,7 @@ assert numba.njit(lambda pair: pair.value + pair.fit + len(pair))(Pair(1.0, 2)) 
 """
 
 
+@pytest.mark.slow
 def test_other_numba_code_keeps_its_types():
     subprocess.run([sys.executable, "-c", OTHER_NUMBA_CODE], check=True)
 

@@ -183,7 +183,9 @@ class Criterion(ABC):
 
     def certified(self) -> Certified | str:
         """Its statement in a certificate, or why it has none."""
-        return "certificates are for the built-in estimators of regression, location and scatter"
+        return (
+            "certificates are for LTS and the other built-in regressions, MCD, MVE, LTAD and LTED"
+        )
 
     def encoding(self, width: int) -> Encoding:
         """How new rows become the `width` columns that the estimate applies to."""

@@ -11,6 +11,7 @@ from robustopt.models.base import Model
 from robustopt.models.convex import ConvexModel
 from robustopt.models.lineage import criterion_of
 from robustopt.models.registry import MODELS, example
+from robustopt.models.weighted import WeightFunction
 
 _ROWS = 10
 
@@ -23,6 +24,10 @@ class Span(Model):
 
     def fit(self, rows: Ints) -> Fit:
         return Fit(float(np.ptp(self.values[rows])), np.sort(rows))
+
+
+def _linear(costs: Floats, weights: Floats) -> tuple[float, Floats]:
+    return float(weights @ costs), costs
 
 
 def _tables() -> Iterator[tuple[str, Floats]]:
@@ -58,6 +63,7 @@ def standard_models() -> dict[str, Model]:
     X, y, coef = table[:, :2], table[:, 2], cp.Variable(2)
     return models | {
         "ConvexModel": ConvexModel(coef, cp.huber(y - X @ coef), h=8, penalty=cp.norm1(coef)),
+        "WeightFunction": WeightFunction(functools.partial(_linear, y), _ROWS, 6),
         "a model with only fit": Span(y, 6),
     }
 

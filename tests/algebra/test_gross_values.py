@@ -46,6 +46,7 @@ def backends(model):
     return ["auto", "enumerate", *trees]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGRESSIONS)
 @pytest.mark.parametrize("value", [999999, 99999999, 1e15, 1e30])
 def test_placeholders_in_separate_rows(name, value):
@@ -62,6 +63,7 @@ def test_placeholders_in_separate_rows(name, value):
         assert ro.solve(model, backends(model)[3], time_limit=0.1).bound <= best * (1 + 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::robustopt.CoverageWarning")
 @pytest.mark.parametrize("name", REGRESSIONS)
 @pytest.mark.parametrize("value", [1e12, 1e20, 1e30])

@@ -182,6 +182,7 @@ def test_the_user_is_told_of_a_better_subset(path):
     assert proof.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0, 0.6])
 def test_a_time_limit_leaves_the_bound_that_was_reached(limit, path):
     solution = ro.solve(instances.model("LTS", 60, 6, 0), "bnb")
@@ -191,6 +192,7 @@ def test_a_time_limit_leaves_the_bound_that_was_reached(limit, path):
     assert [file.name for file in path.parent.iterdir()] == [path.name]
 
 
+@pytest.mark.slow
 def test_a_lower_tree_stands_in_for_an_unfinished_one(path, monkeypatch):
     """The last tree gets no turn, and the clock stops once half the objective is proven."""
     solution, step = ro.solve(instances.model("LTS", 60, 3, 0)), prover.Prover._step

@@ -237,6 +237,7 @@ def optimum_of(head):
     return brute_force(head)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_no_mutation_gives_a_false_bound_or_a_crash(seed, proofs, check):
     rng, accepted = random.Random(seed), 0

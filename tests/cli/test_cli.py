@@ -63,6 +63,7 @@ def test_the_first_example_proves_its_optimum(run):
     assert "predictors: Air.Flow, Water.Temp, Acid.Conc." in out and "row 0 is line 2" in out
 
 
+@pytest.mark.slow
 def test_the_first_example_stays_light(run):
     run(STACKLOSS)
     script = (
@@ -219,6 +220,7 @@ def test_loss_penalty_and_weights_reach_the_objective(run, words, loss):
     assert bool(found["notes"]) == ("lts --loss" in words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "formula", "columns"),
     [
@@ -289,6 +291,7 @@ def test_compare(run):
     assert [rows[1][key] for key in ("bound", "gap", "root_bound", "nodes")] == [None] * 4
 
 
+@pytest.mark.slow
 def test_standard_input_on_a_terminal_without_unicode(run):
     line = f"fit lts - --response y --id name --drop-missing {QUICK}"
     child = process(line, PYTHONIOENCODING="ascii")
@@ -296,6 +299,7 @@ def test_standard_input_on_a_terminal_without_unicode(run):
     assert child.returncode == 0 and rb"\u0141\xf3d\u017a" in out
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="uses POSIX pipes and signals")
 def test_a_closed_pipe_is_quiet_and_costs_no_file(run):
     with process(f"{STACKLOSS} {QUICK} --output rows.csv") as child:
@@ -304,6 +308,7 @@ def test_a_closed_pipe_is_quiet_and_costs_no_file(run):
     assert Path("rows.csv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="uses POSIX pipes and signals")
 def test_ctrl_c_prints_the_best_so_far(run):
     np.savetxt("wide.csv", np.random.default_rng(0).normal(size=(150, 9)), delimiter=",")

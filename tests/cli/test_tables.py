@@ -258,6 +258,7 @@ def test_what_only_looks_like_a_number(cell):
     assert read_number(cell) is None
 
 
+@pytest.mark.slow
 def test_damage_to_a_file_gives_an_error_or_a_table_but_never_a_crash(read):
     rng, outcomes = np.random.default_rng(0), set()
     contents = [c.encode() if isinstance(c, str) else c for c, _ in FORMS.values()]

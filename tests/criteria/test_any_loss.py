@@ -199,6 +199,7 @@ class PseudoHuber(losses.ResidualLoss):
         return r / math.hypot(1.0, r)
 
 
+@pytest.mark.slow
 def test_a_users_loss_gets_every_backend(monkeypatch):
     import cvxpy as cp
 
@@ -320,6 +321,7 @@ def test_a_subclass_may_use_the_options_names():
     assert_proven(ro.solve(Annotated(X, y), "bnb"), oracle.optimum("LTS", X, y, 6))
 
 
+@pytest.mark.slow
 def test_a_loss_reaches_another_process():
     model = ro.TrimmedRegression(
         *instances.regression(200, 2, 0), losses.Huber(0.5), bounds=(0, 0.9)

@@ -81,6 +81,7 @@ def test_a_placeholder_that_costs_nothing_changes_nothing(loss, y, penalty, valu
     assert_honest(model(value), tame.objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [1e15, 1e20])
 def test_placeholders_in_most_of_a_subset_make_no_exact_fit(value):
     rng = np.random.default_rng(0)
@@ -93,6 +94,7 @@ def test_placeholders_in_most_of_a_subset_make_no_exact_fit(value):
     assert_honest(ro.LTS(x[:, None], y, 8, bounds=(-1e3, None)), float(least))
 
 
+@pytest.mark.slow
 def test_a_thin_subset_gives_no_false_bound():
     rng = np.random.default_rng(2)
     a, u = rng.normal(size=(2, 12))
@@ -104,6 +106,7 @@ def test_a_thin_subset_gives_no_false_bound():
     assert_honest(model, scale * exact_optimum("LTS", X, y, 8))
 
 
+@pytest.mark.slow
 def test_a_loss_that_reads_a_global_follows_it(monkeypatch):
     y = np.random.default_rng(0).normal(size=12)
     for tilt in (0.5, 0.95):

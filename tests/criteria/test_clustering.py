@@ -189,6 +189,7 @@ def test_degenerate_data_gets_a_clear_answer(backend):
         assert max(np.ptp(heights[solution.labels == c]) for c in range(2)) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_tree_agrees_with_enumeration_and_its_bound_rises_to_the_optimum():
     for seed, (n, g, h) in enumerate([(18, 2, 18), (13, 3, 13), (14, 2, 12), (22, 1, 16)]):
         model = ro.MINW(blobs(n, 2, g, 1.5, seed)[0], g, h=h)

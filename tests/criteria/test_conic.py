@@ -19,6 +19,7 @@ def declared(X, y, loss=cp.square, **options):
     return ro.ConvexModel([coef, intercept], loss(y - X @ coef - intercept), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["bnb", "enumerate", "cstep", "fsa"])
 def test_lts_on_heart(backend):
     table = classic("heart").to_numpy(float)

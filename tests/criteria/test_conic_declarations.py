@@ -127,6 +127,7 @@ def test_the_advised_poisson_loss_is_half_the_deviance():
     assert_proven(ro.solve(ro.ConvexModel(eta, losses, 4), "bnb", n_jobs=1), best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [cp.square, cp.logistic])
 def test_memory_is_linear_in_the_rows(loss):
     def peak(n):

@@ -103,6 +103,7 @@ def test_estimates_are_those_of_the_subset():
         assert solution.location == pytest.approx(X[solution.subset].mean(axis=0))
 
 
+@pytest.mark.slow
 def test_a_family_equals_the_built_in_one():
     X, y = awkward("random", 10, 2, 3)
     x, w = 1e3 * np.exp(X[:, 0]), np.linspace(0.1, 0.9, 10)

@@ -80,6 +80,7 @@ class TreeAlone(ro.solvers.Backend):
 SHAPES = [(1, False), (1, True), (2, False), (2, True), (3, True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("k", "intercept"), SHAPES)
 def test_the_tree_finds_what_is_just_under_its_incumbent(kind, k, intercept):
@@ -173,6 +174,7 @@ def test_a_subclass_has_its_objective_recomputed():
     assert ro.solve(Doubled(model.X, model.y), Boastful()).objective >= 2 * best * (1 - 1e-9)
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_heuristic_on_nested_samples():
     X, y = regression(3000, 4, 0)
     one, two = (ro.solve(pickle.loads(pickle.dumps(ro.S(X, y))), "cstep", n_jobs=j) for j in (1, 2))
@@ -231,6 +233,7 @@ def test_a_certificate_from_a_poor_fit(kind, k, tmp_path):
     assert verdict.bound <= best and verdict.objective <= best * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_the_checker_accepts_no_bound_over_the_optimum(tmp_path):
     model, best = case("dummy", 1, True, 0)
     ro.certify(ro.solve(model), path := tmp_path / "s.cert")

@@ -55,6 +55,7 @@ def test_binaries_choose_one_slope():
     assert solution.coef[1] == 0 and solution.info["variables"] == {"z[0]": 1, "z[1]": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("M", [1e7, 1e30])
 def test_a_big_m_does_not_swallow_its_constant(M):
     model = ro.LTS(*line(14))
@@ -133,6 +134,7 @@ def test_an_exact_fit_with_a_free_coefficient_meets_its_constraint():
     assert solution.coef[1] >= 100 and solution.exact_fit.rows.tolist() == list(range(2, 10))
 
 
+@pytest.mark.slow
 def test_a_trimmed_level_frees_a_constraint_in_mixed_units():
     """With the dummy's rows trimmed, its coefficient can meet the constraint alone, far out."""
     X, y = oracle.awkward("random", 9, 2, 1)

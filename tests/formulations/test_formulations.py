@@ -188,6 +188,7 @@ def test_scip_proves_the_optimum(name):
     assert_proven(forced, unit * constrained_optimum(name, X, y, model.h, 0))
 
 
+@pytest.mark.slow
 def test_a_relaxation_gives_a_bound_only():
     X = np.random.default_rng(0).normal(size=(12, 11))
     solution = run(ro.LTAD(X), BigMRelaxation())

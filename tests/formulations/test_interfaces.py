@@ -240,7 +240,7 @@ def test_a_watcher_ends_scip():
 def test_scip_is_not_blocked_by_its_log():
     """In a process of its own, since the fault is a hang. The log would overfill a pipe."""
     script = (
-        "import pyomo.environ, test_other_solvers as t\n"
+        "import pyomo.environ, tests.formulations.test_interfaces as t\n"
         "options = {'display/freq': 1, 'display/verblevel': 5, 'limits/totalnodes': 700}\n"
         "for name in t.SCIP:\n"
         "    print(t.solve(name, t.split(4, 30), options=options).nodes)"
@@ -307,6 +307,7 @@ def test_proofs_match_brute_force(name, estimator):
     assert_proven(ro.solve(model, backend, n_jobs=1), oracle.optimum(estimator, X, y, 7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed", "best"), [("cbc", 24, 4.5), ("appsi_cbc", 45, 2.4)])
 def test_cbc_runs_without_the_preprocessing_that_loses_optima(name, seed, best):
     model = ro.LTAD(np.random.default_rng(seed).normal(size=(9, 2)).round(1))

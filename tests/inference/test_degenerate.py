@@ -90,6 +90,7 @@ def test_a_far_row_is_not_excused_by_its_leverage():
     assert solve(ro.LTS(milk.iloc[:, :7], milk["X8"])).kinds[69] == "bad leverage"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"weights": 1 + ROWS % 2 / 100}])
 def test_leverage_points_that_the_optimum_rejects_stay_out(options):
     rng, found = np.random.default_rng(1), []

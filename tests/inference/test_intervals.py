@@ -49,6 +49,7 @@ def test_r_squared_of_the_stars_is_the_squared_correlation_without_the_giants():
     assert "Report the reweighted fit" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [0, 5])
 def test_intervals_cover_on_fifty_rows(bad):
     rng, covered = np.random.default_rng(bad), []

@@ -97,6 +97,7 @@ def test_the_fit_is_least_squares_under_its_own_weights():
     assert solution.to_frame()["robustness_weight"].tolist() == final.weights.tolist()
 
 
+@pytest.mark.slow
 def test_clean_rows_are_seldom_flagged_and_intervals_cover():
     flagged, covered = [], []
     for seed in range(150):

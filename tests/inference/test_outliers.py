@@ -40,6 +40,7 @@ def test_consistency_factor_equals_its_integral(share, p):
     assert consistency(share, p) == pytest.approx(share * p / inside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n", "p", "count"),
     [
@@ -56,6 +57,7 @@ def test_clean_data_has_few_flags_and_an_unbiased_scale(name, n, p, count):
     assert scale == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["LTS", "MCD"])
 def test_few_flags_with_four_rows_to_a_column(name):
     assert np.mean([s.outliers.mean() for s in clean_solutions(name, 100, 25, 15)]) < 0.10
@@ -69,6 +71,7 @@ def test_any_level_is_met_on_large_data(name):
     assert solution.raw_scale == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_the_estimates():
     fits = [solution.reweighted for solution in clean_solutions("LTS", 120, 3, 200)]
     ratios = [np.append(f.coef / f.stderr, f.intercept / f.intercept_stderr) for f in fits]

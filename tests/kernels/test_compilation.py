@@ -32,11 +32,13 @@ print(ro.solve(ro.MCD([1.0, 2.0, 4.0, 8.0, 16.0]), "bnb").subset)
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_imports_nothing_heavy():
     python(COUNT_COMPILATIONS)
     assert python(COUNT_COMPILATIONS).stdout.split() == ["0"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_first_call_compiles_only_what_it_needs_and_says_so_on_a_terminal(tmp_path):
     reader, terminal = os.openpty()
@@ -53,6 +55,7 @@ def package(tmp_path):
     return tiny_package(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_a_failed_write_after_an_edit_never_brings_back_the_old_code(package):
     assert call(package).stdout == "1.0 compiled\n"
@@ -64,6 +67,7 @@ def test_a_failed_write_after_an_edit_never_brings_back_the_old_code(package):
     assert len(list(package.rglob("*.code"))) == 2  # the old code is gone
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_mended(package):
     call(package)
     files = sorted(package.rglob("*.code"))
@@ -75,10 +79,12 @@ def test_a_damaged_cache_is_mended(package):
     assert call(package).stdout == "1.0 cached\n"
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(package):
     assert call(package, NUMBA_CACHE_DIR=package / "jit.py" / "x").stdout == "1.0 compiled\n"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="its cache folder is found otherwise")
 def test_from_a_zip_the_cache_is_the_users(package):
     root = package.parent.parent
@@ -90,6 +96,7 @@ def test_from_a_zip_the_cache_is_the_users(package):
     assert runs == ["1.0 compiled\n", "1.0 cached\n"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", ["caching.NullCache.prepare = None", "del compiler.CompileResult._reduce"]
 )
@@ -98,6 +105,7 @@ def test_if_numba_changes_there_is_no_cache_and_one_warning(package, change):
     assert done.stdout == "1.0 compiled\n" and done.stderr.count("cannot cache") == 1
 
 
+@pytest.mark.slow
 def test_after_the_compile_command_nothing_is_compiled():
     done = python("from robustopt.cli import main; assert main(['compile', 'trace']) == 0")
     assert "1 of 1: trace" in done.stderr and "The code is in" in done.stdout
@@ -113,6 +121,7 @@ print(len(recorder.buffer))
     assert python(code).stdout == "0\n"
 
 
+@pytest.mark.slow
 def test_a_workers_compilation_is_not_counted(tmp_path):
     code = f"""
 import multiprocessing, os, numpy, robustopt as ro
@@ -130,6 +139,7 @@ print(solution.status, info["compile_seconds"] > 0, info["executor"]["tasks_lost
     assert list((tmp_path / "worker").rglob("*.code"))
 
 
+@pytest.mark.slow
 def test_code_from_a_reloaded_module_is_not_saved(package):
     edit = """
 import importlib, pathlib

@@ -41,6 +41,7 @@ print(json.dumps(answers))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [["LTS", "LTA", "LMS"], ["S"], ["MCD", "MVE", "LTAD", "LTED"]])
 def test_uncompiled_answers_are_those_of_compiled_code_and_of_brute_force(names, tmp_path):
     code = SOLVES.replace("NAMES", repr(names))
@@ -63,6 +64,7 @@ def test_uncompiled_answers_are_those_of_compiled_code_and_of_brute_force(names,
             assert status == "optimal" and objective == close_to(name, best, 2), key
 
 
+@pytest.mark.slow
 def test_the_first_command_compiles_nothing(tmp_path):
     code = "from robustopt.cli import main; main('fit lts stackloss --response stack.loss'.split())"
     assert "Proven" in python(code, ROBUSTOPT_COMPILE=0, NUMBA_CACHE_DIR=tmp_path).stdout
@@ -102,6 +104,7 @@ x = numpy.zeros(1)
     return call(package, head + code + tail, ROBUSTOPT_COMPILE=0).stdout.split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "total", "way"),
     [
@@ -117,6 +120,7 @@ def test_when_it_compiles(package, code, total, way):
     assert counting(package, code) == [str(float(total)), way]
 
 
+@pytest.mark.slow
 def test_a_loop_of_processes_ends_up_compiled(package):
     assert counting(package, "count(x, 200_000, 1.0)")[1] == "plain"
     assert counting(package, "tiers._LIFETIME = 0.01; count(x, 1, 1.0)")[1] == "compiled"
@@ -165,6 +169,7 @@ print(count)
 """
 
 
+@pytest.mark.slow
 def test_uncompiled_proofs_on_repeated_rows_and_in_other_units(tmp_path):
     assert int(python(AWKWARD, ROBUSTOPT_COMPILE=0, NUMBA_CACHE_DIR=tmp_path).stdout) >= 30
     assert not list(tmp_path.rglob("*.code"))

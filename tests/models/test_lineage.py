@@ -151,6 +151,7 @@ def test_a_refit_that_has_not_converged_proves_nothing():
     assert dataclasses.replace(handed, objective=0.5, bound=0.25).bound == 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("parent", "h_min", "h"), [("MINW", 1, 6), ("MIND", 3, 7)])
 def test_clusterings(parent, h_min, h):
     class Own(getattr(ro, parent)):

@@ -66,6 +66,7 @@ def assert_scaled(model, factor):
         assert solution.objective == pytest.approx(factor * plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "read",
     [
@@ -135,6 +136,7 @@ class Child(Parent):
         return 2 * Parent.slope(self, r)
 
 
+@pytest.mark.slow
 def test_a_parents_globals_are_fixed_through_super(monkeypatch):
     set_all(monkeypatch, 3.0)
     model = ro.TrimmedRegression(X, Y, Child(100.0), 8)
@@ -151,6 +153,7 @@ class Censored(Loss):
         return 0.0 if y >= FACTOR and y < eta else 2 * (eta - y)
 
 
+@pytest.mark.slow
 def test_a_global_that_changes_the_loss_of_few_rows(monkeypatch):
     y = [1.1, 2.3, 2.8, 4.2, 5.1, 5.8, 7.3, 7.9, 9.2, 9.9, 10.4, 10.5, 10.6, 10.7]
     for limit in (10.7, 10.45):
@@ -174,6 +177,7 @@ class LogCosh(ResidualLoss):
         return math.tanh(r)
 
 
+@pytest.mark.slow
 def test_a_formula_that_overflows_on_every_fit_is_refused():
     model = ro.TrimmedRegression(np.arange(8.0), [1, 2, 3, 4, 3000, 6, 7, 8.5], LogCosh(), 8)
     with pytest.raises(ro.DataError, match="overflows"):
@@ -207,6 +211,7 @@ class Cached(ResidualLoss):
         return self.factor * jitable() * 2 * r
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*runs slowly")
 def test_cached_properties_and_jitable_helpers_compile(monkeypatch):
     for factor in (2.0, 3.0):

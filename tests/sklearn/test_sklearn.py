@@ -18,6 +18,7 @@ HBK = ro.datasets.load("hbk")
 X, Y = HBK.iloc[:, :3], HBK["Y"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("name", rs.__all__)
 def test_check_estimator(name):
@@ -86,6 +87,7 @@ def test_classifier_on_separable_and_unbalanced_classes(positives):
     assert (fitted.predict(x) == y).all()
 
 
+@pytest.mark.slow
 def test_covariance_stands_in_for_scikit_learns():
     rng = np.random.default_rng(1)
     data = rng.normal(size=(1500, 3)) @ rng.normal(size=(3, 3))

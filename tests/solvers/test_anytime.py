@@ -86,6 +86,7 @@ def test_no_time_at_all_still_gives_an_answer(backend):
     assert solution.objective == pytest.approx(np.sort(losses)[: model.h].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "backend", [BnB(), ro.solvers.FSA(starts=200_000), ro.solvers.CStep(starts=200_000)]
 )
@@ -101,6 +102,7 @@ def test_ctrl_c_returns_the_incumbent(backend):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
 def test_progress_shows_incumbent_bound_gap_and_nodes(capsys):
     model = instances.model("LTS", 200, 9, 0)
     ro.solve(model, "bnb", time_limit=0.1)

@@ -78,6 +78,7 @@ def test_a_real_table_is_bounded_closely_under_its_proven_optimum(count):
     assert 0.5 < share <= 1
 
 
+@pytest.mark.slow
 def test_auto_spends_a_time_limit_on_a_bound():
     model = ro.MCD(np.random.default_rng(0).normal(size=(200, 4)))
     assert ro.solve(model).bound is None

@@ -50,6 +50,7 @@ def determinant_change(z, order, h, kept, trimmed, work):
     return swaps.swap_change(kept, trimmed, len(z), 0.0, work)
 
 
+@pytest.mark.slow
 def test_update_formulas_equal_refits():
     X, y = awkward("random", 16, 3, 0)
     z, order, h = np.vstack([np.ones(16), X.T, y]), np.arange(16), 10
@@ -107,6 +108,7 @@ def test_defaults_reach_the_classic_optima(backend, known):
     assert (solution.status, solution.bound, solution.gap) == ("heuristic", None, None)
 
 
+@pytest.mark.slow
 def test_boston():
     table = instances.classic("boston")
     X, y = table.iloc[:, :-1], table.iloc[:, -1]

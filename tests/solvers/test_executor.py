@@ -56,6 +56,7 @@ def test_heuristics_give_the_local_answer(client, backend):
     assert remote.info["executor"]["tasks_lost"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tree", "n", "p"), [("subset", 44, 4), ("parameter", 400, 4)])
 def test_bnb_survives_a_killed_worker(client, tree, n, p):
     model = instances.model("LTS", n, p, 0)
@@ -66,6 +67,7 @@ def test_bnb_survives_a_killed_worker(client, tree, n, p):
     assert executor.count > 8
 
 
+@pytest.mark.slow
 def test_a_heuristic_survives_a_killed_worker(client):
     model, backend = instances.model("LTS", 300, 5, 0), FSA(starts=200)
     local = ro.solve(model, backend)
@@ -74,6 +76,7 @@ def test_a_heuristic_survives_a_killed_worker(client):
     assert executor.count > 8
 
 
+@pytest.mark.slow
 def test_data_goes_to_each_worker_once(client):
     client.wait_for_workers(2)
     model = instances.model("LTS", 2000, 4, 0)
@@ -143,6 +146,7 @@ def test_futures_that_raise_or_outlive_their_executor(finishes):
     assert solution.info["executor"]["tasks_lost"] >= 2
 
 
+@pytest.mark.slow
 def test_a_broken_pool_loses_no_subtree():
     model = instances.model("LTS", 400, 4, 0)
     best = ro.solve(model, "bnb").objective

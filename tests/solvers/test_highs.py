@@ -75,6 +75,7 @@ def test_cuts_take_any_model_with_a_subset_bound():
         Cuts().pyomo(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", oracle.REGRESSIONS)
 def test_big_ms_for_factors_with_rare_levels(name, seed):

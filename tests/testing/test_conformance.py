@@ -25,6 +25,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", registry.BUILT_IN)
 def test_our_backends_conform(name):
     report = check_backend(name, proves=name in PROVING)
@@ -37,8 +38,7 @@ def test_our_backends_conform(name):
 
 def test_every_registered_model_and_loss_has_a_case():
     cases = _checks.standard_models().values()
-    by_subsets = {entry.title for entry in MODELS.values() if entry.trims}
-    assert {type(model).__name__ for model in cases} >= by_subsets
+    assert {type(model).__name__ for model in cases} >= {entry.title for entry in MODELS.values()}
     losses = {type(model.loss) for model in cases if isinstance(model, ro.TrimmedRegression)}
     assert losses == set(LOSSES.values()) and len(losses) >= 6
 
@@ -176,6 +176,7 @@ def test_registration_by_call(monkeypatch):
         ro.register_backend(object)
 
 
+@pytest.mark.slow
 def test_registration_by_entry_point(tmp_path):
     root = Path(__file__).parents[2]
     installed = tmp_path / "plugin-1.0.dist-info"
