@@ -20,6 +20,8 @@ EXPERIMENTS = {
     "optimality": "how often, and by how much, each heuristic misses the proven optimum",
     "reach": "the sizes that bnb proves, beside HiGHS and SCIP",
     "outside": "the bounds of HiGHS and of each other installed solver, against brute force",
+    "formulations": "cold big-M, SOS1 and perspective programs on SCIP, beside highs and bnb",
+    "near": "the time for the ten best subsets, beside that for one",
     "census": "the share of published tables that bnb proves, and how often R misses",
     "certificates": "the sizes of certificates, and the times to write and to check them",
     "speed": "cstep beside R's robustbase, scikit-learn, RobPy and robustat-py",

@@ -46,7 +46,7 @@ TABLES, SECONDS, GAP = 200, 5, 1e-6
 ROUNDING = 1e-8
 
 
-def _data(kind: str, n: int, rng: np.random.Generator) -> Any:
+def table_of(kind: str, n: int, rng: np.random.Generator) -> Any:
     """Three columns, of which the last depends on the first, with one or two shifted rows."""
     data = rng.normal(size=(n, 3))
     data[:, -1] += data[:, 0]
@@ -66,7 +66,7 @@ def problem(table: int) -> tuple[Any, Any, float]:
     name = PROGRAMS[table % len(PROGRAMS)][0]
     kind, rng = KINDS[table // len(PROGRAMS) % len(KINDS)], np.random.default_rng(table)
     while True:
-        data = _data(kind, rng.integers(8, 12), rng)
+        data = table_of(kind, rng.integers(8, 12), rng)
         if name in REGRESSIONS:
             model = getattr(ro, name)(data[:, : rng.integers(1, 3)], data[:, -1])
         else:

@@ -16,7 +16,7 @@ class SOS1(ro.formulations.Formulation):
     kind = "exact"
 
     def refusal(self, model):
-        return None if type(model) is ro.LMS else "it states LMS only"
+        return None if type(model) is ro.LMS and not len(model.keep) else "it states plain LMS only"
 
     def build(self, model, level):
         rows, slopes = range(model.n), range(model.X.shape[1])

@@ -39,7 +39,11 @@ class Perspective(ro.formulations.Formulation):
     kind = "exact"
 
     def refusal(self, model):
-        return None if type(model) is ro.LTS else "it states LTS only"
+        if type(model) is not ro.LTS:
+            return "it states LTS only"
+        options = model.penalty, model.bounds, model.weights
+        plain = all(option is None for option in options) and not len(model.keep)
+        return None if plain else "it states no penalty, bounds, weights or forced rows"
 
     def build(self, model, level):
         rows, slopes = range(model.n), range(model.X.shape[1])

@@ -17,8 +17,10 @@ from robustopt.solvers.registry import backends, register_backend
 
 if TYPE_CHECKING:
     from robustopt import formulations, testing
+    from robustopt._benchmark import benchmark
     from robustopt._certify import certify, verify
     from robustopt._compare import compare
+    from robustopt._near import near_optima
     from robustopt.inference import plots
     from robustopt.inference.two_stage import two_stage
     from robustopt.models.clustering import MIND, MINW
@@ -55,11 +57,13 @@ __all__ = [
     "UnsupportedError",
     "WeightFunction",
     "backends",
+    "benchmark",
     "certify",
     "compare",
     "datasets",
     "formulations",
     "losses",
+    "near_optima",
     "penalties",
     "plots",
     "project_capped_simplex",
@@ -74,6 +78,8 @@ __all__ = [
 # Imported on first use, so that a plain solve starts quickly.
 _LAZY_MODULES = {"formulations": "formulations", "plots": "inference.plots", "testing": "testing"}
 _LAZY_NAMES = {
+    "benchmark": "_benchmark",
+    "near_optima": "_near",
     "certify": "_certify",
     "compare": "_compare",
     "ConvexModel": "models.convex",

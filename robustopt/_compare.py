@@ -155,16 +155,17 @@ def _brief(value: Any) -> str:
     return f"{type(value).__name__}(...)" if isinstance(value, Formulation) else "..."
 
 
-def _labelled(model: Model, backends: Any) -> dict[str, str | Backend]:
-    if backends is None:
-        return {name: name for name in _DEFAULT_BACKENDS if name in registry.backends(model)}
+def labelled(backends: Any) -> dict[Any, str | Backend]:
+    """Each backend under a label of its own."""
     if isinstance(backends, Mapping):
         return dict(backends)
-    labelled: dict[str, str | Backend] = {}
+    found: dict[str, str | Backend] = {}
     for backend in [backends] if isinstance(backends, str | Backend) else backends:
         label = _label(backend)
-        labelled[f"{label} #{len(labelled) + 1}" if label in labelled else label] = backend
-    return labelled
+        while label in found:
+            label += f" #{len(found) + 1}"
+        found[label] = backend
+    return found
 
 
 def compare(
@@ -188,14 +189,16 @@ def compare(
     if isinstance(seeds, numbers.Number):
         check_count("seeds", seeds)
     seed_list = list(range(seeds) if isinstance(seeds, numbers.Integral) else seeds)  # type: ignore[arg-type]
-    labelled = _labelled(model, backends)
-    if not seed_list or not labelled:
+    if backends is None:
+        backends = [name for name in _DEFAULT_BACKENDS if name in registry.backends(model)]
+    solvers = labelled(backends)
+    if not seed_list or not solvers:
         raise ValueError("compare needs at least one backend and one seed")
-    for backend in labelled.values():
+    for backend in solvers.values():
         accepting(model, backend)
     options: dict[str, Any] = {"time_limit": time_limit, "gap": gap, "n_jobs": n_jobs}
     solutions: dict[str, list[Solution]] = {}
-    for label, backend in labelled.items():
+    for label, backend in solvers.items():
         for seed in seed_list:
             run = solve(model, backend, seed=seed, progress=progress, executor=executor, **options)
             solutions.setdefault(label, []).append(run)

@@ -23,6 +23,8 @@ from robustopt.solvers.run import Run
 
 #: Bounds carry a rounding margin, so a smaller gap than this is raised to it.
 SMALLEST_GAP = 1e-8
+#: Two objectives with this gap are a tie.
+_TIE = 1e-9
 
 
 def available_cores() -> int:
@@ -76,7 +78,7 @@ def solve(
         _check_subset(model, outcome.fit, name)
         check = _last_check(solver)
         constrained = outcome.constrained or check is not None
-        fit = model.evaluate(outcome.fit, keep_subset=constrained)
+        fit = model.evaluate(outcome.fit, keep_subset=constrained or outcome.as_given)
         broken = None if check is None else check(model, fit, outcome.info.get("variables", {}))
     criterion, info = criterion_of(model), {**outcome.info, **run.console.seconds()}
     if outcome.source != criterion.bound_source:
@@ -84,7 +86,7 @@ def solve(
     if broken:
         bound = None
     elif criterion.lowest(fit):
-        fit, bound = _exact(criterion, fit, constrained, info)
+        fit, bound = _exact(criterion, fit, constrained or outcome.as_given, info)
     else:
         bound = _checked_bound(model, fit, outcome.bound, name, info)
     if bound is not None and bound > criterion.ceiling()[0]:
@@ -94,6 +96,8 @@ def solve(
         info["message"] = f"nothing is proven, because at this answer {broken}"
     if constrained:
         info["constrained"] = True
+    elif (rival := _tie(criterion, fit, run)) is not None:
+        info["tie"] = rival
     if executor is not None:
         info["executor"] = run.workers.statistics
     if reason := criterion.degeneracy(fit):
@@ -101,24 +105,44 @@ def solve(
     proven = left is not None and left <= run.gap
     if bound is not None and not (proven or run.reason or info.get("message")):
         info["message"] = _why_open(criterion, info)
+    status = Status.OPTIMAL if proven else Status(run.reason or "heuristic")
+    return solution_of(model, fit, status, bound, name, time.perf_counter() - began, info)
+
+
+def solution_of(
+    model: Model,
+    fit: Fit,
+    status: Status,
+    bound: float | None,
+    backend: str,
+    seconds: float,
+    info: dict[str, Any],
+) -> Solution:
+    names = ("subset", "labels", "coef", "intercept", "location", "scatter", "params", "exact_fit")
     return Solution(
         model=model,
-        status=Status.OPTIMAL if proven else Status(run.reason or "heuristic"),
+        status=status,
         objective=float(fit.objective),
         bound=bound,
-        gap=left,
-        subset=fit.subset,
-        labels=fit.labels,
-        coef=fit.coef,
-        intercept=fit.intercept,
-        location=fit.location,
-        scatter=fit.scatter,
-        params=fit.params,
-        exact_fit=fit.exact_fit,
-        backend=name,
-        seconds=time.perf_counter() - began,
+        gap=None if bound is None else model.gap(fit.objective, bound),
+        backend=backend,
+        seconds=seconds,
         info=info,
+        **{name: getattr(fit, name) for name in names},
     )
+
+
+def _tie(criterion: Criterion, fit: Fit, run: Run) -> list[int] | None:
+    """The rows of another subset with the same objective, if the search has met one."""
+    if criterion.not_a_subset or criterion.lowest(fit):
+        return None
+    for objective, rows in run.rivals.values():
+        near = abs(criterion.gap(objective, fit.objective)) < 1e-6
+        if near and not np.array_equal(np.sort(rows), fit.subset):
+            other = criterion.fit(rows)
+            if abs(criterion.gap(other.objective, fit.objective)) <= _TIE:
+                return other.subset.tolist()
+    return None
 
 
 def accepting(model: Model, backend: str | Backend) -> tuple[Backend, str]:
@@ -166,7 +190,9 @@ def _last_check(solver: Backend) -> Callable[[Model, Fit, Any], str | None] | No
 
     if not (isinstance(formulation, Formulation) and (rules := rules_of(formulation))):
         return None
-    return lambda model, fit, values: Region(criterion_of(model), rules).violation(fit, values)
+    return lambda model, fit, values: Region(criterion_of(model).general, rules).violation(
+        fit, values
+    )
 
 
 def _check_subset(model: Model, fit: Fit, name: str) -> None:

@@ -49,6 +49,12 @@ def ranges(x: Floats, h: int) -> Floats:
     return x[h - 1 :] - x[: len(x) - h + 1]
 
 
+def ranked(values: Floats, h: int, criterion: Windows) -> Iterator[Ints]:
+    """The rows of each window, best first."""
+    order = np.argsort(values)
+    return (np.sort(order[i : i + h]) for i in np.argsort(criterion(values[order], h)))
+
+
 def best_window(values: Floats, h: int, criterion: Windows) -> Ints:
     """The rows of the best window."""
     order = np.argsort(values)

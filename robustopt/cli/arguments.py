@@ -146,6 +146,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     add("--json", action="store_true", help="print one JSON object instead of the report")
     add("--output", metavar="FILE", help="write the rows with their flags, as CSV or .xlsx")
     add("--plot", metavar="FILE", help="draw the outliers, as .png, .svg or .pdf")
+    add("--near", metavar="K", type=int, help="also list the K best subsets, with a proof")
     add("--certificate", metavar="FILE", help="write a proof that `robustopt verify` checks")
 
     compare = _add_command(commands, "compare", "hold several backends against the optimum")

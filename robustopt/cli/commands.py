@@ -10,7 +10,7 @@ import robustopt as ro
 from robustopt import checker
 from robustopt._solve import available_cores
 from robustopt.certificates.statement import column_names
-from robustopt.cli import certificates, output, problem
+from robustopt.cli import certificates, near, output, problem
 from robustopt.cli.sources import Reading
 from robustopt.cli.table import Table, read_numbers, read_table
 from robustopt.inference import check_level, report
@@ -81,6 +81,8 @@ def fit(options: Namespace) -> int:
     model, table, notes = _load(options)
     if options.certificate is not None:
         certificates.check_model(model)
+    if options.near is not None:
+        near.check(model, options)
     solution = ro.solve(model, options.backend, seed=options.seed, **_search(options))
     proof = None if options.certificate is None else certificates.write(solution, options)
     interrupted = any(s is not None and s.status == "interrupted" for s in (solution, proof))
@@ -88,15 +90,19 @@ def fit(options: Namespace) -> int:
         proof.info["improved"] or proof.status == "optimal" != solution.status
     ):
         solution = proof
+    rivals = None if options.near is None else near.find(model, options, interrupted)
+    interrupted |= rivals is not None and rivals.solutions[-1].status == "interrupted"
     if options.json:
         text = output.as_json(
             output.solution_fields(solution, table, level)
             | problem.fields(options, table)
             | {"notes": notes, "certificate": proof and certificates.fields(proof, options)}
+            | {"near": rivals and near.fields(rivals, table)}
         )
     else:
         blocks = report.blocks(solution, level, leverage=options.leverage, name=table.name)
         blocks += [certificates.sentence(proof, options)] if proof else []
+        blocks += near.blocks(rivals, table) if rivals else []
         text = report.as_text([_columns_used(model, table), _numbering(table), *blocks])
     try:  # a reader that closes the pipe must not cost the files, nor a full disk the answer
         print(text, flush=True)

@@ -62,6 +62,8 @@ def solution_fields(solution: Solution, table: Table, level: float) -> dict[str,
     """The solution's fields. Rows count in the file, so dropped ones keep their numbers."""
     model, fields = solution.model, _fields(solution)
     fields |= {"model": type(model).__name__, "subset": table.rows[solution.subset]}
+    if "tie" in solution.info:
+        fields["info"] = solution.info | {"tie": table.rows[solution.info["tie"]]}
     if solution.labels is not None:
         fields["labels"] = _spread(solution.labels, table)
     if (plane := solution.exact_fit) is not None:

@@ -92,7 +92,7 @@ class Adapter(Criterion):
 
     @property
     def original(self) -> Criterion:
-        return self.parent or self
+        return self.parent.original if self.parent else self
 
     def fit(self, rows: Ints) -> Fit:
         return self.model.fit(rows)

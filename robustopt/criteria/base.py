@@ -108,6 +108,11 @@ class Criterion(ABC):
         """The built-in criterion from which a subclass departs, or else itself."""
         return self
 
+    @property
+    def general(self) -> "Criterion":
+        """The same objective in the form that programs and `relax` work with."""
+        return self
+
     @abstractmethod
     def fit(self, rows: Ints) -> Fit:
         """The best estimate for exactly these rows, however many they are."""
@@ -119,6 +124,10 @@ class Criterion(ABC):
     def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
         """A backend's answer, with its objective computed from the data."""
         return fit if fit._source is self else self.refitted(fit)
+
+    def allows(self, fit: Fit) -> bool:
+        """Whether an estimate is within the model's bounds."""
+        return True
 
     def candidates(self) -> Iterator[Fit]:
         """For brute force: fits among which the optimum is."""
@@ -148,6 +157,10 @@ class Criterion(ABC):
 
     def direct(self) -> Fit | None:
         """The global optimum, where sorting finds it."""
+        return None
+
+    def local_optima(self) -> Iterator[Ints] | None:
+        """Where sorting finds them, best first: subsets to which all others descend by swaps."""
         return None
 
     def rounding_advice(self) -> str | None:

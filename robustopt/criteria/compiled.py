@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -69,6 +69,11 @@ class Compiled(Criterion):
         if len(self.data) > 1 or (values := type(self)._windows) is None:
             return None
         return self.fit(windows.best_window(self.data[0], self.h, values))
+
+    def local_optima(self) -> Iterator[Ints] | None:
+        if len(self.data) > 1 or (values := type(self)._windows) is None:
+            return None
+        return windows.ranked(self.data[0], self.h, values)
 
     @property
     def box_dimension(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from robustopt.kernels.boxes.protocol import BoxBounds
-from robustopt.kernels.jit import Floats
+from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.relaxed.state import Target
 from robustopt.kernels.search.swaps import Finder
@@ -28,6 +28,8 @@ class Frame(NamedTuple):
     transform: Any = None
     #: The first so many variables are each 0 off one group: see `groups.py`.
     groups: int = 0
+    #: The positions of the rows that every subset must hold, where the kernels do not know them.
+    forced: Ints = np.zeros(0, np.int64)
 
     def tamed(self) -> "Frame":
         """Scale each gross case down, constant and all. No criterion rises with less weight."""
@@ -73,6 +75,8 @@ class Kernels(NamedTuple):
     #: How the criteria of a subset's disjoint parts bound its own: by their sum, by their mean
     #: weighted by size, or by the largest.
     parts: Literal["sum", "mean", "max"] | None = None
+    #: Whether its boxes sum up their kept rows as a Gram matrix, which can hold forced ones.
+    gram: bool = False
 
 
 def over_data(kernel: Callable[[Floats], _Kernel]) -> Callable[[Frame], _Kernel]:

@@ -1,5 +1,6 @@
 """Likelihood displacement as a global diagnostic (Critchley et al.)."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -37,13 +38,17 @@ class Displacement(Criterion):
     def compiled_target(self) -> tuple[Any, float] | None:
         return self._likelihood.target()
 
-    def direct(self) -> Fit | None:
+    def local_optima(self) -> Iterator[Ints] | None:
         # The displacement of one mean rises on both sides of the full mean: an end is best.
         if not isinstance(self._likelihood, NormalMean | Exponential) or self.p > 1:
             return None
         order = np.argsort(self.data[0], kind="stable")
-        ends = self.fit(order[: self.h]), self.fit(order[-self.h :])
-        return max(ends, key=lambda fit: fit.objective)
+        ends = np.sort(order[: self.h]), np.sort(order[-self.h :])
+        return iter(sorted(ends, key=lambda rows: -self.fit(rows).objective))
+
+    def direct(self) -> Fit | None:
+        ends = self.local_optima()
+        return None if ends is None else self.fit(next(ends))
 
     def add_back(self, kept: Ints, deleted: Ints) -> Floats:
         """How far each deleted row alone displaces the likelihood of the kept ones."""

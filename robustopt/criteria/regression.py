@@ -109,7 +109,9 @@ class Regression(SumOfLosses):
 
     @cached_property
     def _has_thin_subset(self) -> bool:
-        return rank.has_thin_subset(self.data[:-1], self.h, self.intercept)
+        return rank.has_thin_subset(
+            self.data[:-1], self.h, self.intercept, free=not len(self.forced)
+        )
 
     def numerical_refusal(self, *, thorough: bool = True) -> str | None:
         thin = thorough and self._has_thin_subset
@@ -246,6 +248,7 @@ class TrimmedSquares(Regression, Linear):
         boxes=over_data(SquaresBoxes),
         relaxation=over_data(ResidualSquares),
         swaps=over_data(SquaresSwaps),
+        gram=True,
         parts="sum",
     )
 

@@ -228,6 +228,7 @@ _GAUSSIAN = Kernels(
     relaxation=over_data(Determinant),
     swaps=over_data(GaussianSwaps),
     parts="mean",
+    gram=True,
 )
 
 

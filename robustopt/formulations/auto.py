@@ -15,8 +15,14 @@ class Auto(BigM):
     `info["formulation"]` names the one that finished. What is exported is always `BigM`.
     """
 
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _cold_refusal(self) -> str:
+        return "Auto() draws on our own trees: use BigM(ranges='data'), a guess, or SOS1()"
+
     def refusal(self, model: Model) -> str | None:
-        linear = isinstance(criterion_of(model), Linear)
+        linear = isinstance(criterion_of(model).general, Linear)
         return super().refusal(model) if linear else Cuts().refusal(model)
 
     def pyomo(self, model: Model, start: Any = None) -> Any:

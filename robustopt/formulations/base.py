@@ -2,6 +2,7 @@
 
 import copy
 import math
+import numbers
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -12,9 +13,11 @@ from robustopt.criteria.base import Criterion
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.steps import concentrate, start_fit
 from robustopt.errors import UnsupportedError
+from robustopt.formulations import files
 from robustopt.formulations.constraints.region import Region
 from robustopt.formulations.constraints.rules import Rule, export_rules
 from robustopt.formulations.interfaces.engine import Clock, Unlimited
+from robustopt.formulations.phases import Phases
 from robustopt.formulations.program import Program, environ
 from robustopt.models.base import Model
 from robustopt.models.lineage import criterion_of
@@ -24,9 +27,6 @@ MAX_CONSTRAINTS = 100_000
 #: A level lies this share above the incumbent, which is then well inside the program.
 _SLACK = 1e-3
 _KINDS = ("exact", "relaxation", "surrogate")
-
-#: How a comment starts in each kind of file.
-_COMMENTS = {".lp": "\\", ".mps": "*"}
 
 
 @dataclass
@@ -42,6 +42,11 @@ class Setting:
     refitted: list[Fit] = field(default_factory=list)
     #: The ranges at this level, once they are known.
     ranges: Any = None
+    #: Whether the program may take nothing from a search of ours.
+    cold: bool = False
+    #: A guess at the optimum by which to scale the program, if the level is a poor one.
+    expected: float | None = None
+    phases: Phases = field(default_factory=Phases)
 
 
 class Formulation(ABC):
@@ -53,6 +58,8 @@ class Formulation(ABC):
 
     kind: ClassVar[Literal["exact", "relaxation", "surrogate"]]
     _rules: tuple[Rule, ...] = ()
+    #: A big-M that was guessed, so that the solver's bound is no more than a claim.
+    _guess: float | None = None
 
     @abstractmethod
     def refusal(self, model: Model) -> str | None:
@@ -93,7 +100,7 @@ class Formulation(ABC):
         """
         if (reason := refusal_of(self, model)) is not None:
             raise UnsupportedError(f"{self!r} does not accept {model!r}: {reason}")
-        criterion = criterion_of(model)
+        criterion = criterion_of(model).general
         fit = quick_fit(criterion) if start is None else start_fit(criterion, start)
         if self._rules:
             found = Region(criterion, self._rules).descend(fit, Unlimited()).fit
@@ -107,20 +114,17 @@ class Formulation(ABC):
     def write(self, model: Model, path: str | os.PathLike[str], start: Any = None) -> None:
         """Write `pyomo(model, start)` to a file that ends in .lp or .mps.
 
-        Comments at its top give `unit` and `power`.
+        It has the variables `keep(i)`, and `coef(j)` and `intercept` or `location(j)` in the data's
+        units. Comments at its top give those exactly, and `unit` and `power`.
         """
-        file = Path(path)
-        if file.suffix not in _COMMENTS:
-            raise ValueError(f"{os.fspath(path)!r} must end in .lp or .mps")
-        m = self.pyomo(model, start)
-        m.write(os.fspath(path), io_options={"symbolic_solver_labels": True})
-        lines = [
-            f"{model!r}: at this program's value v, its objective is unit * v ** power",
-            f"unit = {float(environ().value(m.unit))!r}",
-            f"power = {environ().value(m.power):g}",
-        ]
-        header = "".join(f"{_COMMENTS[file.suffix]} {line}\n" for line in lines)
-        file.write_text(header + file.read_text(encoding="utf-8"), encoding="utf-8")
+        files.check_suffix(path)
+        files.write(self.pyomo(model, start), Path(path), repr(model))
+
+    def _cold_refusal(self) -> str | None:
+        """Why it cannot do without a search of ours."""
+        if self._rules:
+            return "the level under constraints needs a feasible point, which takes a search"
+        return None
 
     def _program(self, criterion: Criterion, setting: Setting) -> Program:
         m = self.build(setting.model, setting.level)
@@ -139,7 +143,39 @@ class Formulation(ABC):
         return Program(m, unit, int(power) if power.is_integer() else power)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}()" + ".subject_to(...)" * bool(self._rules)
+        own = ((k, v) for k, v in vars(self).items() if isinstance(v, str | numbers.Number))
+        options = ", ".join(f"{k}={v!r}" for k, v in own if not k.startswith("_"))
+        return f"{type(self).__name__}({options})" + ".subject_to(...)" * bool(self._rules)
+
+
+class Stated(Formulation):
+    """A built-in formulation, which is told the whole setting."""
+
+    @abstractmethod
+    def _at_level(self, criterion: Criterion, setting: Setting) -> Program: ...
+
+    def build(self, model: Model, level: float) -> Any:
+        criterion = criterion_of(model).general
+        setting = Setting(model, level, quick_fit(criterion), every=True)
+        return self._at_level(criterion, setting).described()
+
+    def _program(self, criterion: Criterion, setting: Setting) -> Program:
+        if not is_ours(self):
+            return super()._program(criterion, setting)
+        return self._at_level(criterion, setting)
+
+
+def is_ours(formulation: Formulation) -> bool:
+    """Whether the program is a built-in one, and not that of a subclass."""
+    return type(formulation).build is Stated.build
+
+
+def guess_of(formulation: Formulation) -> float | None:
+    return formulation._guess
+
+
+def cold_refusal(formulation: Formulation) -> str | None:
+    return formulation._cold_refusal()
 
 
 def rules_of(formulation: Formulation) -> tuple[Rule, ...]:
@@ -159,7 +195,8 @@ def refusal_of(formulation: Formulation, model: Model) -> str | None:
 def stated(formulation: Formulation, criterion: Criterion, setting: Setting) -> Program:
     """The program, without the user's constraints."""
     program = formulation._program(criterion, setting)
-    if formulation.kind != "surrogate" and program.objective.expr.is_potentially_variable():
+    plain = setting.cold or formulation._guess is not None or formulation.kind == "surrogate"
+    if not plain and program.objective.expr.is_potentially_variable():
         most = program.from_model(setting.level)
         program.pyomo.within_level = environ().Constraint(expr=program.objective.expr <= most)
     return program

@@ -30,6 +30,9 @@ class Cuts(Formulation):
             return None
         return criterion.redefined or "a part of a subset gives no bound on this model's objective"
 
+    def _cold_refusal(self) -> str:
+        return "its cuts come from our own tree: use BigM(ranges='data'), a guess, or SOS1()"
+
     def build(self, model: Model, level: float) -> Any:
         """The program before its first cut. It asks for any point, so its objective is 0."""
         pyo, m = environ(), new_program("cuts", model.n, model.h)

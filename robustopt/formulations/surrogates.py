@@ -30,6 +30,8 @@ class MilpLTAD(Formulation):
     def refusal(self, model: Model) -> str | None:
         if not isinstance(model, LTAD):
             return "the programs of Zioutas et al. are for LTAD only"
+        if len(criterion_of(model).forced):
+            return "it cannot force rows"
         return criterion_of(model).redefined or size_refusal(2 * model.n * model.p, "subgradient")
 
     def build(self, model: LTAD, level: float) -> Any:

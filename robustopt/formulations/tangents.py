@@ -38,7 +38,8 @@ _STEEPEST = 1e5
 def tangent_program(criterion: TrimmedLoss, setting: Setting, *, integer: bool) -> Program:
     if setting.ranges is None:
         frame = criterion.frame(setting.incumbent.subset)
-        box = enclose_predictors(criterion, frame, setting.level, setting.clock.stopped)
+        with setting.phases("ranges"):
+            box = enclose_predictors(criterion, frame, setting.level, setting.clock.stopped)
         if box is None:
             raise NoBigM(
                 f"no bounds on the coefficients of {setting.model!r} could be proven: either "

@@ -179,7 +179,7 @@ class Reweighting(Analysis, ABC):
         return self._refit(rows)
 
     def _kept(self, scores: Scores) -> Ints:
-        rows = np.flatnonzero(~scores.beyond(LEVEL))
+        rows = np.union1d(np.flatnonzero(~scores.beyond(LEVEL)), self.criterion.forced)
         return rows if len(rows) >= self.least else smallest(np.abs(scores.values), self.least)
 
     @property
@@ -207,6 +207,8 @@ class Reweighting(Analysis, ABC):
     def breakdown(self) -> float:
         # Outliers win by entering every subset, or by filling one with start_size - 1 good rows.
         n, h = self.model.n, self.model.h
+        if len(self.criterion.forced):  # one bad row is enough, if it is a forced one
+            return 1 / n
         return min(n - h + 1, h - self.model.start_size + 1) / n
 
     def advice(self) -> str:

@@ -147,6 +147,10 @@ def _listed(title: str, first: Sequence[Any], count: int) -> str:
     return f"{title} ({count:,}): {', '.join(map(str, first)) or 'none'}{more}"
 
 
+def listed_rows(title: str, rows: Ints, namer: Callable[[int], Any]) -> str:
+    return _listed(title, [namer(int(i)) for i in rows[:_LISTED]], len(rows))
+
+
 def blocks(
     solution: Solved,
     level: float = LEVEL,
@@ -159,7 +163,7 @@ def blocks(
     namer = name or row_namer(model)
 
     def listed(title: str, rows: Ints) -> str:
-        return _listed(title, [namer(int(i)) for i in rows[:_LISTED]], len(rows))
+        return listed_rows(title, rows, namer)
 
     found: list[Block] = [
         f"{analysis.heading()} Objective {solution.objective:.8g} "
@@ -171,6 +175,12 @@ def blocks(
         found.insert(1, _listed("Rows dropped for missing values", dropped[:_LISTED], len(dropped)))
     if message := solution.info.get("message"):
         found.append(str(message))
+    if (rival := solution.info.get("tie")) is not None:
+        others = listed("it keeps these rows instead", np.setdiff1d(rival, solution.subset))
+        found.append(
+            f"There is a tie: another subset has the same objective, and {others}. "
+            "robustopt.near_optima lists such rivals."
+        )
     if solution.exact_fit is not None:
         where = analysis.exact_rows or f"lie on the hyperplane {_equation(solution)}"
         found.append(f"Exact fit: {len(solution.exact_fit.rows)} rows {where}.")

@@ -19,7 +19,7 @@ _Class = TypeVar("_Class", bound=type)
 
 #: Members that leave the objective as it is. `solve` takes the status from a model's own `gap`.
 _NEUTRAL = {"columns", "index", "dropped", "from_formula", "_abc_impl"}
-_NEUTRAL |= {"gap", "gravitational", "start_size"}
+_NEUTRAL |= {"gap", "gravitational", "start_size", "loss", "penalty", "bounds", "weights", "keep"}
 #: What a criterion takes from a subclass that keeps the objective.
 _LENT = ("gap", "gravitational", "start_size", "distances", "subset_bound", "relaxed")
 _COMMON_HOOKS = (

@@ -161,7 +161,7 @@ _OPTIONS = ("penalty", "bounds", "weights", "keep")
 MODELS = {
     "lts": _regression("LTS", "least trimmed squares", *_OPTIONS, generated=False),
     "lta": _regression("LTA", "least trimmed absolute deviations", *_OPTIONS),
-    "lms": _regression("LMS", "least median of squares"),
+    "lms": _regression("LMS", "least median of squares", "keep"),
     "trimmed": Entry(
         "TrimmedRegression",
         "regression",

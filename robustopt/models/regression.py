@@ -1,22 +1,27 @@
 """LTS, LTA, LMS, and trimmed regression with any convex loss."""
 
 import copy
+import functools
 import math
 from typing import Any
+
+import numpy as np
 
 from robustopt import losses
 from robustopt.criteria.any_loss.options import Options, checked
 from robustopt.criteria.base import Criterion
+from robustopt.criteria.kept import kept
 from robustopt.criteria.regression import QuantileOfSquares, TrimmedAbsolute, TrimmedSquares
 from robustopt.data.collinear import check_design
+from robustopt.data.columns import Columns
 from robustopt.data.design import Design, read_regression, with_weights
 from robustopt.data.from_formula import FromFormula
-from robustopt.data.rows import choose_h
+from robustopt.data.rows import checked_keep, choose_h
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats
 from robustopt.losses import Loss, ResidualLoss
 from robustopt.models.lineage import built_in
-from robustopt.models.standard import Estimator, attach
+from robustopt.models.standard import Estimator, Option, attach, record
 from robustopt.penalties import Penalty
 
 #: The losses that have kernels in closed form, for a regression without options.
@@ -32,6 +37,7 @@ class Regression(Estimator, FromFormula):
 
     response: Any
     intercept: bool
+    loss, penalty, bounds, weights = Option(), Option(), Option(), Option()
 
     @property
     def y(self) -> Floats:
@@ -63,8 +69,17 @@ def _rows_to_keep(design: Design, h: Any, coverage: Any, options: Options | None
 
 
 def _summed(design: Design, h: int, loss: Loss | ResidualLoss, options: Options) -> Criterion:
-    if type(loss) in _CLOSED_FORM and not options and design.weights is None:
-        return _CLOSED_FORM[type(loss)](design, h)  # type: ignore[index]
+    general = functools.partial(_any_loss, design, h, loss, options)
+    if type(loss) not in _CLOSED_FORM or design.weights is not None:
+        return general()
+    if options.penalty or options.bounded.any():
+        return general()
+    free = _CLOSED_FORM[type(loss)](design, h)  # type: ignore[index]
+    # With forced rows, only squares keep their parameter tree.
+    return kept(free, options.forced, general) if free.kernels.gram or not options else general()
+
+
+def _any_loss(design: Design, h: int, loss: Loss | ResidualLoss, options: Options) -> Criterion:
     from robustopt.criteria.any_loss.trimmed_loss import TrimmedLoss
 
     return TrimmedLoss(design, h, loss, options)
@@ -93,6 +108,10 @@ class _WithOptions(Regression):
         options = checked(design, penalty, bounds, keep)
         h = _rows_to_keep(design, h, coverage, options)
         attach(self, _summed(design, h, self._loss, options))
+        if isinstance(weights, Columns):  # from a formula
+            weights = np.ones(design.n) if design.weights is None else design.weights
+        given = {"penalty": penalty, "bounds": bounds, "weights": weights, "keep": keep}
+        record(self, **given)
 
 
 @built_in()
@@ -104,6 +123,7 @@ class LTS(_WithOptions):
     """
 
     _loss = losses.Squared()
+    loss = Option(_loss)
 
 
 @built_in()
@@ -115,6 +135,7 @@ class LTA(_WithOptions):
     """
 
     _loss = losses.Absolute()
+    loss = Option(_loss)
 
 
 @built_in()
@@ -122,6 +143,7 @@ class LMS(Regression):
     """Least median of squares: minimise the h-th smallest squared residual.
 
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    `keep` lists the positions of rows that must be among the h.
     """
 
     def __init__(
@@ -132,9 +154,12 @@ class LMS(Regression):
         *,
         coverage: float | None = None,
         intercept: bool = True,
+        keep: Any = (),
     ) -> None:
         design = regression_design(self, X, y, intercept)
-        attach(self, QuantileOfSquares(design, _rows_to_keep(design, h, coverage)))
+        free = QuantileOfSquares(design, _rows_to_keep(design, h, coverage))
+        attach(self, kept(free, checked_keep(keep, design.n)))
+        record(self, keep=keep)
 
 
 @built_in()
@@ -172,9 +197,7 @@ class TrimmedRegression(_WithOptions):
             )
         from robustopt.models.snapshot import frozen
 
-        self.loss, self._loss = copy.copy(loss), frozen(loss)
+        self._loss = frozen(loss)
         options = {"penalty": penalty, "bounds": bounds, "weights": weights, "keep": keep}
         super().__init__(X, y, h, coverage=coverage, intercept=intercept, **options)
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, loss={self.loss!r})"
+        record(self, loss=copy.copy(loss))

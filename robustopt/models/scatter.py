@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from robustopt.criteria.kept import kept
 from robustopt.criteria.scatter import CovarianceDeterminant, EllipsoidVolume
 from robustopt.data.design import Design, read
-from robustopt.data.rows import choose_h
+from robustopt.data.rows import checked_keep, choose_h
 from robustopt.models.lineage import built_in
-from robustopt.models.standard import Estimator, attach
+from robustopt.models.standard import Estimator, attach, record
 
 _HOOKS = "_flat_fit _flat_stretch _is_flat _weights _whitening"
 
@@ -23,10 +24,15 @@ class MCD(Estimator):
     """Minimum covariance determinant: minimise log det of the subset's covariance, divisor h.
 
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    `keep` lists the positions of rows that must be among the h.
     """
 
-    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
-        attach(self, CovarianceDeterminant(*_sized(X, h, coverage)))
+    def __init__(
+        self, X: Any, h: int | None = None, *, coverage: float | None = None, keep: Any = ()
+    ) -> None:
+        free = CovarianceDeterminant(*_sized(X, h, coverage))
+        attach(self, kept(free, checked_keep(keep, free.n)))
+        record(self, keep=keep)
 
 
 @built_in(_HOOKS)
@@ -34,7 +40,12 @@ class MVE(Estimator):
     """Minimum volume ellipsoid: minimise log det A, with (x-c)' inv(A) (x-c) <= 1 on h rows.
 
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
+    `keep` lists the positions of rows that must be among the h.
     """
 
-    def __init__(self, X: Any, h: int | None = None, *, coverage: float | None = None) -> None:
-        attach(self, EllipsoidVolume(*_sized(X, h, coverage)))
+    def __init__(
+        self, X: Any, h: int | None = None, *, coverage: float | None = None, keep: Any = ()
+    ) -> None:
+        free = EllipsoidVolume(*_sized(X, h, coverage))
+        attach(self, kept(free, checked_keep(keep, free.n)))
+        record(self, keep=keep)

@@ -1,5 +1,6 @@
 """What the built-in models share."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,9 @@ from robustopt.criteria.fit import Fit
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.base import Model
 from robustopt.models.lineage import OWN, built_in, computing, overridden
+
+#: The attribute that holds the options.
+_GIVEN = "_given_options"
 
 
 def attach(model: Model, criterion: Criterion) -> None:
@@ -18,6 +22,30 @@ def attach(model: Model, criterion: Criterion) -> None:
         model.columns, model.index = design.columns, design.labels
     if design.dropped:
         model.dropped = design.dropped
+
+
+class Option:
+    """An argument as it was given, for users to read. A subclass may take its name for its own."""
+
+    def __init__(self, default: Any = None) -> None:
+        self.default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        return self if model is None else vars(model).get(_GIVEN, {}).get(self.name, self.default)
+
+
+def record(model: Model, **given: Any) -> None:
+    """Keep copies of the options that were given."""
+    for name, value in given.items():
+        if value is not None and not (isinstance(value, tuple) and not value):
+            vars(model).setdefault(_GIVEN, {})[name] = copy.copy(value)
+
+
+def _shown(value: Any) -> str:
+    return repr(value) if len(repr(value)) <= 60 and "\n" not in repr(value) else "..."
 
 
 def without_claims(model: Model, fit: Fit) -> Fit:
@@ -76,3 +104,10 @@ class WithDistances(Standard):
 )
 class Estimator(WithData, WithDistances):
     """A model of a table, with a loss for each row."""
+
+    keep = Option(())
+
+    def __repr__(self) -> str:
+        given = sorted(vars(self).get(_GIVEN, {}).items(), key=lambda pair: pair[0] != "loss")
+        options = (f", {k}={v!r}" if k == "loss" else f", {k}={_shown(v)}" for k, v in given)
+        return f"{super().__repr__()[:-1]}{''.join(options)})"

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
+from robustopt.solvers.given import Given
 from robustopt.solvers.run import Run
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ __all__ = [
     "CStep",
     "Construct",
     "Enumerate",
+    "Given",
     "HiGHS",
     "Outcome",
     "Relax",

@@ -28,6 +28,8 @@ class Outcome:
     constrained: bool = False
     #: What the bound has covered. A search of subsets proves nothing of a criterion without any.
     source: BoundSource = "subsets"
+    #: Whether the answer is only to be scored, with no trade of its rows for nearer ones.
+    as_given: bool = False
 
 
 class Backend(ABC):

@@ -101,6 +101,8 @@ class Construct(Backend):
     def refusal(self, model: Model) -> str | None:
         if (criterion := criterion_of(model)).redefined:
             return criterion.redefined
+        if len(criterion.forced):
+            return "it cannot force rows"
         if "construct" not in criterion.suits:
             return "it grows subsets by Mahalanobis distance, which suits only MCD and MVE"
         if _work(self, criterion) > _MOST_WORK:

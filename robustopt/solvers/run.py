@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from robustopt.kernels.jit import Ints
 from robustopt.kernels.runtime import tiers
 from robustopt.models.base import Model
 from robustopt.solvers._console import Console, duration
@@ -15,6 +16,7 @@ from robustopt.solvers._workers import Job, Task, Workers
 
 #: Seconds between looks at the clock while tasks run.
 _POLL = 0.02
+_RIVALS = 4
 
 
 class Run:
@@ -40,6 +42,8 @@ class Run:
         self.reason: str | None = None
         self._latest: tuple[float | None, float | None, int | None] = None, None, None
         self._end: float | None = None
+        #: The best few subsets that were met, by their rows, among which `solve` looks for a tie.
+        self.rivals: dict[bytes, tuple[float, Ints]] = {}
         self._stack = contextlib.ExitStack()
 
     def rng(self, *key: int) -> np.random.Generator:
@@ -67,6 +71,13 @@ class Run:
         """Update the progress line."""
         self._latest = objective, bound, nodes
         self.console.show(self._describe)
+
+    def met(self, objective: float, rows: Ints) -> None:
+        """Note a subset that may tie with the answer."""
+        self.rivals[rows.tobytes()] = objective, rows
+        if len(self.rivals) > _RIVALS:
+            sign = 1 if self._model.sense == "min" else -1
+            del self.rivals[max(self.rivals, key=lambda key: sign * self.rivals[key][0])]
 
     def expect(self, seconds: float) -> None:
         """Show that the proof should take about this much longer. Infinity means unknown."""

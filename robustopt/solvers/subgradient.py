@@ -59,7 +59,9 @@ class Subgradient(Recentring):
 
     def refusal(self, model: Model) -> str | None:
         if "subgradient" in (criterion := criterion_of(model)).original.suits:
-            return criterion.redefined
+            return criterion.redefined or (
+                "it cannot force rows" if len(criterion.forced) else None
+            )
         return "the method of Zioutas et al. is for LTAD only"
 
     def _surrogate(self, model: LTAD, centre: Floats, scale: float, run: Run) -> Surrogate:

@@ -247,11 +247,15 @@ class TrimmedLoss(SumOfLosses):
         values[self.forced] = FIRST
         return values
 
+    def allows(self, fit: Fit) -> bool:
+        options, coef = self.problem.options, np.asarray(fit.coef)
+        return bool(((options.low <= coef) & (coef <= options.high)).all())
+
     def evaluate(self, fit: Fit, *, keep_subset: bool = False) -> Fit:
-        problem, options, rows = self.problem, self.problem.options, as_rows(fit.subset, self.n)
+        problem, rows = self.problem, as_rows(fit.subset, self.n)
         problem.shape.check_unchanged()
         estimate = self._estimate(fit)
-        if not ((options.low <= estimate[:-1]) & (estimate[:-1] <= options.high)).all():
+        if fit.coef is not None and not self.allows(fit):
             fit = self.fit(rows)  # a backend's estimate counts only within the bounds
             estimate = self._estimate(fit)
         whole = np.isin(self.forced, rows).all()

@@ -29,6 +29,8 @@ class Dialect(NamedTuple):
     exact: Mapping[str, Any] = MappingProxyType({})
     #: The features of `Survey` that the solver lacks.
     lacks: tuple[str, ...] = ()
+    #: Those that it takes, but with which its bound can be false.
+    unproven: tuple[str, ...] = ()
     #: A pattern for the names of options under which the bound can be false.
     unsound: str = _UNSOUND
     #: Whether its bound on a nonlinear program is global, unless it refuses the program.
@@ -87,7 +89,8 @@ _DIALECTS = {
         "randomCbcSeed",
         # Its preprocessing loses the optimum of some small programs.
         exact={"increment": 1e-9, "timeMode": "elapsed", "preprocess": "off"},
-        lacks=_LINEAR_ONLY,
+        lacks=("quadratic", "nonlinear"),
+        unproven=("SOS",),
         unsound=_UNSOUND
         + r"|^cuto|^inc|^max(i|im|imi|imize)?$|^direction|^(primal|dual|integer)t$",
         hides_gap=True,

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from robustopt.errors import UnsupportedError
+from robustopt.formulations.interfaces.logs import Log
 from robustopt.kernels.jit import Floats, Mask
 
 #: Solvers treat a coefficient of this size as zero (HiGHS's `small_matrix_value`).
@@ -69,6 +70,11 @@ class Engine:
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) != self._highspy.HighsStatus.kOk:
                 raise ValueError(f"HiGHS does not accept the option {name}={value!r}")
+
+    def log_to(self, log: Log) -> None:
+        if log:
+            self.configure(output_flag=True, log_to_console=False)
+            self._highs.cbLogging.subscribe(lambda event: log.write(event.message))
 
     def set_cost(self, cost: Floats) -> None:
         columns = np.arange(len(cost), dtype=np.int32)

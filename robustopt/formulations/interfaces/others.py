@@ -8,15 +8,18 @@ import math
 import re
 import signal
 import subprocess
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.interfaces import scip
 from robustopt.formulations.interfaces.dialects import Dialect, dialect_of, number
 from robustopt.formulations.interfaces.engine import Clock, Result, Watcher
+from robustopt.formulations.interfaces.logs import Log
 from robustopt.formulations.interfaces.signals import handler_errors
 from robustopt.formulations.interfaces.survey import Survey
 from robustopt.formulations.program import environ
@@ -66,6 +69,7 @@ def solve_with(
     threads: int,
     seed: int,
     watcher: Watcher | None = None,
+    log: Log | None = None,
 ) -> Result:
     """Solve a program. A bound or "infeasible" is returned only where it can be trusted.
 
@@ -83,10 +87,17 @@ def solve_with(
         return Result("stopped")
     if name in _SCIP:
         result = scip.solve(
-            survey, clock, gap, options, threads=threads, seed=seed, watcher=watcher
+            survey,
+            clock,
+            gap,
+            options,
+            threads=threads,
+            seed=seed,
+            watcher=watcher,
+            log=log or Log(),
         )
     else:
-        call = _Call(name, solver, dialect, survey, clock)
+        call = _Call(name, solver, dialect, survey, clock, log or Log())
         result = call.solve(m, gap, options, threads, seed)
     doubt = _doubt(name, dialect, survey, options, gap)
     if doubt is None or result.status == "failed":
@@ -105,6 +116,8 @@ def _doubt(
             f"the option {option} can hide the optimum. Leave it out; for a looser proof, use "
             "solve(..., gap=...)"
         )
+    if features := sorted(survey.features().intersection(dialect.unproven)):
+        return f"{name!r} can lose the optimum of a program with {features[0]}. Use 'scip_direct'"
     if not dialect.is_global and survey.features() & {"quadratic", "nonlinear"}:
         return f"{name!r} may stop at a local optimum of a nonlinear program. Use 'scip_direct'"
     if (row := survey.faint_row()) is not None:
@@ -183,12 +196,12 @@ class _Call:
     """One solve through one of Pyomo's interfaces."""
 
     def __init__(
-        self, name: str, solver: Any, dialect: Dialect, survey: Survey, clock: Clock
+        self, name: str, solver: Any, dialect: Dialect, survey: Survey, clock: Clock, log: Log
     ) -> None:
         from pyomo.contrib.solver.common.base import SolverBase
 
         self.name, self.solver, self.dialect = name, solver, dialect
-        self.survey, self.clock = survey, clock
+        self.survey, self.clock, self.log = survey, clock, log
         self.current = isinstance(solver, SolverBase)
         self.branches = bool(survey.features() & {"integer", "SOS"})
         self.seconds, self.began = clock.remaining(), time.perf_counter()
@@ -241,7 +254,10 @@ class _Call:
             "time_limit": self.seconds if self.seconds < math.inf else None,
             "threads": threads if self.name == "knitro_direct" else None,
         }
-        found = self.solver.solve(m, **{k: v for k, v in wanted.items() if k in self.solver.config})
+        with self.log.stream() as stream:
+            wanted["tee"] = [stream] if self.log else False
+            known = {k: v for k, v in wanted.items() if k in self.solver.config}
+            found = self.solver.solve(m, **known)
         value = None
         if found.solution_status.name in ("feasible", "optimal"):
             found.solution_loader.load_vars()
@@ -259,7 +275,8 @@ class _Call:
             settings.pop("tmlim", None)
         if hasattr(solver, "_pyomo_model") and hasattr(solver, "set_instance"):
             solver.set_instance(m)
-        found = solver.solve(m, load_solutions=False, options=settings, **arguments)
+        with self._legacy_log() as logged:
+            found = solver.solve(m, load_solutions=False, options=settings, **arguments, **logged)
         ending, value = self._legacy_ending(found), None
         usable = ending in (*_SOLVED, *_STOPPED, "other") and ending != "intermediateNonInteger"
         if usable and len(found.solution) and len(found.solution(0).variable):
@@ -273,6 +290,22 @@ class _Call:
         ):
             bound = lines[-1][0]
         return self._result(ending, value, bound, found)
+
+    @contextlib.contextmanager
+    def _legacy_log(self) -> Iterator[dict[str, Any]]:
+        """The arguments of `solve` that take the solver's log to ours."""
+        if not self.log:
+            yield {}
+        elif "solver_output_logger" in getattr(self.solver, "config", ()):
+            with self.log.logger() as self.solver.config.solver_output_logger:
+                yield {}
+        elif self.log.printed:
+            yield {"tee": True}
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                own = Path(folder, "solver.log")
+                yield {"logfile": str(own)}
+                self.log.write(own.read_text(errors="replace") if own.exists() else "")
 
     def _legacy_ending(self, found: Any) -> str:
         """Pyomo's older interfaces call Ctrl-C in Gurobi or CPLEX an error."""

@@ -12,6 +12,7 @@ from typing import Any
 
 from robustopt.errors import UnsupportedError
 from robustopt.formulations.interfaces.engine import Clock, Result, Watcher
+from robustopt.formulations.interfaces.logs import Log
 from robustopt.formulations.interfaces.signals import handler_errors
 from robustopt.formulations.interfaces.survey import Row, Survey
 from robustopt.formulations.program import environ
@@ -42,9 +43,14 @@ def solve(
     threads: int,
     seed: int,
     watcher: Watcher | None,
+    log: Log,
 ) -> Result:
     """Solve from the integer variables that have values. The bound is SCIP's dual bound."""
     session = _Session(survey)
+    if log.printed:
+        session.scip.hideOutput(False)
+    elif log:
+        session.scip.setLogfile(str(log.path))
     try:
         session.configure(
             {
@@ -59,6 +65,8 @@ def solve(
         session.suggest()
         return session.solve(clock, watcher)
     finally:
+        if log.path is not None:
+            session.scip.setLogfile(None)
         session.scip.freeProb()  # the event handler's reference cycle would keep the tree alive
 
 

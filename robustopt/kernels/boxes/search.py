@@ -22,9 +22,10 @@ from robustopt.kernels.boxes.protocol import (
     Scratch,
 )
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
-from robustopt.kernels.numeric.linalg import copy, fill
+from robustopt.kernels.numeric.linalg import copy
 from robustopt.kernels.numeric.select import kth_smallest
 from robustopt.kernels.search.frontier import Budget, Leftover, leave
+from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 
 DEPTH = 256
 #: The cost of a node apart from its rows, in rows.
@@ -46,11 +47,18 @@ class Stack(NamedTuple):
     bounds: Floats
     counts: Ints
     settled: Floats
+    #: The sums of the rows that are kept in every box, and so are not among the points.
+    forced: Floats
+    #: If over 0, a box is handed back once it leaves at most so many choices of rows.
+    few: float
 
 
-def new_stack(q: int, d: int) -> Stack:
-    counts = np.empty((DEPTH, 3), np.int64)
-    return Stack(np.empty((DEPTH, 2 * d)), np.empty(DEPTH), counts, np.empty((DEPTH, q * q + 2)))
+def new_stack(q: int, d: int, forced: Floats | None = None, few: float = 0.0) -> Stack:
+    counts, size = np.empty((DEPTH, 3), np.int64), q * q + 2
+    sums = np.zeros(size) if forced is None else np.pad(forced, (0, size - len(forced)))
+    return Stack(
+        np.empty((DEPTH, 2 * d)), np.empty(DEPTH), counts, np.empty((DEPTH, size)), sums, few
+    )
 
 
 @inner
@@ -160,6 +168,45 @@ def row_spans(bounds: BoxBounds, box: Floats, s: Scratch) -> float:
     return bounds.reach(s)
 
 
+@inner
+def _edges(bounds: BoxBounds, m: int, k: int, s: Scratch) -> tuple[float, float]:
+    """An upper end under the first is among the k nearest, and a lower end over the second not."""
+    bounds.spans(m, s)
+    inside = kth_smallest(s.lines[LOWER], m, k + 1, s.lines[SPARE]) if k < m else 1e300
+    return inside, min(kth_smallest(s.lines[UPPER], m, k, s.lines[SPARE]), bounds.reach(s))
+
+
+@inner
+def _has_few_choices(bounds: BoxBounds, m: int, k: int, few: float, s: Scratch) -> bool:
+    if k == 0:
+        return True
+    inside, outside = _edges(bounds, m, k, s)
+    free, due, choices = 0, k, 1.0
+    for i in range(m):
+        if s.lines[UPPER, i] < inside:
+            due -= 1
+        elif not s.lines[LOWER, i] > outside:
+            free += 1
+    for j in range(min(due, free - due, 30)):
+        choices *= (free - j) / (j + 1.0)
+    return choices <= few
+
+
+@kernel
+def mark_rows(bounds: BoxBounds, k: int, boxes: Floats, s: Scratch, marks: Flags) -> None:
+    """For each box, whether each row is among the k nearest in all of it, in none, or may be."""
+    n = s.points.shape[1]
+    for b in range(len(boxes)):
+        measure(boxes[b], s)
+        inside, outside = _edges(bounds, n, k, s)
+        for i in range(n):
+            marks[b, i] = CANDIDATE
+            if s.lines[LOWER, i] > outside:
+                marks[b, i] = OUT
+            elif s.lines[UPPER, i] < inside:
+                marks[b, i] = KEPT
+
+
 @kernel
 def explore_boxes(
     bounds: BoxBounds,
@@ -185,7 +232,7 @@ def explore_boxes(
         copy(roots[begun], stack.boxes[0], roots.shape[1])
         stack.bounds[0] = root_bounds[begun]
         stack.counts[0, UNDECIDED], stack.counts[0, _DUE], stack.counts[0, _HELD] = n, h, 0
-        fill(stack.settled[0], stack.settled.shape[1], 0.0)
+        copy(stack.forced, stack.settled[0], len(stack.forced))
         begun += 1
         top, limit = 0, spent + budget.per_root
         while 0 <= top < DEPTH - 1 and spent < limit and left + DEPTH < len(out.bounds):
@@ -207,6 +254,10 @@ def explore_boxes(
                 top -= 1
                 continue
             j = HAND_BACK if _blurred(stack.bounds[top], s) else bounds.split(counts[UNDECIDED], s)
+            if stack.few > 0.0 and _has_few_choices(
+                bounds, counts[UNDECIDED], counts[_DUE], stack.few, s
+            ):
+                j = HAND_BACK
             if j == HAND_BACK or s.half[j] <= 1e-15 * abs(s.centre[j]) + 1e-150:
                 left = leave(out, left, box, stack.bounds[top], True)
                 top -= 1

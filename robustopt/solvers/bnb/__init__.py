@@ -40,6 +40,8 @@ class BnB(Routed):
 
 
 def parameter_refusal(criterion: Criterion) -> str:
+    if len(criterion.forced) and not criterion.redefined and criterion.p <= MAX_DIMENSION:
+        return "the parameter tree does not take keep= for this model: use tree='subset'"
     return criterion.redefined or (
         "the parameter tree covers the regressions, LTAD, LTED and TraceDispersion up to "
         f"p = {MAX_DIMENSION}, and MCD for p = 2 or 3: use tree='subset'"

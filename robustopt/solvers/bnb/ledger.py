@@ -6,6 +6,7 @@ from typing import Any
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.steps import concentrate
+from robustopt.kernels.jit import Ints
 from robustopt.solvers.base import Outcome
 from robustopt.solvers.run import Run
 
@@ -58,6 +59,14 @@ class Ledger:
         ):
             step /= 4  # a model with its own measure of the gap
         return magnitude - step
+
+    def refit(self, rows: Ints) -> tuple[Fit, float]:
+        """The fit of a subset that a tree could not close, and the magnitude that closes it."""
+        fit = self.criterion.fit(rows)
+        if math.isnan(fit.objective):
+            raise RuntimeError(f"the fit of rows {fit.subset.tolist()} has no objective (NaN)")
+        self.run.met(fit.objective, fit.subset)
+        return fit, self.criterion.magnitude(fit.objective if fit.bound is None else fit.bound)
 
     def offer(self, fit: Fit) -> None:
         if self.criterion.magnitude(fit.objective) < self.magnitude:

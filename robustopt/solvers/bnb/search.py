@@ -147,12 +147,11 @@ class Search:
         branch.floor = min(branch.floor, report.floor)
         branch.pool.add(report.open)
         self.ledger.most_open = max(self.ledger.most_open, branch.pool.size)
-        fits = [self.criterion.fit(rows) for rows in report.subsets]
-        for fit in fits:
-            if math.isnan(fit.objective):
-                raise RuntimeError(f"the fit of rows {fit.subset.tolist()} has no objective (NaN)")
-            proven = fit.objective if fit.bound is None else fit.bound
-            self.refit_floor = min(self.refit_floor, self.criterion.magnitude(proven))
+        fits = []
+        for rows in report.subsets:
+            fit, floor = self.ledger.refit(rows)
+            fits.append(fit)
+            self.refit_floor = min(self.refit_floor, floor)
         fits += [branch.tree.refined(self.criterion, hint) for hint in report.hints]
         for fit in fits:
             self.ledger.offer(fit)

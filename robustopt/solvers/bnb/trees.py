@@ -99,7 +99,7 @@ class CompiledTree(Tree):
             if self.tame
             else criterion.box_frame(inside, scope)
         )
-        self.groups = frame.groups
+        self.groups, self.in_frame = frame.groups, frame.forced
         self.scope, self.h, self.n, self.unit = scope, criterion.h, frame.z.shape[1], frame.unit
         self.bounds = build(frame)
         self.stage = Stage(criterion.kernels.loss(frame), self.h)
@@ -177,22 +177,33 @@ class BoxTree(CompiledTree):
     def __init__(self, criterion: Compiled, anchor: Fit, scope: Ints | None = None) -> None:
         assert criterion.kernels.boxes is not None
         super().__init__(criterion, anchor, scope, criterion.kernels.boxes)
+        self.first = np.ascontiguousarray(self.bounds.roots(self.h))
+        # Forced rows are summed up once. The boxes then choose `due` of the rows `free`.
+        self.free, self.due, self.sums = np.arange(self.n), self.h - len(self.in_frame), None
+        if len(self.in_frame):
+            z, self.free = self.bounds.z, np.setdiff1d(self.free, self.in_frame)
+            self.sums = (z[:, self.in_frame] @ z[:, self.in_frame].T).ravel()
+            self.bounds = self.bounds._replace(z=z.take(self.free, axis=1))
 
     def roots(self) -> Nodes:
-        boxes = np.ascontiguousarray(self.bounds.roots(self.h))
-        return Nodes(boxes, np.zeros(len(boxes)))
+        return Nodes(self.first.copy(), np.zeros(len(self.first)))
 
-    def explore(self, task: Task, halt: Flags) -> Report:
-        began, (roots, floors), z = time.perf_counter(), task.nodes, self.bounds.z
+    def _search(self, task: Task, halt: Flags, few: float = 0.0) -> tuple[Any, ...]:
+        """The kernel's scratch and nodes left, and its counts of roots, of those and of visits."""
+        (roots, floors), z = task.nodes, self.bounds.z
         d = roots.shape[1] // 2
         scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.share, THIN_WIDTH)
         scratch.scalars[GROUPS] = self.groups
         out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
         enough = min(self.anchor / REBUILD, scratch.scalars[CUTOFF] / 2)
-        begun, left, visited = explore_boxes(
-            self.bounds, self.h, roots, self._value(floors), self._budget(task),
-            float(enough), halt, new_stack(len(z), d), scratch, out,
+        return scratch, out, *explore_boxes(
+            self.bounds, self.due, roots, self._value(floors), self._budget(task),
+            float(enough), halt, new_stack(len(z), d, self.sums, few), scratch, out,
         )  # fmt: skip
+
+    def explore(self, task: Task, halt: Flags) -> Report:
+        began = time.perf_counter()
+        scratch, out, begun, left, visited = self._search(task, halt)
         remaining, stuck = self._sort(task, out, begun, left)
         floor, best, theta = scratch.scalars[CUTOFF], scratch.scalars[BEST], scratch.theta
         del scratch
@@ -220,10 +231,9 @@ class BoxTree(CompiledTree):
         for box in boxes:
             scratch = new_scratch(self.bounds.z, len(box) // 2, cutoff, 0.0, 0.0)
             reach = row_spans(self.bounds, box, scratch)
-            lower, upper = scratch.lines[[LOWER, UPPER], : self.n]
-            rows = np.flatnonzero(
-                ~(lower > min(np.partition(upper, self.h - 1)[self.h - 1], reach))
-            )
+            lower, upper = scratch.lines[[LOWER, UPPER], : len(self.free)]
+            edge = min(np.partition(upper, self.due - 1)[self.due - 1], reach)
+            rows = np.union1d(self.free[~(lower > edge)], self.in_frame)
             if len(rows) >= self.h:
                 found[rows.tobytes()] = rows
         return list(found.values())

@@ -25,5 +25,7 @@ def _search(options: CStep, criterion: Compiled, run: Run) -> tuple[Ints, float,
     found = search.restart(found, options.restarts)
     if options.adjust_intercept:
         found = search.adjust(found)
+    if twin := found.twin():
+        run.met(search.objective(found.values[twin]), search.whole.nearest(found.thetas[twin]))
     info = {"starts": search.started, "steps": search.steps}
     return search.whole.nearest(found.thetas[0]), search.objective(found.values[0]), info

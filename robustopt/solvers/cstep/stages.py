@@ -80,10 +80,17 @@ class Descent(NamedTuple):
         return self.leaders(count).thetas
 
     def leaders(self, count: int) -> "Descent":
-        """Up to `count` parameters of distinct value."""
+        """Up to `count` parameters of distinct value, and one that ties with the best."""
         distinct = np.append(True, self.values[1:] > self.values[:-1] * (1 + 1e-11))
+        distinct[self.twin()] = True
         chosen = np.flatnonzero(distinct)[:count]
         return Descent(self.thetas[chosen], self.values[chosen], self.steps)
+
+    def twin(self) -> int:
+        """The position of another parameter with the best value, or 0 if there is none."""
+        tied = self.thetas[: np.searchsorted(self.values, self.values[0] * (1 + 1e-11), "right")]
+        apart = np.abs(tied - tied[:1]).max(axis=1, initial=0.0)
+        return int(np.argmax(apart)) if apart.max(initial=0.0) > 1e-3 else 0
 
     @staticmethod
     def merge(parts: "list[Descent]") -> "Descent":

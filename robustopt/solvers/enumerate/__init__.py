@@ -41,7 +41,8 @@ def too_many(criterion: Criterion, limit: int) -> str | None:
 class Tally:
     """The best fit so far, and the least signed bound on any subset seen."""
 
-    def __init__(self, criterion: Criterion) -> None:
+    def __init__(self, criterion: Criterion, run: Run) -> None:
+        self.run = run
         self.criterion, self.floor, self.visited = criterion, math.inf, 0
         self.best: Fit | None = None
 
@@ -49,6 +50,7 @@ class Tally:
         fit, sign = self.criterion.fit(rows), self.criterion.sign
         if math.isnan(fit.objective):
             raise RuntimeError(f"the fit of rows {rows.tolist()} has no objective (NaN)")
+        self.run.met(fit.objective, fit.subset)
         self.floor = min(self.floor, sign * (fit.objective if fit.bound is None else fit.bound))
         if self.best is None or sign * fit.objective < sign * self.best.objective:
             self.best = fit

@@ -34,7 +34,7 @@ def refusal(options: Enumerate, criterion: Compiled) -> str | None:
 def solve(options: Enumerate, criterion: Compiled, run: Run) -> Outcome:
     if criterion.numerical_refusal():
         return by_refits.solve(options, criterion, run)
-    tally = Tally(criterion)
+    tally = Tally(criterion, run)
     _visit(criterion, run, tally)
     return tally.outcome(run)
 
@@ -96,6 +96,9 @@ def _visit(criterion: Compiled, run: Run, tally: Tally) -> None:
                 if run.stopped():
                     return
                 best = tally.fit(_unrank(n, h, span[position]))
+            tied = np.flatnonzero(values <= criterion.magnitude(best.objective) * (1 + _MARGIN))
+            for position in tied[:2]:
+                run.met(best.objective, _unrank(n, h, span[position]))
             tally.visited += len(span)
         run.report(best.objective)
     skipped = criterion.objective(criterion.magnitude(best.objective) * (1 - 2 * _MARGIN))

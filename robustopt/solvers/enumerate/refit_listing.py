@@ -18,7 +18,7 @@ def refusal(options: Enumerate, criterion: Criterion) -> str | None:
 
 
 def solve(options: Enumerate, criterion: Criterion, run: Run) -> Outcome:
-    tally = Tally(criterion)
+    tally = Tally(criterion, run)
     for rows in itertools.combinations(range(criterion.n), criterion.h):
         run.report(tally.fit(np.array(rows)).objective)
         tally.visited += 1

@@ -1,12 +1,13 @@
 """The `highs` backend: a formulation on HiGHS, or on another solver that Pyomo knows."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from robustopt.formulations import Auto, BigM, Cuts, Formulation
-from robustopt.formulations.base import refusal_of
+from robustopt.formulations.base import cold_refusal, refusal_of
 from robustopt.formulations.ranges import NoBigM
 from robustopt.kernels.jit import Ints
 from robustopt.models.base import Model
@@ -37,6 +38,9 @@ class HiGHS(Backend):
         start: The h row positions of the first incumbent. By default `cstep` finds one.
         solver: Pyomo's name for a solver to use instead of HiGHS, such as "scip_direct" or "cbc".
         options: The solver's own options, by its own names.
+        cold: Give the solver the program alone, with no start, cutoff or range from a search of
+            ours. The level is then the objective of the first h rows, forced ones first.
+        log: A file for the solver's own log, or True to print it.
     """
 
     name = "highs"
@@ -45,8 +49,14 @@ class HiGHS(Backend):
     start: Sequence[int] | Ints | None = None
     solver: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    cold: bool = False
+    log: str | os.PathLike[str] | bool | None = None
 
     def __post_init__(self) -> None:
+        if self.cold and self.start is not None:
+            raise ValueError("cold=True gives the solver no start: leave out start=")
+        if not isinstance(self.log, str | os.PathLike | bool | None):
+            raise TypeError(f"log={self.log!r} must be a path, or True to print")
         if not isinstance(self.formulation, Formulation):
             raise TypeError(
                 f"formulation={self.formulation!r} must be an object such as formulations.BigM()"
@@ -61,6 +71,8 @@ class HiGHS(Backend):
                 )
 
     def refusal(self, model: Model) -> str | None:
+        if self.cold and (reason := cold_refusal(self.formulation)):
+            return f"{self.formulation!r} cannot run cold, because {reason}"
         return refusal_of(self.formulation, model)
 
     def solve(self, model: Model, run: Run) -> Outcome:
@@ -73,7 +85,8 @@ class HiGHS(Backend):
             _best_that_applies(state)
         else:
             ProgramSearch(state, formulation).prove()
-        state.challenge()
+        with state.phases("check"):
+            state.challenge()
         return state.outcome()
 
 

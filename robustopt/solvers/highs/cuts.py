@@ -50,7 +50,7 @@ class CutSearch:
                     break
                 self._cut_off(rows)
                 rows = self._neighbour(rows)
-            self.run.report(state.best.objective, state.bound, state.info["nodes"])
+            state.record(state.best.objective, state.bound)
             program.suggest(None)
             state.count(result := state.call_solver(program.pyomo, session=self.session))
             state.info["cuts"] = len(self.cuts)

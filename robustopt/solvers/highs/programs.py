@@ -1,5 +1,6 @@
 """Solve a formulation, refit what it finds, and state it again until the gap is closed."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from robustopt.errors import UnsupportedError
 from robustopt.formulations import Formulation
-from robustopt.formulations.base import Setting, level_of, stated
+from robustopt.formulations.base import Setting, guess_of, is_ours, level_of, stated
 from robustopt.formulations.constraints.transplant import transplant
 from robustopt.formulations.interfaces.engine import Result, Watcher
 from robustopt.formulations.interfaces.highs import refuse_sets
@@ -33,12 +34,14 @@ def follow_surrogate(state: State, formulation: Formulation) -> None:
     criterion, run, region = state.criterion, state.run, state.region
     if run.stopped():
         return
-    program = stated(
-        formulation, criterion, Setting(state.model, level_of(state.best), state.best, True, run)
+    setting = Setting(
+        state.model, level_of(state.best), state.best, True, run, cold=state.options.cold
     )
+    with state.phases("build"):
+        program = stated(formulation, criterion, setting)
     if region is not None:
         transplant(program.pyomo, region.rules, state.point, run)
-    program.suggest(state.best.subset)
+    program.suggest(None if setting.cold else state.best.subset)
     state.count(result := state.call_solver(program.pyomo))
     if result.value is None:
         if not run.stopped():
@@ -58,6 +61,9 @@ class ProgramSearch:
     def __init__(self, state: State, formulation: Formulation) -> None:
         self.state, self.formulation = state, formulation
         self.criterion, self.run = state.criterion, state.run
+        self.cold, self.guess = state.options.cold, guess_of(formulation)
+        #: A cold program's level never falls, whatever the solver has found.
+        self.first_level = state.best.objective
         self.setting = self._setting([])
         #: The subsets that were cut off, and a bound on them.
         self.excluded: list[Ints] = []
@@ -80,15 +86,17 @@ class ProgramSearch:
             self.prove()
 
     def _setting(self, refitted: list[Any]) -> Setting:
+        state, best = self.state, self.state.best
+        level = self.first_level if self.cold else level_of(best)
+        setting = Setting(state.model, level, best, state.region is not None, self.run, refitted)
+        expected = self._expected() if self.cold else None
+        return dataclasses.replace(setting, cold=self.cold, expected=expected, phases=state.phases)
+
+    def _expected(self) -> float:
+        """What a cold program is scaled by: the incumbent's estimate, on its nearest rows."""
         best = self.state.best
-        return Setting(
-            self.state.model,
-            level_of(best),
-            best,
-            self.state.region is not None,
-            self.run,
-            refitted,
-        )
+        own = self.criterion.compiled and self.criterion.evaluate(best).objective
+        return max(own or 0.0, 1e-4 * best.objective) if own else best.objective
 
     def _rounds(self) -> None:
         state = self.state
@@ -107,10 +115,13 @@ class ProgramSearch:
         if self.setting.incumbent is not state.best:
             self.setting = self._setting(self.setting.refitted)
         program = stated(self.formulation, self.criterion, self.setting)
-        m, size = program.pyomo, abs(program.from_model(self.setting.level))
+        m, size = (
+            program.pyomo,
+            abs(program.from_model(self.setting.expected or self.setting.level)),
+        )
         if size < _LEAST_LEVEL:
             raise badly_scaled(f"its objective is near {size:.2g}")
-        if self.setting.ranges is None:  # the program is the user's own
+        if self.setting.ranges is None and not is_ours(self.formulation):
             vet(m, _RANGE * size, self.run)
         if state.region is not None:
             transplant(m, state.region.rules, state.point, self.run)
@@ -121,7 +132,9 @@ class ProgramSearch:
 
     def _round(self) -> bool:
         """Solve one program. Returns whether another one could help."""
-        state, incumbent, program = self.state, self.state.best, self._stated()
+        state, incumbent = self.state, self.state.best
+        with state.phases("build"):
+            program = self._stated()
         relaxation = self.formulation.kind == "relaxation"
         if "root_bound" not in state.info:
             state.info["root_bound"] = self._root_bound(program)
@@ -129,15 +142,25 @@ class ProgramSearch:
                 state.count(Result("solved"))
                 return False
         holds_incumbent = not any(np.array_equal(rows, incumbent.subset) for rows in self.excluded)
-        program.suggest(incumbent.subset if holds_incumbent else None)
+        program.suggest(incumbent.subset if holds_incumbent and not self.cold else None)
         state.count(result := state.call_solver(program.pyomo, self._watcher(program)))
-        if result.status == "failed" or (result.status == "infeasible" and holds_incumbent):
-            cause = result.detail or "it calls a program with a known point infeasible"
-            return self._give_up(f"the solver failed: {cause}")
+        if result.status == "failed":
+            return self._give_up(f"the solver failed: {result.detail}")
         rows = None if result.value is None else program.rows(self.criterion.h)
         found = None if rows is None else state.refit(rows)
+        if self.guess is not None:
+            return self._claim(program, result)
+        if result.status == "infeasible" and holds_incumbent:
+            state.info["claimed"] = math.inf
+            return self._give_up(
+                f"a program with a known point is called infeasible. {state.blame}"
+            )
         if not self._raise_bound(program, result):
-            return self._give_up("the program's bound exceeds the objective of a known subset")
+            state.info["claimed"] = program.to_model(result.bound)
+            return self._give_up(
+                f"the program's bound exceeds the objective of a known subset. {state.blame}"
+            )
+        state.record(state.best.objective, state.bound)
         if relaxation:
             state.info["message"] = "a relaxation gives a bound only, and it leaves a gap"
         elif self.criterion.gap(state.best.objective, self.rest) <= self.run.gap:
@@ -146,20 +169,36 @@ class ProgramSearch:
         if rows is None or found is None or relaxation:
             return False
         self.setting.refitted += [] if found.fit is None else [found.fit]
-        if self.criterion.gap(incumbent.objective, state.best.objective) <= 1e-3:
+        if self.cold and (result.status == "stopped" or result.bound == -math.inf):
+            return False
+        if self.cold or self.criterion.gap(incumbent.objective, state.best.objective) <= 1e-3:
             if result.status == "stopped" and not result.value < _RESTATE * _LEVEL:  # type: ignore[operator]
                 return False  # a limit among the solver's own options
+            if result.status == "solved" and result.bound == -math.inf:
+                return False  # its bound is not trusted, so no further program would prove more
             # Tolerances or tangents undervalue this subset. Its refit settles it, so cut it off.
             self.excluded.append(rows)
             self.floor = min(self.floor, found.bound)
         return True
+
+    def _claim(self, program: Program, result: Result) -> bool:
+        """With a guessed M, what the solver says is kept apart from what is proven."""
+        state, text = self.state, f"the big-M, M = {self.guess:g}, is a guess, so nothing is proven"
+        claimed = math.inf if result.status == "infeasible" else program.to_model(result.bound)
+        if claimed > -math.inf:
+            state.info["claimed"] = claimed
+            text += f". The solver claims the bound {claimed:.9g}"
+            if self.criterion.gap(state.best.objective, claimed) < -self.run.gap:
+                text += ", which the answer itself refutes: M is too small"
+        state.info["message"] = text
+        return False
 
     def _root_bound(self, program: Program) -> float | None:
         if self.state.options.solver is None:
             refuse_sets(program.pyomo)
         with continuous(program.pyomo):
             result = self.state.call_solver(program.pyomo)
-        if result.status != "solved":
+        if result.status != "solved" or self.guess is not None:
             return None
         self._raise_bound(program, result)
         return program.to_model(result.bound)
@@ -170,7 +209,9 @@ class ProgramSearch:
         value = program.from_model(level) if result.status == "infeasible" else result.bound
         if result.value is not None:  # a solver drops nodes within its gap of its own best value
             value = min(value, result.value - SOLVER_SHARE * self.run.gap * abs(result.value))
-        rest = min(program.to_model(value - _MARGIN * _LEVEL), level)
+        # A cold program is scaled by a guess, which may be far over its optimum.
+        size = max(abs(value), 0.01 * _LEVEL) if self.cold and value > -math.inf else _LEVEL
+        rest = min(program.to_model(value - _MARGIN * size), level)
         if self.criterion.gap(state.best.objective, min(rest, self.floor)) < -1e-9:
             return False
         state.raise_bound(min(rest, self.floor))
@@ -188,7 +229,11 @@ class ProgramSearch:
         def watch(value: float, bound: float, nodes: int) -> bool:
             shown = min(program.to_model(bound), self.floor, state.best.objective)
             shown = max(shown, -math.inf if state.bound is None else state.bound)
-            self.run.report(state.best.objective, shown, (state.info["nodes"] or 0) + nodes)
-            return state.best.objective > 0 and value < _RESTATE * _LEVEL
+            # A cold solver's points are not refitted until it ends.
+            best = min(state.best.objective, program.to_model(value) if self.cold else math.inf)
+            proven = None if self.guess is not None or shown == -math.inf else min(shown, best)
+            state.record(best, proven, (state.info["nodes"] or 0) + nodes)
+            restates = not self.cold and self.guess is None and state.best.objective > 0
+            return restates and value < _RESTATE * _LEVEL
 
         return watch

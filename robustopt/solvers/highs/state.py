@@ -3,13 +3,17 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from robustopt.criteria.fit import Fit
-from robustopt.formulations.base import rules_of
+from robustopt.formulations.base import guess_of, is_ours, rules_of
 from robustopt.formulations.constraints.refit import Refit
 from robustopt.formulations.constraints.region import Region
 from robustopt.formulations.interfaces.engine import Result, Watcher
 from robustopt.formulations.interfaces.highs import Session
+from robustopt.formulations.interfaces.logs import Log
 from robustopt.formulations.interfaces.others import solve_with
+from robustopt.formulations.phases import Phases
 from robustopt.kernels.jit import Ints
 from robustopt.models.base import Model
 from robustopt.models.lineage import criterion_of
@@ -25,6 +29,9 @@ if TYPE_CHECKING:
 SOLVER_SHARE = 0.1
 #: An answer that is this share under a bound refutes it.
 _REFUTED = 1e-8
+#: The history is thinned to half once it is this long.
+_HISTORY = 400
+_UNCALLED = Result("stopped")
 
 
 class State:
@@ -32,15 +39,21 @@ class State:
 
     def __init__(self, options: "HiGHS", model: Model, run: Run) -> None:
         self.options, self.model, self.run = options, model, run
-        self.criterion = criterion = criterion_of(model)
+        self.criterion = criterion = criterion_of(model).general
         formulation = options.formulation
         self.region = Region(criterion, rules) if (rules := rules_of(formulation)) else None
+        self.phases, self.log = Phases(run.elapsed), Log(options.log)
+        #: Whether the solver has been given an integer program.
+        self.reached = False
+        #: The incumbent and the bound against time.
+        self.history: list[dict[str, Any]] = []
         first = self.first(options.start)
         assert first.fit is not None
         self.best: Fit = first.fit
         #: The values of all the constraints' variables at the incumbent.
         self.point = first.point
-        has_floor = formulation.kind != "surrogate" and criterion.floor == 0
+        proves = formulation.kind != "surrogate" and guess_of(formulation) is None
+        has_floor = proves and criterion.floor == 0
         self.bound: float | None = criterion.objective(0.0) if has_floor else None
         self.info: dict[str, Any] = {
             "formulation": type(formulation).__name__,
@@ -50,16 +63,41 @@ class State:
             "nodes": 0,
         }
 
+        self.record(self.best.objective, self.bound)
+
     def first(self, start: Any) -> Refit:
-        fit = first_incumbent(self.criterion, start, self.run)
-        return _as_refit(fit) if self.region is None else self.region.descend(fit, self.run)
+        criterion = self.criterion
+        with self.phases("start"):
+            if self.options.cold:
+                order = np.argsort(
+                    ~np.isin(np.arange(criterion.n), criterion.forced), kind="stable"
+                )
+                return _as_refit(criterion.fit(np.sort(order[: criterion.h])))
+            fit = first_incumbent(criterion, start, self.run)
+            return _as_refit(fit) if self.region is None else self.region.descend(fit, self.run)
+
+    def record(self, objective: float, bound: float | None, nodes: int | None = None) -> None:
+        """Show the progress, and add it to the history if it is news."""
+        nodes = self.info["nodes"] if nodes is None else nodes
+        self.run.report(objective, bound, nodes)
+        entry = {
+            "seconds": self.run.elapsed(),
+            "objective": objective,
+            "bound": bound,
+            "nodes": nodes,
+        }
+        last = self.history[-1] if self.history else None
+        if last is None or (last["objective"], last["bound"]) != (objective, bound):
+            thinned = self.history[::2] if len(self.history) >= _HISTORY else self.history
+            self.history = [*thinned, entry]
 
     def refit(self, rows: Ints) -> Refit:
         """Fit these rows under the constraints, and keep the fit if it is the best so far."""
-        if self.region is None:
-            found = _as_refit(self.criterion.fit(rows))
-        else:
-            found = self.region.refit(rows, self.point, self.run)
+        with self.phases("refit"):
+            if self.region is None:
+                found = _as_refit(self.criterion.fit(rows))
+            else:
+                found = self.region.refit(rows, self.point, self.run)
         if math.isnan(found.bound):
             raise RuntimeError(f"the fit of rows {rows.tolist()} has no objective (NaN)")
         self.offer(found)
@@ -92,7 +130,9 @@ class State:
         """The program in HiGHS, unless another solver was named."""
         if self.options.solver is not None:
             return None
-        session, options = Session(m), self.options.options
+        with self.phases("build"):
+            session, options = Session(m), self.options.options
+        session.log_to(self.log)
         session.seconds = float(options.get("time_limit", math.inf))
         session.configure(threads=self.run.n_jobs, random_seed=self.run.seed % 2**31)
         session.configure(**options)
@@ -101,13 +141,17 @@ class State:
     def call_solver(
         self, m: Any, watcher: Watcher | None = None, session: Session | None = None
     ) -> Result:
+        with self.phases("solver"):
+            return self._call_solver(m, watcher, session)
+
+    def _call_solver(self, m: Any, watcher: Watcher | None, session: Session | None) -> Result:
         run, options, gap = self.run, self.options, SOLVER_SHARE * self.run.gap
         if run.stopped():
-            return Result("stopped")
+            return _UNCALLED
         if options.solver is not None:
             result = solve_with(
                 options.solver, m, run, gap, options.options,
-                threads=run.n_jobs, seed=run.seed, watcher=watcher,
+                threads=run.n_jobs, seed=run.seed, watcher=watcher, log=self.log,
             )  # fmt: skip
             if result.detail and result.status in ("solved", "stopped"):
                 self.info["caveat"] = result.detail
@@ -121,8 +165,16 @@ class State:
 
     def count(self, result: Result) -> None:
         self.info["rounds"] += 1
+        self.reached |= result is not _UNCALLED
         known = result.nodes is not None and self.info["nodes"] is not None
         self.info["nodes"] = self.info["nodes"] + result.nodes if known else None
+
+    @property
+    def blame(self) -> str:
+        """What to try when a program has lost a point."""
+        if is_ours(self.options.formulation):
+            return "Try backend 'bnb', or another solver or formulation"
+        return "A big-M or a bound in the formulation may be too small: derive each M from `level`"
 
     def challenge(self) -> None:
         """Drop a bound that closes the gap, if a local search finds an answer under it."""
@@ -132,15 +184,23 @@ class State:
         claimed, self.best = self.bound, rival(self.criterion, self.best, self.run)
         if self.criterion.gap(self.best.objective, claimed) < -_REFUTED:
             self.bound, self.info["refuted"] = None, claimed
+            self.info["claimed"] = claimed
             self.info["message"] = (
                 f"{self.info['solver']} claimed the bound {claimed:.9g}, but a local search found "
-                f"{self.best.objective:.9g}: nothing is proven. Try backend 'bnb', or another "
-                "solver or formulation"
+                f"{self.best.objective:.9g}: nothing is proven. {self.blame}"
             )
 
     def outcome(self) -> Outcome:
         if self.closed():
             self.info.pop("message", None)
+        elif self.run.reason and not self.reached:
+            self.info["message"] = "the run was stopped before the solver was given its program"
+        self.record(self.best.objective, self.bound)
+        # A bound that was withdrawn was none before, either.
+        history = (
+            [e | {"bound": None} for e in self.history] if self.bound is None else self.history
+        )
+        self.info |= {"phases": self.phases.seconds, "history": history}
         if caveat := self.info.pop("caveat", None):
             self.info["message"] = ". ".join(filter(None, [self.info.get("message"), caveat]))
         if self.region is not None:

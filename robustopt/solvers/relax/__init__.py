@@ -83,7 +83,7 @@ class Relax(Backend):
             raise ValueError(f"start= is the only start, so starts={self.starts} must be left out")
 
     def refusal(self, model: Model) -> str | None:
-        criterion = criterion_of(model)
+        criterion = criterion_of(model).general
         if not relaxes(criterion):
             need = "it needs a smooth function of case weights, `relaxed`"
             return f"{need}, and {criterion.redefined or 'this model has none'}"
@@ -92,7 +92,7 @@ class Relax(Backend):
         return None
 
     def solve(self, model: Model, run: Run) -> Outcome:
-        return self._solve(criterion_of(model), run)
+        return self._solve(criterion_of(model).general, run)
 
     def _solve(self, criterion: Criterion, run: Run) -> Outcome:
         relaxed = relaxation(criterion, run)
