@@ -22,6 +22,7 @@ TABLES = [
     "salinity",
 ]
 TRIMMED, RIDGE, LIMIT = (0.1, 0.2, 0.3, 0.4), 0.1, 10
+_COUNTED = ["proven and right", "refused", "false bound"]
 COLD = {"BigM": BigM(ranges="data"), "SOS1": SOS1(), "Perspective": Perspective()}
 
 
@@ -52,16 +53,21 @@ def small_model(name: str, table: int) -> Any:
 
 def against_brute_force(name: str, table: int) -> dict[str, Any]:
     model = small_model(name, table)
-    best, found = solve(model, "enumerate"), solve(model, cold(name), time_limit=60, n_jobs=1)
+    try:
+        best, found = solve(model, "enumerate"), solve(model, cold(name), time_limit=60, n_jobs=1)
+    except ro.UnsupportedError as error:
+        return dict(zip(_COUNTED, (False, True, False), strict=True), message=str(error))
     false = "refuted" in found.info or model.gap(best.objective, found.bound or 0.0) < -1e-8
     right = found.status == "optimal" and abs(model.gap(found.objective, best.objective)) <= 1e-6
-    return {"proven and right": right, "false bound": false, "message": found.info.get("message")}
+    return dict(
+        zip(_COUNTED, (right, False, false), strict=True), message=found.info.get("message")
+    )
 
 
 def run(study: Study) -> None:
     cases = [{"name": name, "table": t} for name in COLD for t in range(1 if study.quick else 200)]
     cells = study.cells("brute force", against_brute_force, cases)
-    counts = cells.groupby("name", sort=False)[["proven and right", "false bound"]].sum()
+    counts = cells.groupby("name", sort=False)[_COUNTED].sum().astype(int)
     study.table("brute_force", counts.reset_index(), "Cold programs on small tables.")
 
     lines, points = {}, {}

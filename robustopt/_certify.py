@@ -7,17 +7,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from robustopt import _files, checker
 from robustopt._solution import Solution, Status
 from robustopt._solve import SMALLEST_GAP, check_limits, solve
+from robustopt.certificates import matching
 from robustopt.certificates.prover import Prover
-from robustopt.certificates.statement import Statement, column_names, state, within_limits
+from robustopt.certificates.statement import Statement, state, within_limits
 from robustopt.checker import Verdict
-from robustopt.checker.tables import Table
 from robustopt.criteria.fit import Fit
-from robustopt.data.coding import derived
 from robustopt.data.columns import split
 from robustopt.errors import UnsupportedError
 from robustopt.solvers.run import Run
@@ -126,25 +123,24 @@ def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution
     )
 
 
-def _table(data: Any, wanted: list[str]) -> Table:
-    """The columns as numbers where they are such, and any dummies or days that are wanted."""
-    import pandas as pd
-
-    if isinstance(data, str | os.PathLike):
-        raise TypeError("data must be a DataFrame or an array: read the file first")
-    given = split(data, "data")
-    columns = list(zip(map(str, given.names or range(len(given.parts))), given.parts, strict=True))
-    numbers = [(name, pd.to_numeric(part.values, errors="coerce")) for name, part in columns]
-    numbers += derived(dict(columns), wanted)
-    return [(name, np.asarray(values, float).tolist()) for name, values in numbers]
-
-
 def verify(
-    path: str | os.PathLike[str], *, data: Any = None, progress: bool | None = None
+    path: str | os.PathLike[str],
+    *,
+    data: Any = None,
+    formula: str | None = None,
+    progress: bool | None = None,
 ) -> Verdict:
     """Check a certificate in exact arithmetic. A damaged or false one gives `valid=False`.
 
-    With `data`, a DataFrame or an array, the certificate must also be about that table.
+    Args:
+        data: A DataFrame or an array, which the certificate must be about.
+        formula: The formula that makes the certificate's columns from `data`, where they are more
+            than its own columns, their dummies and their days.
     """
-    table = None if data is None else _table(data, column_names(path))
-    return checker.check(path, table, progress)
+    if isinstance(data, str | os.PathLike):
+        raise TypeError("data must be a DataFrame or an array: read the file first")
+    if data is not None:
+        return matching.check(path, split(data, "data"), formula, progress)
+    if formula is not None:
+        raise ValueError("a formula needs the data that it is to be applied to")
+    return checker.check(path, None, progress)

@@ -23,7 +23,7 @@ class CoverageWarning(UserWarning):
 
 
 class DegenerateWarning(UserWarning):
-    """The answer stands, but a redundant, tied or categorical column makes it say little."""
+    """The answer stands, but a column, a level or a term may not be what was meant."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

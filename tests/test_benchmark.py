@@ -28,7 +28,8 @@ def test_the_table_the_summary_and_the_profile(capsys):
     assert "12 of 12 runs" in capsys.readouterr().err
     frame = runs.to_frame().set_index(["model", "backend", "seed"])
     assert frame["status"].tolist() == [
-        *["optimal"] * 2, *["unsupported"] * 2, *["optimal"] * 4, *["heuristic"] * 2, *["optimal"] * 2
+        *["optimal"] * 2, *["unsupported"] * 2, *["optimal"] * 4,
+        *["heuristic"] * 2, *["optimal"] * 2
     ]  # fmt: skip
     assert frame["refuted"].tolist() == 2 * ([False] * 4 + [True] * 2)
     summary = runs.summary()

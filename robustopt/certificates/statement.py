@@ -96,12 +96,3 @@ def state(model: Model) -> Statement:
     with within_limits(model):
         problem = Problem(reader := Reader(io.BytesIO(text)))
     return Statement(criterion.compiled, certified, text, problem, notations[:width], reader.memory)
-
-
-def column_names(path: Any) -> list[str]:
-    """A certificate's columns, or none if it is damaged before its data end."""
-    with open(path, "rb") as file:
-        try:
-            return Problem(Reader(file)).names
-        except Invalid:
-            return []

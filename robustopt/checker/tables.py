@@ -1,28 +1,33 @@
 """Whether a certificate's data are those of the reader's own table."""
 
 import csv
+import itertools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
 from .problem import Problem
 from .reader import Invalid, require
 
-#: Each column's name and values. What is missing or not a number is NaN.
+#: Each column's name and values. A gap is NaN, and any other cell that is no number is infinite.
 Table = Sequence[tuple[str, Sequence[float]]]
+GAPS = {"", "-", "--", "\u2014", "?", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none"}
+GAPS |= {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", r"\n"}
 
 
-def _as_float(value: str) -> float:
+def as_float(value: Any) -> float:
+    text = value.strip().casefold() if isinstance(value, str) else None
     try:
-        return float(value)
-    except ValueError:
-        return math.nan
+        return math.nan if text in GAPS else float({"true": 1, "false": 0}.get(text or "", value))
+    except (TypeError, ValueError, OverflowError):
+        return math.inf
 
 
 def read_csv(path: str) -> Table:
     with open(path, newline="", encoding="utf-8-sig") as file:
         names, *rows = [row for row in csv.reader(file) if row] or [[]]
-    cells = [[_as_float(cell) for cell in row] + [math.nan] * len(names) for row in rows]
+    cells = [[as_float(cell) for cell in row] + [math.nan] * len(names) for row in rows]
     return [(name.strip(), [row[j] for row in cells]) for j, name in enumerate(names)]
 
 
@@ -37,7 +42,10 @@ def _first_difference(column: Sequence[Fraction], values: Sequence[float]) -> in
 
 
 def compare(problem: Problem, table: Table) -> str:
-    """Match each column by its name, or by its values if it has none. Returns a sentence."""
+    """Match each column by its name, or by its values if it has none. Returns a sentence.
+
+    Weights are often computed from another column and keep its name, so any may hold them.
+    """
     named = [values for name, values in table if name and name in problem.names]
     require(table, "your table has none of its columns")
     total = len(table[0][1])
@@ -46,10 +54,12 @@ def compare(problem: Problem, table: Table) -> str:
     matched = []
     for j, (name, column) in enumerate(zip(problem.names, problem.table, strict=True)):
         found = [(own, [values[i] for i in rows]) for own, values in table if name in ("", own)]
-        matched += [own for own, values in found if _first_difference(column, values) is None][:1]
+        rest = table if j == len(problem.columns) else []
+        tried = itertools.chain(found, ((own, [values[i] for i in rows]) for own, values in rest))
+        matched += [own for own, values in tried if _first_difference(column, values) is None][:1]
         if len(matched) == j and name and found:
             k = _first_difference(column, found[0][1]) or 0
             raise Invalid(f"row {rows[k]} of {name!a} is not the {found[0][1][k]} of your table")
         require(len(matched) > j, f"your table has no match for the column {name or j!a}")
-    rest = f", without its {total - len(rows)} incomplete rows" if len(rows) < total else ""
-    return f"The data are those of your table's columns {', '.join(map(ascii, matched))}{rest}."
+    others = f", without its {total - len(rows)} incomplete rows" if len(rows) < total else ""
+    return f"The data are those of your table's columns {', '.join(map(ascii, matched))}{others}."

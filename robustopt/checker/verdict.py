@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from . import claim, scale
+from .algebra import denominator
 from .problem import Problem
 from .reader import Invalid, Reader, limit, number, require
 from .tables import Table, compare
@@ -60,7 +61,13 @@ def check(
             limit(size, "bytes in the file")
             problem = Problem(reader)
             subset = problem.rows(reader.field("subset"))
-            value = claim.objective(problem, subset, estimate := reader.numbers("estimate"))
+            estimate = reader.numbers("estimate")
+            if problem.model == "s":  # three lists of all the residuals, in whole numbers
+                top = max((value.numerator.bit_length() for value in estimate), default=0)
+                reader.reserve(
+                    3 * problem.n, problem.bits + top + denominator(estimate).bit_length()
+                )
+            value = claim.objective(problem, subset, estimate)
             (stated,) = reader.numbers("objective", 1)
             require(abs(stated - value) * 10**12 <= value, "the subset has another objective")
             normal = reader.numbers("plane")

@@ -4,6 +4,7 @@ import argparse
 from typing import NoReturn
 
 import robustopt
+from robustopt.data.dates import ORDERS
 from robustopt.inference import LEVEL
 from robustopt.losses import Loss, ResidualLoss
 from robustopt.models.registry import FLAGS, LOSSES, MODELS, Entry, parse_loss, spelling
@@ -65,7 +66,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", type=_model, help="one of the models below")
     tables = ", ".join(robustopt.datasets.CITATIONS)
-    add("file", metavar="FILE", help=f"CSV, text or .xlsx; - for standard input; or {tables}")
+    kinds = "CSV or other text, gzipped or not, .xlsx, .parquet, .dta or .sav"
+    add("file", metavar="FILE", help=f"{kinds}; - for standard input; or {tables}")
     add = parser.add_argument_group("columns").add_argument
     add("--response", metavar="COL", help="the column that a regression explains")
     add("--columns", metavar="A,B", nargs="+", action="extend", help="default: all numeric ones")
@@ -93,6 +95,12 @@ def _add_format(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
     add("--header", metavar="LINE", type=int, help="the line of the names, from 1; 0 for none")
+    add(
+        "--date-order",
+        metavar="ORDER",
+        choices=ORDERS,
+        help="of dates like 01/02/2024: dmy, mdy, ymd",
+    )
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
@@ -163,6 +171,8 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     add = verify.add_argument
     add("certificate", metavar="FILE", help="from `robustopt fit --certificate`")
     add("--data", metavar="TABLE", help="your own table, which it must be about")
+    add("--formula", metavar="'Y ~ A + B'", help="what makes its columns from your table")
+    add("--id", metavar="COL", help="a column that the formula's . leaves out")
     add("--json", action="store_true", help="print one JSON object instead of the theorem")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: after two seconds")
     _add_format(verify)

@@ -6,16 +6,15 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
+from robustopt.checker.tables import GAPS
+
 #: A workbook's numbers stay floats. Everything else is text.
 Cell = str | float
 
-_MISSING = {"", "-", "--", "—", "?", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none"}
-_MISSING |= {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", r"\n"}
-#: Of those, the words that may well be a factor's level.
+#: Of the marks for a gap, the words that may well be a factor's level.
 _LEVELS = {"none", "-", "--"}
 #: How a workbook writes a control character, such as the return in a heading of two lines.
 _ESCAPED = re.compile("_x(00[01][0-9A-Fa-f])_")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"))
 _MARKS = {**_INVISIBLE, **str.maketrans("−–’", "--'")}
@@ -42,15 +41,28 @@ class Number(NamedTuple):
     unit: str = ""
 
 
-def from_workbook(value: Any) -> Cell:
-    if isinstance(value, bool):
-        return str(value).upper()
-    if isinstance(value, int | float):
-        # Whole numbers past 2^53 are identifiers, whose digits must survive.
-        return float(value) if abs(value) <= 2**53 or isinstance(value, float) else str(value)
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    return "" if value is None else _ESCAPED.sub(lambda m: chr(int(m[1], 16)), str(value)).strip()
+class Typed(str):
+    """The text of a `value` that has a type of its own, such as a date, so that it can go back."""
+
+    value: Any
+
+
+def from_typed(value: Any) -> Cell:
+    """A cell of a workbook, or of another file that has types."""
+    if isinstance(value, float) or (type(value) is int and abs(value) <= 2**53):
+        return float(value)  # larger whole numbers are identifiers, whose digits must survive
+    if value is None:
+        return ""
+    text = _ESCAPED.sub(lambda m: chr(int(m[1], 16)), str(value))
+    if isinstance(value, str):
+        value = text
+        if text == text.strip():
+            return text
+    if isinstance(value, datetime.datetime):
+        text = text.removesuffix(" 00:00:00")
+    cell = Typed(text.upper() if isinstance(value, bool) else text.strip())
+    cell.value = value
+    return cell
 
 
 def as_text(cell: Cell) -> str:
@@ -62,7 +74,7 @@ def as_text(cell: Cell) -> str:
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and as_text(cell).casefold() in _MISSING
+    return isinstance(cell, str) and as_text(cell).casefold() in GAPS
 
 
 def read_level(cell: Cell) -> str | None:
@@ -71,13 +83,8 @@ def read_level(cell: Cell) -> str | None:
     return None if is_missing(cell) and text.casefold() not in _LEVELS else text
 
 
-def read_date(cell: Cell) -> datetime.datetime | None:
-    """Only year-month-day is read, since other orders can be taken in two ways."""
-    try:
-        text = as_text(cell)
-        return datetime.datetime.fromisoformat(text) if _ISO_DATE.fullmatch(text) else None
-    except ValueError:
-        return None
+def is_truth(cell: Cell) -> bool:
+    return as_text(cell).casefold() in _TRUTH
 
 
 def read_number(cell: Cell) -> Number | None:

@@ -1,7 +1,7 @@
 """Turn a column of cells into numbers, without guessing what a separator means."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,11 +13,13 @@ from robustopt.cli.cells import (
     Number,
     as_text,
     is_missing,
-    read_date,
+    is_truth,
     read_level,
     read_number,
 )
 from robustopt.cli.sources import UNCALCULATED, Reading
+from robustopt.data import columns as plain
+from robustopt.data import dates
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats
 
@@ -26,17 +28,25 @@ _NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
 _DECIMAL_DOT = re.compile(r"\.(?!\d{3}$)|^[+-]?(?:0\d*|\d{4,})?\.", re.MULTILINE)
 #: A column with this share of numbers is meant to be numeric, so its other cells are faults.
 NEARLY = 0.5
-#: The start of a date in any common order.
-_DATED = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/. ])(\d\d?|[A-Za-z]{3})\2\d\d")
+#: A column of at least so many distinct numbers such as 20230114 holds dates.
+_COMPACT = 5
 _RESAVE = "open and save the file in a spreadsheet"
 _NAMES = {".": "a decimal point", ",": "a decimal comma"}
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A `typed` one is from a file that has types, and `own_gaps` if no text there marks a gap.
+
+    `labels` has the level of each distinct cell, in their order, if the file declares a factor.
+    """
+
     name: str
     cells: Sequence[Cell]
     lines: Sequence[int]
+    typed: bool = False
+    labels: Mapping[Cell, str] | None = None
+    own_gaps: bool = False
 
     def where(self, cell: Cell) -> str:
         """The first place of a cell, for a message."""
@@ -69,6 +79,8 @@ class Column:
     @cached_property
     def numeric_share(self) -> float:
         """Of the cells that are not missing. It is 0 for an empty column."""
+        if self.labels is not None:
+            return 0.0
         if self._plain:
             return 1.0
         present = [cell for cell in self.cells if cell in self._read]
@@ -83,20 +95,49 @@ class Column:
         readings = (number.readings for number in self._read.values() if number)
         return {next(iter(reading)) for reading in readings if len(reading) == 1}
 
-    def other_values(self) -> Any:
-        """Dates if most cells are such, and otherwise text. A gap is None."""
+    @cached_property
+    def is_logical(self) -> bool:
+        return not self._plain and bool(self._read) and all(map(is_truth, self._read))
+
+    @cached_property
+    def is_compact(self) -> bool:
+        """Whether it holds dates that look like numbers."""
+        texts = (as_text(cell) for cell in self.cells if not is_missing(cell))
+        dated = all(len(text) == 8 and text.isdigit() and dates.read_date(text) for text in texts)
+        return dated and len(self._read) >= _COMPACT
+
+    def other_values(self, reading: Reading, *, factor: bool = False) -> plain.Column:
+        """Dates if most cells are such, and otherwise levels. A declared `factor` stays text."""
         if UNCALCULATED in self._read:
             raise DataError(f"{self.where(UNCALCULATED)}: {_RESAVE}")
-        dates = {cell: read_date(cell) for cell in self._read}
-        values: dict[Cell, Any] = {cell: read_level(cell) for cell in set(self.cells)}
-        if 2 * sum(bool(_DATED.match(as_text(cell))) for cell in dates) > len(dates):
-            for cell in (cell for cell, date in dates.items() if date is None):
-                raise DataError(f"{self.where(cell)}: write its dates as YYYY-MM-DD")
-            values = dates
-        return np.array([values.get(cell) for cell in self.cells], object)
+        values: Mapping[Cell, Any] | None = self.labels
+        texts = {cell: as_text(cell) for cell in self._read}
+        if values is None and (not factor or all(map(dates.is_iso, texts.values()))):
+            values = self._dates(texts, reading)
+        if values is None:
+            level = as_text if self.own_gaps else read_level
+            values = {cell: level(cell) or None for cell in set(self.cells)}
+        cells = np.array([values.get(cell) for cell in self.cells], object)
+        return plain.Column(cells, None if self.labels is None else tuple(self.labels.values()))
+
+    def _dates(self, texts: dict[Cell, str], reading: Reading) -> dict[Cell, Any] | None:
+        try:
+            found = dates.read_dates(texts.values(), reading.date_order)
+        except dates.Unreadable as error:
+            cell = next(cell for cell, text in texts.items() if text == error.text)
+            raise DataError(f"{self.where(cell)}, {error}") from None
+        if found is None:
+            return None
+        if found[1]:
+            reading.notes.append(f"in column {self.name!r}, {found[1]}")
+        return {cell: found[0][text] for cell, text in texts.items()}
 
     def numbers(self, elsewhere: set[str], delimiter: str | None, reading: Reading) -> Floats:
         """The values, NaN where missing. `elsewhere` holds the other columns' decimal marks."""
+        if self.labels and all(isinstance(cell, float) for cell in self.labels):
+            reading.notes.append(
+                f"column {self.name!r} has labels, but its codes are used as numbers"
+            )
         if self._plain and (not self.marks or reading.decimal in (None, *self.marks)):
             return self._plain[0]
         numbers = self._checked(reading)

@@ -1,18 +1,22 @@
 """`robustopt fit`, `compare`, `verify` and `compile`."""
 
+import contextlib
 import dataclasses
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 import robustopt as ro
 from robustopt import checker
 from robustopt._solve import available_cores
-from robustopt.certificates.statement import column_names
-from robustopt.cli import certificates, near, output, problem
+from robustopt.certificates import matching
+from robustopt.cli import certificates, near, output, problem, rows
+from robustopt.cli.arguments import UsageError
 from robustopt.cli.sources import Reading
-from robustopt.cli.table import Table, read_numbers, read_table
+from robustopt.cli.table import Table, read_certified, read_table
+from robustopt.data.columns import Columns
 from robustopt.inference import check_level, report
 from robustopt.models.base import Model
 from robustopt.models.registry import MODELS
@@ -24,7 +28,7 @@ INTERRUPTED = 130
 
 
 def _reading(options: Namespace, wanted: list[str]) -> Reading:
-    keys = ("encoding", "delimiter", "decimal", "sheet", "header")
+    keys = ("encoding", "delimiter", "decimal", "sheet", "header", "date_order")
     return Reading(**{key: vars(options)[key] for key in keys}, wanted=tuple(wanted))
 
 
@@ -74,17 +78,31 @@ def _numbering(table: Table) -> str:
     return f"Rows are numbered from 0: row 0 is line {table.lines[0]} of the file."
 
 
+@contextlib.contextmanager
+def _collecting(failures: list[OSError]) -> Iterator[None]:
+    """A file that cannot be written costs neither the answer nor the other files."""
+    try:
+        yield
+    except OSError as error:
+        failures.append(error)
+
+
 def fit(options: Namespace) -> int:
     level = check_level(options.level)
     registry.resolve(options.backend)
     output.check_targets(options.file, options.output, options.plot, options.certificate)
     model, table, notes = _load(options)
+    if options.output is not None:
+        rows.check(options.output, table)
     if options.certificate is not None:
         certificates.check_model(model)
     if options.near is not None:
         near.check(model, options)
     solution = ro.solve(model, options.backend, seed=options.seed, **_search(options))
-    proof = None if options.certificate is None else certificates.write(solution, options)
+    proof, failures = None, list[OSError]()
+    if options.certificate is not None:
+        with _collecting(failures):
+            proof = certificates.write(solution, options)
     interrupted = any(s is not None and s.status == "interrupted" for s in (solution, proof))
     if proof is not None and (
         proof.info["improved"] or proof.status == "optimal" != solution.status
@@ -107,10 +125,12 @@ def fit(options: Namespace) -> int:
     try:  # a reader that closes the pipe must not cost the files, nor a full disk the answer
         print(text, flush=True)
     finally:
-        if options.output is not None:
-            output.write_rows(options.output, solution, table, level)
-        if options.plot is not None:
-            output.write_plot(options.plot, solution, table, level)
+        for name, write in (options.output, output.write_rows), (options.plot, output.write_plot):
+            if name is not None:
+                with _collecting(failures):
+                    write(name, solution, table, level)
+    if failures:
+        raise failures[0]
     return INTERRUPTED if interrupted else 0
 
 
@@ -129,12 +149,40 @@ def compare(options: Namespace) -> int:
     return INTERRUPTED if "interrupted" in statuses else 0
 
 
+def _verified_table(options: Namespace) -> Columns:
+    """What the certificate or the formula needs of the file."""
+    claim = matching.problem_of(options.certificate)
+    names, weighted = (claim.names, claim.weighted) if claim else ([], False)
+    wanted = [name for name in names[: len(names) - weighted] if name][-1:]
+    reading = _reading(options, wanted if options.formula is None else [])
+    direct = options.formula is None
+    if not direct and not weighted:
+        found = Columns([], 0, ())
+    else:
+        found = read_certified(
+            options.data, reading, names if direct else [], weighted or "" in names
+        )
+    if direct:
+        return found
+    # The weights are no part of a dot, but only a column of their name can be known for them.
+    weights = names[-1] if weighted and names[-1] in (found.names or ()) else None
+    roles = {"labels": options.id, "weights": weights, "formula": options.formula}
+    table = read_table(options.data, reading, drop_missing=True, factors=True, **roles)
+    own = table.frame(table.predictors, whole=True)
+    parts = dict(zip(found.names or (), found.parts, strict=True))
+    parts.pop(options.id, None)
+    parts |= zip(own.names or (), own.parts, strict=True)
+    return Columns(list(parts.values()), own.n, tuple(parts))
+
+
 def verify(options: Namespace) -> int:
-    table = None
-    if options.data is not None and (names := column_names(options.certificate)):
-        reading = _reading(options, [name for name in names if name][-1:])
-        table = [(name, x.tolist()) for name, x in read_numbers(options.data, reading, names)]
-    verdict = checker.check(options.certificate, table, options.progress)
+    if options.data is not None:
+        table = _verified_table(options)
+        verdict = matching.check(options.certificate, table, options.formula, options.progress)
+    elif options.formula is not None:
+        raise UsageError("--formula needs the --data that it is to be applied to")
+    else:
+        verdict = checker.check(options.certificate, None, options.progress)
     print(output.as_json(dataclasses.asdict(verdict)) if options.json else verdict)
     return 0 if verdict.valid else NOT_VALID
 

@@ -1,13 +1,9 @@
-"""JSON, the table of flags, and the plot. A file appears whole or not at all."""
+"""JSON, the columns of flags, and the plot. A file appears whole or not at all."""
 
 import contextlib
-import csv
 import dataclasses
-import itertools
 import json
 import math
-import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +11,15 @@ import numpy as np
 
 from robustopt._files import obstacle, replacing
 from robustopt._solution import Solution
+from robustopt.cli import rows
 from robustopt.cli.arguments import UsageError
-from robustopt.cli.cells import as_text, is_number
+from robustopt.cli.cells import as_text
 from robustopt.cli.table import Table
 from robustopt.errors import UnsupportedError
 from robustopt.inference import report
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
-_SHEET_ROWS = 1_048_576
-_SHEET_CELL = 32_767
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_NOT_WRITTEN = (".xls", ".ods", ".json", ".parquet", ".dta", ".sav", *_PICTURES)
 
 
 def _plain(value: Any) -> Any:
@@ -87,16 +82,18 @@ def solution_fields(solution: Solution, table: Table, level: float) -> dict[str,
     }
 
 
-def check_targets(source: str, rows: str | None, plot: str | None, certificate: str | None) -> None:
+def check_targets(
+    source: str, table: str | None, plot: str | None, certificate: str | None
+) -> None:
     """Refuse, before any work is done, a file that cannot or must not be written."""
     if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
         raise UsageError(f"--plot {plot!r} must end in one of {', '.join(_PICTURES)}")
     if certificate == "-":
         raise UsageError("--certificate must name a file")
-    if rows == "-" or Path(rows or "").suffix.lower() in (".xls", ".ods", ".json", *_PICTURES):
-        raise UsageError(f"--output {rows!r} must name a .csv, .tsv or .xlsx file")
+    if table == "-" or Path(table or "").suffix.lower() in _NOT_WRITTEN:
+        raise UsageError(f"--output {table!r} must name a .csv, .tsv or .xlsx file")
     taken: dict[Path, str] = {}
-    for option, name in (("--output", rows), ("--plot", plot), ("--certificate", certificate)):
+    for option, name in (("--output", table), ("--plot", plot), ("--certificate", certificate)):
         if name is None:
             continue
         path = Path(name).resolve()
@@ -108,70 +105,12 @@ def check_targets(source: str, rows: str | None, plot: str | None, certificate: 
         taken[path] = f"the file of {option}"
 
 
-def _flagged_rows(solution: Solution, table: Table, level: float) -> Iterator[list[Any]]:
-    """The header, and then each row of the file followed by what is known of it."""
+def write_rows(name: str, solution: Solution, table: Table, level: float) -> None:
     added = {"row": list(range(len(table.lines)))}
     added |= {k: _spread(v, table) for k, v in report.per_row(solution, level).items()}
     if len(table.rows) < len(table.lines):
         added["dropped"] = [value is None for value in added["trimmed"]]
-    names = [column.name for column in table.columns]
-    for name in added:
-        while name in names:
-            name = f"robustopt_{name}"
-        names.append(name)
-    yield list(names)
-    given = [table.values[c].tolist() if c in table.values else c.cells for c in table.columns]
-    for row in zip(*given, *added.values(), strict=True):
-        yield [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row]
-
-
-def _for_csv(cell: Any) -> Any:
-    if isinstance(cell, float):
-        return as_text(cell)
-    # A spreadsheet would run such text as a formula. After an apostrophe it stays text.
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if formula and (cell[0] == "=" or not is_number(cell)) else cell
-
-
-def _write_workbook(path: Path, rows: Iterator[list[Any]]) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("rows")
-
-    def typed(value: Any) -> Any:
-        if not isinstance(value, str) and not (isinstance(value, float) and math.isinf(value)):
-            return value
-        if len(str(value)) > _SHEET_CELL:
-            raise UsageError(
-                f"a sheet's cell holds {_SHEET_CELL:,} characters: --output a .csv file"
-            )
-        cell = WriteOnlyCell(sheet, _CONTROL.sub("", str(value)))
-        cell.data_type = "s"  # never a formula
-        return cell
-
-    for row in rows:
-        sheet.append([typed(value) for value in row])
-    book.save(path)
-
-
-def write_rows(name: str, solution: Solution, table: Table, level: float) -> None:
-    rows, suffix = _flagged_rows(solution, table, level), Path(name).suffix.lower()
-    if suffix == ".xlsx" and len(table.lines) >= _SHEET_ROWS:
-        raise UsageError(f"a sheet holds {_SHEET_ROWS:,} rows at most: give --output a .csv file")
-    with replacing(name) as draft:
-        if suffix == ".xlsx":
-            _write_workbook(draft, rows)
-            return
-        # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
-        texts = (cell for c in table.columns if c not in table.values for cell in c.cells)
-        plain = all(
-            str(t).isascii() for t in itertools.chain(texts, (c.name for c in table.columns))
-        )
-        with draft.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
-            writer = csv.writer(file, delimiter="\t" if suffix == ".tsv" else ",")
-            writer.writerows(map(_for_csv, row) for row in rows)
+    rows.write(name, table, added)
 
 
 def write_plot(name: str, solution: Solution, table: Table, level: float) -> None:

@@ -97,6 +97,11 @@ def build(entry: Entry, options: Namespace, table: Table, notes: list[str]) -> M
     if options.formula is None:
         return kind(table.frame(table.predictors), **settings)
     del settings["y"]
+    if table.lagged:
+        if table.weights:
+            settings["weights"] = table.frame([table.weights], whole=True)
+        whole = table.frame(table.predictors, whole=True)
+        return kind.from_formula(options.formula, whole, "drop", **settings)
     return kind.from_formula(options.formula, table.frame(table.predictors), **settings)
 
 

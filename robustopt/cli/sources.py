@@ -3,10 +3,12 @@
 import codecs
 import contextlib
 import csv
+import gzip
 import io
 import itertools
 import re
 import sys
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -40,9 +42,13 @@ _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256
 _STRAY = re.compile("[\udc80-\udcff]")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed with gzip",
     b"%PDF": "a PDF",
-    b"PAR1": "a Parquet file",
+    b"BZh9": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"RDX3\n": "a workspace of R",
+    b"X\n\0\0": "an object of R",
+    b"ARROW1": "an Arrow file",
+    b"\0" * 12 + b"\xc2\xea\x81\x60": "a SAS file",
 }
 
 
@@ -62,6 +68,7 @@ class Reading:
     decimal: str | None = None
     sheet: str | None = None
     header: int | None = None
+    date_order: str | None = None
     #: Columns that were asked for by name. They help to find the header and the sheet.
     wanted: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
@@ -70,16 +77,15 @@ class Reading:
         return bool(self.wanted) and set(map(folded, self.wanted)) <= set(map(folded, row.cells))
 
 
-def read_rows(file: str, reading: Reading) -> tuple[list[Row], str | None]:
+def read_rows(data: bytes, reading: Reading) -> tuple[list[Row], str | None]:
     """The rows of a file, and its delimiter: "" for a single column, and None for a workbook."""
-    data = _read_bytes(file)
     if data.startswith(b"PK\x03\x04"):
         from robustopt.cli.workbooks import workbook_rows
 
         return workbook_rows(data, reading), None
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
-            raise DataError(f"the file is {kind}: save it as CSV or plain .xlsx")
+            raise DataError(f"the file is {kind}: save it as CSV, Parquet or plain .xlsx")
     if reading.sheet is not None:
         raise DataError(f"--sheet {reading.sheet} was given, but the file is text, not a workbook")
     with _long_cells():
@@ -95,7 +101,19 @@ def _long_cells() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _read_bytes(file: str) -> bytes:
+def read_bytes(file: str) -> bytes:
+    """What a file holds, unpacked if it is gzipped."""
+    if not (data := _packed_bytes(file)).startswith(b"\x1f\x8b"):
+        return data
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"the gzipped file is damaged ({error})") from None
+    check_bytes(len(data), "the file unpacks to")
+    return data
+
+
+def _packed_bytes(file: str) -> bytes:
     path, data = Path(file), None
     if file == "-":
         if sys.stdin is None or sys.stdin.isatty():

@@ -1,23 +1,29 @@
 """A file as the columns that a model needs."""
 
 import contextlib
+import dataclasses
 import difflib
 import gc
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from robustopt.certificates.matching import sources_of
+from robustopt.cli import statistical
 from robustopt.cli.cells import as_text, folded
 from robustopt.cli.columns import NEARLY, Column
 from robustopt.cli.layout import find_layout, listed
-from robustopt.cli.sources import SAMPLE, Reading, read_rows
+from robustopt.cli.sources import SAMPLE, Reading, read_bytes, read_rows
 from robustopt.data import coding
 from robustopt.data import columns as plain
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats, Ints
+
+if TYPE_CHECKING:
+    from robustopt.data.terms import Formula
 
 _DATE = re.compile("date|datum|fecha|day", re.IGNORECASE)
 
@@ -45,7 +51,9 @@ class Table:
     rows: Ints
     weights: Column | None = None
     #: The text or the dates of the columns in use that are not numeric, with None for a gap.
-    others: dict[Column, Any] = field(default_factory=dict)
+    others: dict[Column, plain.Column] = field(default_factory=dict)
+    #: Whether a formula reads other rows, and so needs the incomplete ones too.
+    lagged: bool = False
 
     @property
     def lines(self) -> Sequence[int]:
@@ -55,16 +63,23 @@ class Table:
         values = np.array([self.values[column][self.rows] for column in columns])
         return Named(values.reshape(-1, len(self.rows)).T, tuple(c.name for c in columns))
 
-    def frame(self, columns: list[Column]) -> plain.Columns:
-        """The same for columns of any kind."""
-        cells = self.values | self.others
-        parts = [plain.Column(cells[column][self.rows]) for column in columns]
-        return plain.Columns(parts, len(self.rows), tuple(c.name for c in columns))
+    def frame(self, columns: list[Column], *, whole: bool = False) -> plain.Columns:
+        """The same for columns of any kind, and for all rows if `whole`."""
+        rows = np.arange(len(self.lines)) if whole else self.rows
+        parts = [self.others.get(c) or _as_plain(c, self.values[c]) for c in columns]
+        parts = [plain.Column(part.values[rows], part.levels) for part in parts]
+        return plain.Columns(parts, len(rows), tuple(c.name for c in columns))
 
     def name(self, position: int) -> str:
         """What a row of the model is called: its label, or else its number in the file."""
         row = int(self.rows[position])
         return (self.labels and as_text(self.labels.cells[row])) or str(row)
+
+
+def _as_plain(column: Column, values: Floats) -> plain.Column:
+    if not column.is_logical:
+        return plain.Column(values)
+    return plain.Column(np.where(np.isnan(values), np.array(None), values == 1))
 
 
 def _find(columns: list[Column], name: str, option: str) -> Column:
@@ -88,22 +103,17 @@ def _named_columns(columns: list[Column], words: Sequence[str]) -> list[Column]:
     return [_find(columns, n.strip(), "--columns") for part in parts for n in part if n.strip()]
 
 
-def _formula_columns(columns: list[Column], unnamed: list[Column], text: str) -> list[Column]:
-    """The columns that a formula reads. Its . stands for those that have a heading."""
-    from robustopt.data.formula import Formula
+def _parsed(text: str, columns: list[Column], apart: list[Column | None]) -> "Formula":
+    from robustopt.data.terms import Formula
 
-    formula = Formula(text, [column.name for column in columns if column not in unnamed])
-    names = dict.fromkeys(formula.predictors + formula.responses)
-    return [column for name in names for column in columns if column.name == name]
+    return Formula(text, [column.name for column in columns], [c.name for c in apart if c])
 
 
-def _is_worded(column: Column, formula: str | None) -> bool:
+def _is_worded(column: Column, declared: bool, named: bool) -> bool:
     """Whether a predictor is read as text or dates. C() makes it so if any cell is no number."""
-    if formula is None or not NEARLY <= column.numeric_share < 1:
-        return column.numeric_share < NEARLY
-    from robustopt.data.formula import declares_factor
-
-    return declares_factor(formula, column.name)
+    if column.numeric_share < (1 if declared else NEARLY):
+        return True
+    return named and not declared and column.is_compact
 
 
 def _numeric_columns(
@@ -116,7 +126,8 @@ def _numeric_columns(
         elif column.numeric_share >= NEARLY:
             chosen.append(column)
         else:
-            first = next((as_text(cell) for cell in column.cells if cell != ""), None)
+            labels = column.labels or {}
+            first = next((labels.get(c) or as_text(c) for c in column.cells if c != ""), None)
             what = "is empty" if first is None else f"is not numeric (it starts {first[:40]!r})"
             hint = ": --columns or --formula adds it" if factors and first is not None else ""
             notes.append(f"left out the column {column.name!r}, which {what}{hint}")
@@ -129,7 +140,9 @@ def _warn_of_strays(table: Table, automatic: bool, notes: list[str]) -> None:
         values = table.values[column]
         if automatic and len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all():
             notes.append(f"column {column.name!r} counts the rows: if it is not data, use --id")
-        elif _DATE.search(column.name) and 20_000 < np.nanmin(values) <= np.nanmax(values) < 80_000:
+        elif column.is_compact or (
+            _DATE.search(column.name) and 20_000 < np.nanmin(values) <= np.nanmax(values) < 80_000
+        ):
             notes.append(f"column {column.name!r} seems to hold dates, and is used as numbers")
     block = table.matrix(list(table.values)).values
     if len(block) > 3 and block[-1].any() and np.allclose(block[:-1].sum(0), block[-1], 1e-6, 0):
@@ -137,19 +150,24 @@ def _warn_of_strays(table: Table, automatic: bool, notes: list[str]) -> None:
         notes.append(f"line {line} is the sum of the rows above: if it is a total, delete it")
 
 
-def _complete_rows(values: dict[Column, Any], drop_missing: bool, notes: list[str]) -> Ints:
-    gaps = np.array([coding.gaps(plain.Column(cells)) for cells in values.values()])
+def _complete_rows(
+    parts: list[tuple[str, plain.Column]],
+    lines: Sequence[int],
+    drop_missing: bool,
+    notes: list[str],
+) -> Ints:
+    gaps = np.array([coding.gaps(part) for _, part in parts])
     bad = np.flatnonzero(gaps.any(axis=0))
     if bad.size:
-        column = list(values)[int(np.argmax(gaps[:, bad[0]]))]
-        place = f"column {column.name!r} has no value on line {column.lines[bad[0]]} (row {bad[0]})"
+        name, _ = parts[int(np.argmax(gaps[:, bad[0]]))]
+        place = f"column {name!r} has no value on line {lines[bad[0]]} (row {bad[0]})"
         if bad.size == gaps.shape[1]:
             raise DataError(f"{place}, and no row is complete: choose others with --columns")
         if not drop_missing:
             count = f"the {bad.size:,} incomplete rows" if bad.size > 1 else "the row"
             raise DataError(f"{place}: fill it, or pass --drop-missing to leave out {count}")
-        lines = listed([column.lines[i] for i in bad.tolist()])
-        notes.append(f"dropped {bad.size:,} of {gaps.shape[1]:,} rows for missing values: {lines}")
+        where = listed([lines[i] for i in bad.tolist()])
+        notes.append(f"dropped {bad.size:,} of {gaps.shape[1]:,} rows for missing values: {where}")
     return np.flatnonzero(~gaps.any(axis=0))
 
 
@@ -167,31 +185,43 @@ def _no_collection() -> Iterator[None]:
 
 def _read_columns(file: str, reading: Reading) -> tuple[list[Column], list[Column], str | None]:
     """The columns, those of them that have no heading, and the delimiter."""
+    data = read_bytes(file)
+    if (kind := statistical.kind_of(data)) is not None:
+        return statistical.read_columns(data, kind, reading), [], None
     with _no_collection():
-        rows, delimiter = read_rows(file, reading)
+        rows, delimiter = read_rows(data, reading)
+    del data
     names, rows = find_layout(rows, reading, text=delimiter is not None)
     lines, columns, unnamed = [row.line for row in rows], [], []
     for j, name in enumerate(names):
         cells = [row.cells[j] for row in rows]
         if name or any(cell != "" for cell in cells):
-            columns.append(Column(name or f"V{j + 1}", cells, lines))
+            columns.append(Column(name or f"V{j + 1}", cells, lines, typed=delimiter is None))
             unnamed += columns[-1:] * (not name or name.startswith("Unnamed: "))
     return columns, unnamed, delimiter
 
 
-def read_numbers(file: str, reading: Reading, names: Sequence[str]) -> list[tuple[str, Floats]]:
-    """The columns of these names, with their gaps. The name "" asks for all that are numeric.
-
-    A dummy, or a date in days, is made from the column that its name begins with.
-    """
+def read_certified(
+    file: str, reading: Reading, names: Sequence[str], by_value: bool
+) -> plain.Columns:
+    """The columns of these names or dummies, with their gaps. `by_value` adds all numbers."""
     columns, _, delimiter = _read_columns(file, reading)
-    used = [c for c in columns if c.name in names or ("" in names and c.numeric_share == 1)]
-    sources = [c for c in columns if any(name.startswith(f"{c.name}[") for name in names)]
-    worded = {c.name: plain.Column(c.other_values()) for c in sources if c.numeric_share < NEARLY}
+    sources = {c: own for c in columns if (own := sources_of(c.name, names))}
+    used = [c for c in columns if c.name in names]
     samples = [Column(c.name, c.cells[:SAMPLE], c.lines) for c in columns if c not in used]
-    marks = _decimal_marks(used + samples)
-    found = [(column.name, column.numbers(marks, delimiter, reading)) for column in used]
-    return found + coding.derived(worded, names)
+    marks, found = _decimal_marks(used + samples), []
+    for c in columns:
+        dated = sources.get(c) == [f"{c.name}[days]"]
+        if c in sources and c not in used and (dated or c.numeric_share < 1):
+            found.append((c.name, c.other_values(reading, factor=not dated)))
+        elif c in used or c in sources:
+            found.append((c.name, _as_plain(c, c.numbers(marks, delimiter, reading))))
+        elif by_value and c.numeric_share == 1:
+            with contextlib.suppress(DataError):  # it is then not the column that is sought
+                found.append((c.name, plain.Column(c.numbers(marks, delimiter, reading))))
+    return plain.Columns(
+        [part for _, part in found], len(columns[0].lines), tuple(n for n, _ in found)
+    )
 
 
 def _decimal_marks(columns: list[Column]) -> set[str]:
@@ -219,8 +249,9 @@ def read_table(
     ids = None if labels is None else _find(columns, labels, "--id")
     w = None if weights is None else _find(columns, weights, "--weights")
     others = [column for column in columns if column not in (y, ids, w)]
-    if formula is not None:
-        predictors = _formula_columns(others, unnamed, formula)
+    parsed = None if formula is None else _parsed(formula, columns, [*unnamed, ids, w])
+    if parsed is not None:
+        predictors = [c for name in parsed.columns for c in columns if c.name == name]
     elif names is None:
         predictors = _numeric_columns(others, unnamed, reading.notes, factors)
     else:
@@ -229,10 +260,10 @@ def read_table(
     if not used:
         found = ", ".join(repr(column.name) for column in columns[:20])
         raise DataError(f"none of the columns {found} is numeric: check the --delimiter")
-    if w in used:
+    if w in used and parsed is None:
         role = "the response" if w is y else "in --columns"
         raise DataError(f"--weights {weights!r} is also {role}: a column can have only one role")
-    used = used if w is None else [*used, w]
+    used = used if w is None or w in used else [*used, w]
     seen = set()
     for column in used:
         if column.name in seen:
@@ -240,18 +271,33 @@ def read_table(
         seen.add(column.name)
     samples = [Column(c.name, c.cells[:SAMPLE], c.lines) for c in columns if c not in used]
     marks = _decimal_marks(used + samples)
-    worded = {c: c.other_values() for c in predictors if factors and _is_worded(c, formula)}
+    declared = parsed.declared if parsed else set()
+    responses = parsed.response.sources if parsed and parsed.response.is_column else ()
+    worded = {
+        c: c.other_values(reading, factor=c.name in declared)
+        for c in predictors
+        if factors and not (c.labels and c.name in responses)
+        if _is_worded(c, c.name in declared, bool(names or parsed) and c.name not in responses)
+    }
     values = {c: c.numbers(marks, delimiter, reading) for c in used if c not in worded}
-    rows = _complete_rows(values | worded, drop_missing, reading.notes)
     table = Table(
         columns=columns,
         values=values,
         predictors=predictors,
         response=y,
         labels=ids,
-        rows=rows,
+        rows=np.arange(len(columns[0].lines)),
         weights=w,
         others=worded,
+        lagged=bool(parsed and parsed.lags),
     )
+    parts = [(c.name, worded.get(c) or plain.Column(values[c])) for c in [*values, *worded]]
+    if parsed is not None and parsed.lags:
+        from robustopt.data.formula import columns_of
+
+        weighing = [part for part in parts if w and part[0] == w.name]
+        parts = [*columns_of(parsed, table.frame(predictors)).items(), *weighing]
+    rows = _complete_rows(parts, table.lines, drop_missing, reading.notes)
+    table = dataclasses.replace(table, rows=rows)
     _warn_of_strays(table, names is None and formula is None, reading.notes)
     return table

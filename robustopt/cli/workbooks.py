@@ -10,7 +10,7 @@ from typing import Any
 
 from openpyxl import load_workbook
 
-from robustopt.cli.cells import folded, from_workbook, is_number
+from robustopt.cli.cells import folded, from_typed, is_number
 from robustopt.cli.sources import SAMPLE, UNCALCULATED, Reading, Row, check_bytes, check_cells
 from robustopt.errors import DataError
 
@@ -52,7 +52,7 @@ def _sheet_rows(data: bytes, reading: Reading, stale: bool) -> list[Row]:
     sheet = _choose_sheet(book.worksheets, reading)
     rows, formulas, count = [], set(), 0
     for line, cells in enumerate(_unbounded(sheet), 1):
-        rows.append(Row(line, [from_workbook(cell.value) for cell in cells]))
+        rows.append(Row(line, [from_typed(cell.value) for cell in cells]))
         formulas |= {(line, j) for j, cell in enumerate(cells) if cell.data_type == "f"}
         while rows[-1].cells and rows[-1].cells[-1] == "":
             rows[-1].cells.pop()
@@ -63,7 +63,7 @@ def _sheet_rows(data: bytes, reading: Reading, stale: bool) -> list[Row]:
             for j, cell in enumerate(cells):
                 if (line, j) in formulas:
                     unsaved = cell.value is None and cell.data_type == "n"
-                    rows[line - 1].cells[j] = UNCALCULATED if unsaved else from_workbook(cell.value)
+                    rows[line - 1].cells[j] = UNCALCULATED if unsaved else from_typed(cell.value)
     if stale:
         _doubt_zeros(rows, formulas, reading)
     return rows
@@ -99,7 +99,7 @@ def _choose_sheet(sheets: list[Any], reading: Reading) -> Any:
 
     def rank(sheet: Any) -> tuple[bool, bool, bool]:
         lines = itertools.islice(_unbounded(sheet), SAMPLE)
-        rows = [Row(0, [from_workbook(cell.value) for cell in cells]) for cells in lines]
+        rows = [Row(0, [from_typed(cell.value) for cell in cells]) for cells in lines]
         table = sum(any(map(is_number, row.cells)) for row in rows) > 2
         return table, any(map(reading.names_wanted, rows)), sheet.sheet_state == "visible"
 

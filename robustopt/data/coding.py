@@ -3,7 +3,6 @@
 import datetime
 import numbers
 import re
-from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -127,8 +126,18 @@ def _in_utc(value: Any) -> Any:
     return value.astimezone(datetime.UTC).replace(tzinfo=None) if aware else value
 
 
-def coding_of(column: Column, where: str) -> Coding:
-    """A mixture of numbers and text counts as numbers, so that reading it names the text."""
+def is_logical(column: Column) -> bool:
+    values = column.values
+    if column.levels is not None or values.dtype.kind != "O":
+        return column.levels is None and values.dtype.kind == "b"
+    return all(isinstance(value, bool | np.bool_) for value in values)
+
+
+def coding_of(column: Column, where: str, *, declared: bool = False) -> Coding:
+    """A mixture of numbers and text counts as numbers, so that reading it names the text.
+
+    Text is doubted as a factor, unless it is `declared` to be one.
+    """
     kind = column.values.dtype.kind
     if column.levels is None and kind not in "OUT":
         return Coding("date" if kind == "M" else "duration" if kind == "m" else "number")
@@ -143,7 +152,7 @@ def coding_of(column: Column, where: str) -> Coding:
             return Coding()
     seen = set(present)
     levels = tuple(level for level in column.levels or sorted(seen) if level in seen)
-    if column.levels is None:
+    if column.levels is None and not declared:
         _check_text(levels, len(present), where)
     if len(levels) < 2:
         raise DataError(f"{where} is constant at {listed(levels) or 'no level'}: drop it")
@@ -165,20 +174,3 @@ def _check_text(levels: tuple[str, ...], n: int, where: str) -> None:
             f"{where} is text with {len(levels)} values in {n} rows ({listed(levels)}), too many "
             "for a factor: leave it out, or convert it if it holds dates or numbers"
         )
-
-
-def derived(columns: dict[str, Column], names: Sequence[str]) -> list[tuple[str, Floats]]:
-    """Those of the names that are dummies of these columns, or their days, with their values."""
-    found = []
-    for source, column in columns.items():
-        own = [name for name in names if name.startswith(f"{source}[") and name.endswith("]")]
-        if not own:
-            continue
-        blank, texts = np.where(gaps(column), np.nan, 0.0), list(map(str, column.values.tolist()))
-        for name in (name for name in own if name not in columns):
-            level = name[len(source) + 1 : -1]
-            if level == "days" and (coding := coding_of(column, source)).kind != "factor":
-                found.append((name, coding.values(column, source, None)))
-            else:
-                found.append((name, blank + np.equal(texts, level.removeprefix("T."))))
-    return found

@@ -70,7 +70,9 @@ def split(data: Any, name: str) -> Columns:
 
 
 def _from_pandas(series: Any) -> Column:
-    levels = () if str(series.dtype).startswith("dictionary") else None
+    levels = None
+    if str(series.dtype).startswith("dictionary"):
+        levels = _arrow_levels(series.array.__arrow_array__())
     if hasattr(series, "cat"):
         levels = tuple(series.cat.categories.tolist())
     elif series.dtype.kind == "M":
@@ -83,6 +85,13 @@ def _from_pandas(series: Any) -> Column:
     values = np.array(series.astype(object), object)
     values[np.asarray(series.isna())] = None
     return Column(values, levels)
+
+
+def _arrow_levels(array: Any) -> tuple[Any, ...]:
+    """Only an ordered dictionary's order is meant."""
+    if not getattr(array.type, "ordered", False):
+        return ()
+    return tuple(dict.fromkeys(v for chunk in array.chunks for v in chunk.dictionary.to_pylist()))
 
 
 def _from_frame(data: Any, name: str) -> Columns | None:
@@ -100,9 +109,13 @@ def _from_frame(data: Any, name: str) -> Columns | None:
         return None
 
     def column(series: Any) -> Column:
+        if series.dtype in (nw.Int128, nw.UInt128, nw.Struct, nw.List, nw.Array, nw.Unknown):
+            return Column(np.fromiter(series.to_list(), object, len(series)))
         if series.dtype not in (nw.Enum, nw.Categorical):
             return Column(series.to_numpy())
         levels = tuple(getattr(series.dtype, "categories", ()))
+        if series.implementation.is_pyarrow():
+            levels = _arrow_levels(series.to_native())
         return Column(np.array(series.to_list(), object), levels)
 
     if isinstance(frame, nw.Series):

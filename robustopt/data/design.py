@@ -10,6 +10,8 @@ from robustopt import errors
 from robustopt.data.coding import Factor, as_numbers
 from robustopt.data.columns import Column, column_name, row_name, split
 from robustopt.data.encoding import Encoded, Encoding, encode
+from robustopt.data.levels import warn_of_levels
+from robustopt.data.rows import check_labels
 from robustopt.errors import DataError, DegenerateWarning
 from robustopt.kernels.jit import Floats, Ints
 
@@ -87,17 +89,6 @@ def _check_range(values: Floats, where: str, index: Any) -> None:
         raise DataError(f"{where} is at most {size:g} in size, too small to square: rescale it")
 
 
-def checked_order(index: Any, other: Any, name: str, other_name: str) -> None:
-    """Rows are matched by position, which is surely not meant if the labels are only shuffled."""
-    both = index is not None and other is not None
-    if both and not index.equals(other) and index.isin(other).all():
-        raise DataError(
-            f"{name} and {other_name} have the same index labels in different orders: pass "
-            f"{other_name}.loc[{name}.index] to match rows by label, or {other_name}.to_numpy() to "
-            "match them by position"
-        )
-
-
 def _as_measured(part: Column, where: str, index: Any) -> Any:
     values = as_numbers(part, where, index)
     if part.levels is not None and len(np.unique(values[~np.isnan(values)])) > 2:
@@ -120,7 +111,7 @@ def read(X: Any, y: Any = None) -> Design:
             raise DataError(f"y must be one column, but it has {len(last.parts)}")
         if last.n != n:
             raise DataError(f"X has {n} rows but y has {last.n}: their lengths must match")
-        checked_order(index, last.index, "X", "y")
+        check_labels(index, last.index, "X", "y")
         response = last.names[0] if last.names else None
         index = last.index if index is None else index
         parts += last.parts
@@ -145,6 +136,8 @@ def read(X: Any, y: Any = None) -> Design:
 def read_regression(X: Any, y: Any, intercept: bool) -> Design:
     """The same, with factors as dummies and dates as days."""
     design = read(encode(split(X, "X"), intercept), y)
+    for factor in design.factors:
+        warn_of_levels(factor)
     return dataclasses.replace(design, intercept=bool(intercept))
 
 
@@ -160,11 +153,7 @@ def with_weights(design: Design, weights: Any) -> Design:
         raise DataError(
             f"weights has the shape {values.T.shape}: give one for each of the {n} rows"
         )
-    labels, own = design.labels, given.labels
-    if labels is not None and own is not None and not labels.equals(own) and labels.isin(own).all():
-        raise DataError(
-            "weights has the index labels of X in another order: pass weights.loc[X.index]"
-        )
+    check_labels(design.labels, given.labels, "X", "weights")
     for i in np.flatnonzero(values[0] < 0).tolist():
         raise DataError(
             f"row {i} has the negative weight {values[0, i]:g}: weights must be at least 0"

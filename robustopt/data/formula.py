@@ -1,42 +1,30 @@
-"""A regression's design from a formula, through formulaic.
+"""A regression's design from a formula. formulaic turns the variables into columns.
 
 A formula may run Python. A column's name never does: it is only looked up.
 """
 
 import contextlib
-import difflib
-import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.materializers import PandasMaterializer
-from formulaic.transforms import TRANSFORMS
+from formulaic.materializers import FactorValues, PandasMaterializer
 
-from robustopt.data.coding import Coding, Factor, coding_of
+from robustopt import errors
+from robustopt.data.coding import Coding, Factor, coding_of, gaps, is_logical
 from robustopt.data.columns import Column, Columns
 from robustopt.data.encoding import Encoded, Encoding
-from robustopt.errors import DataError
+from robustopt.data.expressions import Source, Variable, cells_of
+from robustopt.data.functions import UnseenLevels, check_levels, unwrapped
+from robustopt.data.notation import Lag
+from robustopt.data.terms import PLACEHOLDER, Formula, sources
+from robustopt.errors import DataError, DegenerateWarning
 
-
-class _UnseenLevels(Exception):
-    """formulaic only warns of these, and then codes them as the baseline."""
-
-
-def _check_levels(values: Any, levels: Any) -> None:
-    found = pd.Series(getattr(values, "__wrapped__", values)).unique().tolist()
-    if unseen := set(found).difference(levels):
-        raise _UnseenLevels(", ".join(sorted(map(repr, unseen))))
-
-
-def _factor(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
-    if levels is not None:
-        _check_levels(data, levels)
-    return TRANSFORMS["C"](data, *args, levels=levels, **options)
+#: pandas swaps the warning filters as it works, and two threads at once would leave them changed.
+_turn = threading.RLock()
 
 
 class _Materializer(PandasMaterializer):
@@ -47,18 +35,8 @@ class _Materializer(PandasMaterializer):
     ) -> Any:
         _, state = spec.encoder_state.get(factor.expr, (None, {}))
         if "categories" in state:
-            _check_levels(factor.values, state["categories"])
+            check_levels(factor.values, state["categories"])
         return super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
-
-
-#: pandas swaps the warning filters as it works, and two threads at once would leave them changed.
-_turn = threading.RLock()
-#: What a formula may call besides formulaic's transforms.
-_FUNCTIONS = {"sqrt": np.sqrt, "C": _factor, "factor": _factor}
-#: A name in backticks or in Q(), other quoted text, or a word that is neither called nor assigned.
-_WORD = re.compile(
-    r"""`([^`]*)`|\bQ\((["'])(.*?)\2\)|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(\(|=[^=]))"""
-)
 
 
 @contextlib.contextmanager
@@ -68,174 +46,186 @@ def _explained(text: str) -> Iterator[None]:
             yield
     except (DataError, MemoryError):
         raise
-    except Exception as error:  # a term may raise anything
-        if isinstance(unseen := error.__cause__ or error, _UnseenLevels):
+    except Exception as error:
+        if isinstance(unseen := error.__cause__ or error, UnseenLevels):
             raise DataError(
                 f"a factor of {text!r} has a level that the model has not seen: {unseen}"
             ) from None
-        hint = " Write a power as I(x**2)." if "^" in text else ""
-        cause = str(error).partition("\n")[0]
-        raise DataError(f"the formula {text!r} cannot be used: {cause}{hint}") from error
+        cause = PLACEHOLDER.sub("a term", str(error).partition("\n")[0])
+        raise DataError(f"the formula {text!r} cannot be used: {cause}") from error
 
 
-class Formula:
-    """A parsed formula, and the columns that each of its sides reads."""
+def columns_of(formula: Formula, table: Columns) -> dict[str, Column]:
+    """What each row's terms are made of: the table's columns and their lags, with any gaps."""
+    names = sources([formula.response, *formula.variables.values()])
+    return {name: _column(name, formula, table) for name in names}
 
-    def __init__(self, text: str, names: Sequence[Any], weights: Any = None) -> None:
-        """A . stands for all of the `names` but the response and the `weights`."""
-        if not isinstance(text, str):
-            raise TypeError(f"formula must be text such as 'y ~ x', not a {type(text).__name__}")
-        self.text, self._names = text, [name for name in names if isinstance(name, str)]
-        if len(self._names) < len(names) and re.search(r"(?<![\w.`])\.(?![\w.`])", text):
-            raise DataError("the . of a formula needs columns whose names are all text")
 
-        def quoted(word: re.Match[str]) -> str:  # Python would read Solar.R as an attribute
-            return f"`{word[4]}`" if "." in (word[4] or "") and word[4] in names else word[0]
+def _column(name: str, formula: Formula, table: Columns) -> Column:
+    return (
+        _lagged(formula.lags[name], formula, table) if name in formula.lags else table.named(name)
+    )
 
-        with _explained(text):
-            known = {"__formulaic_variables_available__": [n for n in self._names if n != weights]}
-            parsed = formulaic.Formula.from_spec(_WORD.sub(quoted, text), context=known)
-        sides: list[Any] = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-        self.left, self.right = sides
-        simple = all(isinstance(side, formulaic.SimpleFormula) for side in sides)
-        if not simple or len(self.left) != 1:
-            raise DataError(
-                f"the formula {text!r} must have one response and no |, as in 'y ~ x + z'"
-            )
-        if self.left[0] in list(self.right):
-            raise DataError(f"the formula {text!r} has its response among its terms")
-        self.responses, self.predictors = self._read_by(self.left), self._read_by(self.right)
-        self.intercept = any(term.degree == 0 for term in self.right)
 
-    def _read_by(self, side: Any) -> list[str]:
-        found = []
-        for factor in (factor for term in side for factor in term.factors):
-            if factor.eval_method.value == "python":
-                words = (w[1] or w[3] or w[4] or "" for w in _WORD.finditer(factor.expr))
-                found += [w if w in self._names else w.partition(".")[0] for w in words]
-            elif factor.eval_method.value == "lookup":
-                found.append(self._column(factor.expr))
-        return [name for name in dict.fromkeys(found) if name in self._names]
+def _lagged(lag: Lag, formula: Formula, table: Columns) -> Column:
+    own = {name: _column(name, formula, table) for name in lag.variable.sources}
+    rows = np.flatnonzero(~np.any([*map(gaps, own.values()), np.zeros(table.n)], axis=0))
+    parts = {name: Column(part.values[rows], part.levels) for name, part in own.items()}
+    column = parts[lag.variable.sources[0]] if lag.variable.is_column else None
+    if column is None:
+        with _explained(formula.text):
+            value = lag.variable.values(_Reading.of(parts).frame(parts), len(rows))
+        if not isinstance(value, Source) or value.values.isna().any():
+            raise DataError(f"to be lagged, {lag.variable.name} must be one column without NaN")
+        column = Column(np.asarray(value.values, bool if value.logical else None))
+    kind, target = column.values.dtype.kind, rows + lag.back
+    inside = (target >= 0) & (target < table.n)
+    values = np.full(table.n, None, column.values.dtype if kind in "fmM" else object)
+    values[target[inside]] = column.values[inside]
+    return Column(values, column.levels)
 
-    def _column(self, name: str) -> str:
-        if name in self._names:
-            return name
-        close = difflib.get_close_matches(name, self._names, 1)
-        hint = f"did you mean {close[0]!r}?" if close else f"the columns are {self._names[:20]}"
-        raise DataError(f"the formula names {name!r}, which is not a column: {hint}")
 
-    def _factors(self, given: Columns, codings: tuple[Coding, ...]) -> Iterator[Factor]:
-        """The columns that are factors by their type, or that the formula declares to be."""
-        for name, coding, part in zip(self.predictors, codings, given.parts, strict=True):
+@dataclass(frozen=True)
+class _Reading:
+    """How each column was first read. Every kind of table then gives the same frame."""
+
+    codings: dict[str, Coding]
+    logical: frozenset[str]
+
+    @classmethod
+    def of(cls, parts: Mapping[str, Column], declared: Any = ()) -> "_Reading":
+        codings = {
+            name: coding_of(part, f"column {name!r}", declared=name in declared)
+            for name, part in parts.items()
+        }
+        return cls(codings, frozenset(name for name, part in parts.items() if is_logical(part)))
+
+    def frame(self, parts: Mapping[str, Column], index: Any = None) -> dict[str, Source]:
+        frame = {}
+        for name, part in parts.items():
+            coding = self.codings[name]
+            values = np.asarray(coding.values(part, f"column {name!r}", index), float)
+            for i in np.flatnonzero(np.isnan(values)).tolist():
+                raise DataError(f"column {name!r} has a missing value in row {i}: drop or fill it")
             if coding.kind == "factor":
-                yield Factor.of(name, coding, part)
-            elif declares_factor(self.text, name):
-                levels, codes = np.unique(coding.values(part, name, None), return_inverse=True)
-                yield Factor(name, tuple(levels.tolist()), codes)
-
-    def design(self, table: Columns, dropped: tuple[Any, ...]) -> tuple[Encoded, Columns]:
-        """The predictors and the response, from complete rows."""
-        y, _ = _evaluate(self.text, self.left, *_coded(table, self.responses))
-        if y.shape[1] != 1:
-            raise DataError(
-                f"the response {self.left[0]} must be one column of numbers. For two classes, "
-                "compare with one of them, as in I(y == 'yes')"
-            )
-        given, codings = _coded(table, self.predictors)
-        x, spec = _evaluate(self.text, self.right, given, codings)
-        dated = {
-            name: coding.names(name)[0]
-            for name, coding in zip(self.predictors, codings, strict=True)
-            if coding.kind != "factor"
-        }
-        names = tuple(dated.get(name, name) for name in x.columns[int(self.intercept) :])
-        repeatable = _is_by_row(self.text, spec, given, codings, x)
-        encoding = FormulaEncoding(
-            given.names, codings, names, self.text, spec, self.intercept, repeatable
-        )
-        parts = encoding.without_intercept(x)
-        first = int(self.intercept)
-        terms = {
-            str(term): range(own.start - first, own.stop - first)
-            for term, own in spec.term_slices.items()
-            if term.degree
-        }
-        return (
-            Encoded(
-                parts,
-                table.n,
-                names,
-                table.index,
-                encoding=encoding,
-                factors=tuple(self._factors(given, codings)),
-                terms=terms,
-                dropped=dropped,
-            ),
-            Columns([Column(y.to_numpy(float)[:, 0])], table.n, tuple(y.columns), table.index),
-        )
+                values = pd.Categorical.from_codes(values.astype(int), coding.levels)
+            frame[name] = Source(pd.Series(values), name in self.logical)
+        return frame
 
 
-def declares_factor(text: str, name: str) -> bool:
-    return bool(re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", text))
+def _truth(values: Any, reduced_rank: bool, **_: Any) -> Any:
+    """A logical variable is a factor, as in R. Its one dummy keeps the variable's name."""
+    x = np.asarray(unwrapped(values))
+    return x if reduced_rank else {"False": 1 - x, "True": x}
 
 
-def _is_by_row(text: str, spec: Any, given: Columns, codings: tuple[Coding, ...], x: Any) -> bool:
-    """Whether a row alone gets its own terms again, as it would not with a mean among them."""
-    whole = x.to_numpy(float)
-    for i in {0, given.n // 2, given.n - 1}:
-        parts = [Column(part.values[i : i + 1]) for part in given.parts]
-        try:
-            alone = _evaluate(text, spec, Columns(parts, 1, given.names), codings)[0]
-        except DataError:
-            return False
-        if (np.abs(alone.to_numpy(float)[0] - whole[i]) > 1e-9 * np.abs(whole).max(axis=0)).any():
-            return False
-    return True
+def _for_formulaic(value: Any) -> Any:
+    if not isinstance(value, Source):
+        return value
+    if not value.logical:
+        return value.values
+    return FactorValues(value.values, kind="categorical", spans_intercept=True, encoder=_truth)
 
 
-def _coded(table: Columns, names: list[str]) -> tuple[Columns, tuple[Coding, ...]]:
-    parts = list(map(table.named, names))
-    codings = tuple(map(coding_of, parts, [f"column {name!r}" for name in names]))
-    return Columns(parts, table.n, tuple(names), table.index), codings
+def _matrix(terms: Any, values: dict[str, Any], n: int) -> Any:
+    context = {key: _for_formulaic(value) for key, value in values.items()}
+    builder = _Materializer(pd.DataFrame(index=range(n)), context)
+    return builder.get_model_matrix(terms, na_action="ignore")
 
 
-def _evaluate(text: str, side: Any, given: Columns, codings: tuple[Coding, ...]) -> tuple[Any, Any]:
-    """Every kind of table becomes the same frame first, and so gives the same design."""
-    columns = {}
-    for name, coding, part in zip(given.names or (), codings, given.parts, strict=True):
-        values = coding.values(part, f"column {name!r}", given.index)
-        for i in np.flatnonzero(np.isnan(values)).tolist():
-            raise DataError(f"column {name!r} has a missing value in row {i}: drop or fill it")
-        if coding.kind == "factor":
-            columns[name] = pd.Categorical.from_codes(values.astype(int), coding.levels)
-        else:  # whole numbers name their levels as such, but would overflow in a power
-            whole = (
-                declares_factor(text, name)
-                and (np.abs(values) < 2**63).all()
-                and not (values % 1).any()
-            )
-            columns[name] = values.astype(np.int64 if whole else float)
-    with _explained(text):
-        frame = pd.DataFrame(columns, index=range(given.n))
-        matrix = _Materializer(frame, _FUNCTIONS).get_model_matrix(side, na_action="ignore")
-        undefined = np.argwhere(~np.isfinite(matrix.to_numpy(float)))
-    for i, j in undefined[:1].tolist():
-        term = matrix.columns[j]
-        at = ", ".join(f"{name} is {frame[name][i]}" for name in columns if name in term)
+def _check_finite(variable: Variable, value: Any, frame: dict[str, Source]) -> None:
+    cells = cells_of(value)
+    for i, _ in np.argwhere(~np.isfinite(cells))[:1].tolist() if cells.dtype.kind == "f" else ():
+        at = ", ".join(f"{name} is {frame[name].values[i]}" for name in variable.sources)
         raise DataError(
-            f"the term {term} is NaN or infinite where {at}: change it, or drop such rows"
+            f"the term {variable.name} is NaN or infinite where {at}: change it, or drop such rows"
         )
-    return matrix, matrix.model_spec
+
+
+def _values(variables: Mapping[str, Variable], frame: dict[str, Source], n: int) -> dict[str, Any]:
+    values = {key: variable.values(frame, n) for key, variable in variables.items()}
+    for key, variable in variables.items():
+        _check_finite(variable, values[key], frame)
+    return values
+
+
+def _numbers(variable: Variable, frame: dict[str, Source], n: int) -> Any:
+    """The variable as one column of floats, or None if it is not such."""
+    (value,) = _values({"": variable}, frame, n).values()
+    cells, own = cells_of(value), getattr(value, "__formulaic_metadata__", None)
+    worded = hasattr(getattr(value, "values", None), "cat") or (own and own.encoder)
+    return None if worded or cells.shape[1] != 1 else cells[:, 0].astype(float)
+
+
+def _factors(variables: Mapping[str, Variable], values: dict[str, Any]) -> Iterator[Factor]:
+    """Each has its column's name, unless it is computed."""
+    for key, variable in variables.items():
+        value = values[key]
+        x = unwrapped(value.values if isinstance(value, Source) else value)
+        if variable.declares or hasattr(x, "cat"):
+            x = pd.Categorical(x)
+            name = variable.sources[0] if variable.declares else variable.name
+            yield Factor(name, tuple(x.categories.tolist()), x.codes.astype(np.int64))
+
+
+def design(
+    formula: Formula, parts: dict[str, Column], index: Any, dropped: tuple[Any, ...]
+) -> tuple[Encoded, Columns]:
+    """The predictors and the response, from the complete rows of `columns_of`."""
+    for doubt in formula.doubts:
+        errors.warn(doubt, DegenerateWarning)
+    variables, n = formula.variables, len(next(iter(parts.values())).values)
+    reading, first = _Reading.of(parts, formula.declared), int(formula.intercept)
+    with _explained(formula.text):
+        frame = reading.frame(parts, index)
+        y, values = _numbers(formula.response, frame, n), _values(variables, frame, n)
+        x = _matrix(formula.right, values, n)
+        by_row = all(v.is_by_row(frame, values[key]) for key, v in variables.items())
+        factors = {factor.name: factor for factor in _factors(variables, values)}
+    if y is None:
+        raise DataError(
+            f"the response {formula.response.name} must be one column of numbers. For two "
+            "classes, compare with one of them, as in I(y == 'yes')"
+        )
+    dated = {
+        key: reading.codings[v.name].names(v.name)[0]
+        for key, v in variables.items()
+        if v.name in parts and reading.codings[v.name].kind != "factor"
+    }
+    names = tuple(dated.get(name) or formula.named(name) for name in x.columns[first:])
+    read = tuple(sources(variables.values()))
+    codings = tuple(reading.codings[name] for name in read)
+    encoding = FormulaEncoding(
+        read, codings, names, formula.text, variables, reading, x.model_spec, first, by_row
+    )
+    terms = {
+        formula.named(str(term)): range(own.start - first, own.stop - first)
+        for term, own in x.model_spec.term_slices.items()
+        if term.degree
+    }
+    predictors = Encoded(
+        encoding.without_intercept(x),
+        n,
+        names,
+        index,
+        encoding=encoding,
+        factors=tuple(factors.values()),
+        terms=terms,
+        dropped=dropped,
+    )
+    return predictors, Columns([Column(y)], n, (formula.response.name,), index)
 
 
 @dataclass(frozen=True)
 class FormulaEncoding(Encoding):
-    """`spec` holds what formulaic has learnt from the data, such as a spline's knots."""
+    """`spec` holds formulaic's contrasts. `first` is 1 if its matrix begins with an intercept."""
 
     text: str
+    variables: dict[str, Variable]
+    reading: _Reading
     spec: Any
-    intercept: bool
-    repeatable: bool
+    first: int
+    by_row: bool
 
     def _is_encoded(self, parts: list[Column]) -> bool:
         if len(parts) != self.width or any(part.values.dtype.kind not in "biuf" for part in parts):
@@ -245,16 +235,22 @@ class FormulaEncoding(Encoding):
         return True
 
     def encoded(self, given: Columns) -> Columns:
-        if not self.repeatable:
-            raise DataError(
-                f"a term of {self.text!r} depends on the other rows, so it cannot be repeated on "
-                "new ones: use center(), scale() or poly(), or make it a column of the data"
-            )
-        x, _ = _evaluate(self.text, self.spec, given, self.codings)
+        parts = dict(zip(self.sources or (), given.parts, strict=True))
+        with _explained(self.text):
+            frame = self.reading.frame(parts, given.index)
+            values = _values(self.variables, frame, given.n) if self.by_row else None
+            if values is None or not all(
+                variable.is_by_row(frame, values[key]) for key, variable in self.variables.items()
+            ):
+                raise DataError(
+                    f"a term of {self.text!r} depends on the other rows, so it cannot be repeated "
+                    "on new ones: use center(), scale() or poly(), or make it a column of the data"
+                )
+            x = _matrix(self.spec, values, given.n)
         return Columns(self.without_intercept(x), given.n, self.names, given.index)
 
     def without_intercept(self, matrix: Any) -> list[Column]:
-        return list(map(Column, matrix.to_numpy(float).T[int(self.intercept) :]))
+        return list(map(Column, matrix.to_numpy(float).T[self.first :]))
 
     def remarks(self) -> list[str]:
         """A factor's baseline is stated only where the formula has left it the first level."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from robustopt.data.coding import gaps
 from robustopt.data.columns import Column, Columns, row_name, split
-from robustopt.data.design import checked_order
-from robustopt.data.rows import checked_keep
+from robustopt.data.encoding import Encoded
+from robustopt.data.rows import check_labels, checked_keep
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Ints
 
@@ -17,7 +17,7 @@ class FromFormula:
     def from_formula(
         cls, formula: str, data: Any, missing: Literal["raise", "drop"] = "raise", **options: Any
     ) -> Self:
-        """The model for a formula such as "y ~ np.log(x) + group", in formulaic's notation.
+        """The model for a formula such as "y ~ np.log(x) + group", in R's notation.
 
         A formula can run Python, so never take one from a source that you do not trust.
 
@@ -28,32 +28,40 @@ class FromFormula:
             options: The model's other arguments. `weights` may name a column. `weights` and `keep`
                 count the rows of `data`.
         """
-        from robustopt.data.formula import Formula
-
-        if missing not in ("raise", "drop"):
-            raise ValueError(f"missing={missing!r} must be 'raise' or 'drop'")
-        table = split(data, "data")
-        if table.names is None:
-            raise DataError("a formula needs data with named columns, such as a DataFrame")
-        column = options["weights"] if isinstance(options.get("weights"), str) else None
-        parsed = Formula(formula, table.names, column)
-        if not options.pop("intercept", True):
-            parsed = Formula(f"{formula} - 1", table.names, column)
-        names = tuple(dict.fromkeys(parsed.responses + parsed.predictors))
-        used = {f"column {name!r}": table.named(name) for name in names}
-        if (weights := _weights(options.get("weights"), table)) is not None:
-            used["weights"] = weights.parts[0]
-        rows = _complete_rows(used, table, missing)
-        index, dropped = _labels(table, rows)
-        parts = [Column(part.values[rows], part.levels) for part in used.values()]
-        if weights is not None:
-            options["weights"] = Columns([parts.pop()], len(rows), weights.names)
-        if "keep" in options:
-            options["keep"] = _among(checked_keep(options["keep"], table.n), rows)
-        X, y = parsed.design(Columns(parts, len(rows), names, index), dropped)
-        if not parsed.intercept:
-            options["intercept"] = False
+        X, y = read_formula(formula, data, missing, options)
         return cls(X, y, **options)  # type: ignore[call-arg]
+
+
+def read_formula(
+    text: str, data: Any, missing: str, options: dict[str, Any]
+) -> tuple[Encoded, Columns]:
+    """X and y. The model's `options` are changed to suit the rows that are left."""
+    from robustopt.data.formula import columns_of, design
+    from robustopt.data.terms import Formula
+
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing={missing!r} must be 'raise' or 'drop'")
+    table = split(data, "data")
+    if table.names is None:
+        raise DataError("a formula needs data with named columns, such as a DataFrame")
+    apart = [options["weights"]] if isinstance(options.get("weights"), str) else []
+    formula = Formula(text, table.names, apart, options.pop("intercept", True))
+    columns = columns_of(formula, table)
+    used = {
+        name if name in formula.lags else f"column {name!r}": part for name, part in columns.items()
+    }
+    if (weights := _weights(options.get("weights"), table)) is not None:
+        used["weights"] = weights.parts[0]
+    rows = _complete_rows(used, table, missing)
+    index, dropped = _labels(table, rows)
+    parts = [Column(part.values[rows], part.levels) for part in used.values()]
+    if weights is not None:
+        options["weights"] = Columns([parts.pop()], len(rows), weights.names)
+    if "keep" in options:
+        options["keep"] = _among(checked_keep(options["keep"], table.n, table.index), rows)
+    if not formula.intercept:
+        options["intercept"] = False
+    return design(formula, dict(zip(columns, parts, strict=True)), index, dropped)
 
 
 def _weights(weights: Any, table: Columns) -> Columns | None:
@@ -66,7 +74,7 @@ def _weights(weights: Any, table: Columns) -> Columns | None:
     given = split(weights, "weights")
     if (given.n, len(given.parts)) != (table.n, 1):
         raise DataError(f"weights must have one value for each of the {table.n} rows of the data")
-    checked_order(table.index, given.index, "data", "weights")
+    check_labels(table.index, given.index, "data", "weights")
     return given
 
 

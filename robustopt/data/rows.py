@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from robustopt import errors
-from robustopt.errors import CoverageWarning, DataError
+from robustopt.errors import CoverageWarning, DataError, DegenerateWarning
 from robustopt.kernels.jit import Floats, Ints
 
 
@@ -58,12 +58,39 @@ def as_rows(rows: Any, n: int) -> Ints:
     return array
 
 
-def checked_keep(keep: Any, n: int) -> Ints:
+def check_labels(index: Any, other: Any, name: str, other_name: str) -> None:
+    """Rows are paired by position, so their labels must agree where both sides have some."""
+    if index is None or other is None or index.equals(other):
+        return
+    if index.tolist() == other.tolist():
+        return
+    shared, by_position = index.isin(other), f"{other_name}.to_numpy() to match them by position"
+    if shared.all() and other.isin(index).all():
+        raise DataError(
+            f"{name} and {other_name} have the same index labels in different orders: pass "
+            f"{other_name}.loc[{name}.index] to match rows by label, or {by_position}"
+        )
+    counted = any(own.tolist() == list(range(len(own))) for own in (index, other))
+    if counted and not shared.any():  # 0, 1, ... is the index of rows that were never labelled
+        message = f"{name} and {other_name} share no index label, so rows are paired by position"
+        errors.warn(message, DegenerateWarning)
+        return
+    pairs = enumerate(zip(index.tolist(), other.tolist(), strict=True))
+    i, own, others = next((i, a, b) for i, (a, b) in pairs if a != b)
+    raise DataError(
+        f"{name} and {other_name} have different index labels: row {i} is {own!r} in one and "
+        f"{others!r} in the other. Take both from one frame, with its gaps dropped together, or "
+        f"pass {by_position}"
+    )
+
+
+def checked_keep(keep: Any, n: int, labels: Any = None) -> Ints:
     """The forced rows, from positions or a mask."""
     rows = np.atleast_1d(
         sorted(keep) if isinstance(keep, set | frozenset) else () if keep is None else keep
     )
     if rows.dtype == bool and rows.shape == (n,):
+        check_labels(labels, keep.index if hasattr(keep, "iloc") else None, "X", "keep")
         rows = np.flatnonzero(rows)
     try:
         return as_rows(rows, n) if rows.size else np.zeros(0, np.int64)

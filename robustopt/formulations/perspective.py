@@ -19,7 +19,7 @@ _LEAST, _MOST = 0.1, 1e6
 
 
 class Perspective(Stated):
-    """LTS with a ridge penalty and no intercept, for a solver that takes cones and sets, as SCIP does.
+    """LTS with a ridge penalty and no intercept, for a solver with cones and sets, such as SCIP.
 
     A trimmed row's residual r is cancelled by a shift w. The ridge lets a part d w^2 be taken
     from (r + w)^2 with the rest still convex, and that part becomes d w^2 / (1 - keep).

@@ -54,7 +54,8 @@ class ScatterAnalysis(Reweighting):
     def _raw(self) -> tuple[Floats, float]:
         """The squared distances from the raw ellipsoid, made consistent, and its scale."""
         model, fit = self.model, self.model.fit(self.estimate.subset)
-        squares = model.distances(fit)
+        # The criterion of a search puts forced rows first, whatever their distances.
+        squares = (self.criterion.original if len(self.criterion.forced) else model).distances(fit)
         stretch = squares[fit.subset].mean() / model.p
         stretch *= corrections.consistency(model.h / model.n, model.p)
         return squares / stretch, math.exp(fit.objective / (2 * model.p)) * math.sqrt(stretch)

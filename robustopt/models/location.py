@@ -30,7 +30,7 @@ class LTAD(Estimator):
         self, X: Any, h: int | None = None, *, coverage: float | None = None, keep: Any = ()
     ) -> None:
         free = ManhattanDistances(*_sized(X, h, coverage))
-        attach(self, kept(free, checked_keep(keep, free.n)))
+        attach(self, kept(free, checked_keep(keep, free.n, free.design.labels)))
         record(self, keep=keep)
 
 
@@ -46,5 +46,5 @@ class LTED(Estimator):
         self, X: Any, h: int | None = None, *, coverage: float | None = None, keep: Any = ()
     ) -> None:
         free = EuclideanDistances(*_sized(X, h, coverage))
-        attach(self, kept(free, checked_keep(keep, free.n)))
+        attach(self, kept(free, checked_keep(keep, free.n, free.design.labels)))
         record(self, keep=keep)

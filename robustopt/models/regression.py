@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robustopt import losses
+from robustopt import errors, losses
 from robustopt.criteria.any_loss.options import Options, checked
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.kept import kept
@@ -17,7 +17,7 @@ from robustopt.data.columns import Columns
 from robustopt.data.design import Design, read_regression, with_weights
 from robustopt.data.from_formula import FromFormula
 from robustopt.data.rows import checked_keep, choose_h
-from robustopt.errors import DataError
+from robustopt.errors import CoverageWarning, DataError
 from robustopt.kernels.jit import Floats
 from robustopt.losses import Loss, ResidualLoss
 from robustopt.models.lineage import built_in
@@ -56,11 +56,23 @@ def regression_design(model: Regression, X: Any, y: Any, intercept: bool) -> Des
 
 
 def _rows_to_keep(design: Design, h: Any, coverage: Any, options: Options | None = None) -> int:
+    """Rows of weight 0 cost nothing, so every subset holds them. They are added to a default."""
+    idle = 0 if design.weights is None else int(np.sum(design.weights == 0))
     n, p, penalised = design.n, design.coefficients, options is not None and bool(options.penalty)
-    default, least, what = (n + p + 1) // 2, p + 1, f"{p} coefficients"
+    counted = n - idle if h is None else n
+    default, least, what = (counted + p + 1) // 2, p + 1, f"{p} coefficients"
     if penalised:
-        default, least, what = default if p < n else math.ceil(0.75 * n), 1, "a fit"
-    h = choose_h(n, h, coverage, default=default, least=least, what=what)
+        default, least, what = default if p < counted else math.ceil(0.75 * counted), 1, "a fit"
+    if idle and counted < least:
+        raise DataError(f"only {counted} rows have a weight above 0, too few for {what}")
+    given = h is not None
+    h = n - counted + choose_h(counted, h, coverage, default=default, least=least, what=what)
+    if given and idle and (h - idle < least or 2 * (h - idle) <= n - idle):
+        errors.warn(
+            f"{idle} rows of weight 0 count in h={h}, which leaves {max(h - idle, 0)} of the "
+            f"{n - idle} others to be kept: raise h, or give coverage=, which counts the others",
+            CoverageWarning,
+        )
     if options is not None and len(options.forced) > h:
         raise DataError(f"keep lists {len(options.forced)} rows, more than h={h}: raise h")
     if not penalised:
@@ -158,7 +170,7 @@ class LMS(Regression):
     ) -> None:
         design = regression_design(self, X, y, intercept)
         free = QuantileOfSquares(design, _rows_to_keep(design, h, coverage))
-        attach(self, kept(free, checked_keep(keep, design.n)))
+        attach(self, kept(free, checked_keep(keep, design.n, design.labels)))
         record(self, keep=keep)
 
 

@@ -31,7 +31,7 @@ class MCD(Estimator):
         self, X: Any, h: int | None = None, *, coverage: float | None = None, keep: Any = ()
     ) -> None:
         free = CovarianceDeterminant(*_sized(X, h, coverage))
-        attach(self, kept(free, checked_keep(keep, free.n)))
+        attach(self, kept(free, checked_keep(keep, free.n, free.design.labels)))
         record(self, keep=keep)
 
 
@@ -47,5 +47,5 @@ class MVE(Estimator):
         self, X: Any, h: int | None = None, *, coverage: float | None = None, keep: Any = ()
     ) -> None:
         free = EllipsoidVolume(*_sized(X, h, coverage))
-        attach(self, kept(free, checked_keep(keep, free.n)))
+        attach(self, kept(free, checked_keep(keep, free.n, free.design.labels)))
         record(self, keep=keep)

@@ -66,3 +66,11 @@ def test_refusals(tmp_path):
     assert "construct" not in ro.backends(ro.MCD(X, keep=[0]))
     with pytest.raises(ro.UnsupportedError, match="keep"):
         ro.certify(ro.solve(ro.LTAD(X, keep=[0])), tmp_path / "proof")
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_forcing_a_row_of_the_optimum_changes_no_scale(name):
+    X, y = awkward("random", 14, 2, 3)
+    free = ro.solve(build(name, X, y))
+    forced = ro.solve(build(name, X, y, keep=free.subset[:2]))
+    assert forced.raw_scale == pytest.approx(free.raw_scale, rel=1e-4)

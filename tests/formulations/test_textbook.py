@@ -40,6 +40,10 @@ def cold(formulation, solver="scip_direct", **options):
 @pytest.mark.parametrize("name", COLD)
 def test_a_cold_program_equals_brute_force(name, table):
     model = small_model(name, table)
+    if (name, table) == ("BigM", 23):  # a weak lasso, on columns in very different units
+        with pytest.raises(ro.UnsupportedError, match="needs a big-M of"):
+            ro.solve(model, cold(COLD[name]), n_jobs=1)
+        return
     assert_proven(
         ro.solve(model, cold(COLD[name]), n_jobs=1), ro.solve(model, "enumerate").objective
     )
@@ -254,6 +258,8 @@ def test_the_other_files_have_the_value_of_their_program(formulation, read, suff
 def test_cbc_takes_sets_but_proves_nothing_with_them():
     need("cbc")
     model = ro.LTA(X, Y)
-    solution = ro.solve(model, cold(SOS1(), "cbc"))
-    assert solution.objective == pytest.approx(ro.solve(model).objective)
-    assert solution.status == "heuristic" and "can lose the optimum" in solution.info["message"]
+    warm = ro.solve(model, HiGHS(formulation=SOS1(), solver="cbc"))
+    assert warm.objective == pytest.approx(ro.solve(model).objective)
+    # Cold, CBC 2.10.8 ends at 0.805 and calls that optimal, where the optimum is 0.391.
+    for solution in warm, ro.solve(model, cold(SOS1(), "cbc")):
+        assert solution.status == "heuristic" and "can lose the optimum" in solution.info["message"]

@@ -42,7 +42,7 @@ def checked(design: Design, penalty: Any, bounds: Any, keep: Any) -> Options:
         )
     low, high = _bounds(bounds, slopes, design.columns)
     penalty = penalty if penalty and slopes else Penalty()
-    return Options(penalty, low, high, checked_keep(keep, n))
+    return Options(penalty, low, high, checked_keep(keep, n, design.labels))
 
 
 def _bounds(bounds: Any, slopes: int, columns: Any) -> tuple[Floats, Floats]:

@@ -98,11 +98,14 @@ class Rivals(Ledger):
         #: The least bound on a subset that was refitted, and is not listed.
         self._dropped = math.inf
         self._tree: SubsetTree | None = None
+        self._exhausted = False  # every subset has been refitted
         self._take(first)
 
     @property
     def settled(self) -> bool:
         """Whether every subset that is missing is proven to be at the cutoff or over it."""
+        if self._exhausted:
+            return True
         swapped = self.lowest or not any(map(self._awaits_swaps, self.listed))
         return (
             swapped
@@ -166,8 +169,7 @@ class Rivals(Ledger):
                 if math.isfinite(self.magnitude) or self.run.stopped():
                     return
             tried += 1
-        if math.isinf(self.magnitude) and self.magnitude > 0 and not self.run.stopped():
-            self.proven, self._swapped = math.inf, set(self._seen)
+        self._exhausted = self.magnitude == math.inf and not self.run.stopped()
 
     def _swap(self, rows: Ints) -> None:
         found = self._swaps(self._fit(rows)) if self._by_refits else self._screened_swaps(rows)

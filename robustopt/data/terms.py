@@ -1,0 +1,176 @@
+"""A formula as its response, its terms and the columns that they read."""
+
+import itertools
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import formulaic
+
+from robustopt.data.expressions import Variable
+from robustopt.data.notation import Reader, Token, cut_at, group_end, spelt, tokens_of, variable_end
+from robustopt.errors import DataError
+
+PLACEHOLDER = re.compile(r"_term(\d+)_")
+_ALGEBRA = {"+", "-", "*", "/", ":", "**", "%in%", "(", ")"}
+_BRACES = {"{": "(", "}": ")", ":": "*"}
+
+
+class Formula:
+    """`right` is formulaic's parse of the terms, in which variable j is called _term{j}_."""
+
+    def __init__(
+        self, text: str, names: Sequence[Any], apart: Collection[Any] = (), intercept: bool = True
+    ) -> None:
+        """A . stands for the `names` that the response does not read, less those `apart`."""
+        if not isinstance(text, str):
+            raise TypeError(f"formula must be text such as 'y ~ x', not a {type(text).__name__}")
+        self.text, self._names, self._apart, self._reader = text, names, apart, Reader(names)
+        self._places: dict[Variable, int] = {}
+        #: What the user may not have meant.
+        self.doubts: list[str] = []
+        sides = cut_at(tokens_of(text), "~")
+        if (
+            len(sides) != 2
+            or not all(sides)
+            or any(token.text == "|" for token in _outer(sides[1]))
+        ):
+            raise DataError(
+                f"the formula {text!r} must have one response and no |, as in 'y ~ x + z'. "
+                "For a level of each group g, add C(g)"
+            )
+        self.response = self._response(sides[0])
+        words = self._words(sides[1]) + ["-", "1"] * (not intercept)
+        self.right = self._parsed(words)
+        self._doubt(words)
+        self.intercept = any(term.degree == 0 for term in self.right)
+        used = {int(j) for term in self.right for j in PLACEHOLDER.findall(str(term))}
+        self.variables = {f"_term{j}_": v for v, j in self._places.items() if j in used}
+        if any(self.variables.get(str(term)) == self.response for term in self.right):
+            raise DataError(f"the formula {text!r} has its response among its terms")
+        self.lags = self._reader.lags
+
+    def _response(self, tokens: list[Token]) -> Variable:
+        outer = {id(token) for token in _outer(tokens)}
+        own = [
+            t._replace(text=_BRACES.get(t.text, t.text)) if id(t) in outer else t for t in tokens
+        ]
+        if not (response := self._reader.variable(own)).sources:
+            raise DataError(f"the response of {self.text!r} names no column")
+        return response
+
+    def _placeholder(self, variable: Variable) -> str:
+        return f"_term{self._places.setdefault(variable, len(self._places))}_"
+
+    def _words(self, tokens: list[Token]) -> list[str]:
+        """The terms, with a placeholder for each variable."""
+        words: list[str] = []
+        i = 0
+        while i < len(tokens):
+            kind, text, _ = tokens[i]
+            end = i + 1
+            if text == ".":
+                words += self._others()
+            elif text == "{":
+                end = group_end(tokens, i)
+                words.append(self._placeholder(self._reader.variable(tokens[i + 1 : end - 1])))
+            elif kind in ("word", "quoted"):
+                end = variable_end(tokens, i)
+                words.append(self._placeholder(self._reader.variable(tokens[i:end])))
+            elif (text := text.replace("^", "**")) in _ALGEBRA or _is_count(tokens, i):
+                words.append(text)
+            else:
+                near = spelt(tokens[max(i - 1, 0) : i + 1 + (kind != "number")])
+                near = spelt(tokens[max(i - 2, 0) : i + 1]) if kind == "number" and i > 1 else near
+                raise DataError(
+                    f"the formula {self.text!r} cannot be used at {near!r}: arithmetic and "
+                    "comparisons go within I(), as in I(x / 2) or I(x**0.5), and a name that is "
+                    "not one word within backticks"
+                )
+            i = end
+        return words
+
+    def _others(self) -> list[str]:
+        if not all(isinstance(name, str) for name in self._names):
+            raise DataError("the . of a formula needs columns whose names are all text")
+        taken = {*self._apart, *self._read([self.response])}
+        others = [self._placeholder(Variable.of_column(n)) for n in self._names if n not in taken]
+        if not others:
+            raise DataError(f"the . of {self.text!r} stands for no column: write 1 in its place")
+        return ["(", *" + ".join(others).split(), ")"]
+
+    def _parsed(self, words: list[str]) -> Any:
+        try:
+            return formulaic.Formula("y ~ " + " ".join(words)).rhs
+        except Exception as error:
+            cause = self.named(str(error).partition("\n")[0])
+            raise DataError(f"the formula {self.text!r} cannot be used: {cause}") from error
+
+    def named(self, text: str) -> str:
+        """With each variable's name for its placeholder."""
+        names = [variable.name for variable in self._places]
+        return PLACEHOLDER.sub(lambda match: names[int(match[1])], text)
+
+    def _doubt(self, words: list[str]) -> None:
+        """R drops these terms without a word."""
+        text = " ".join(words)
+        while (bare := re.sub(r"\( (_term\d+_) \)", r"\1", text)) != text:
+            text = bare
+        for own, power in re.findall(r"(_term\d+_) (?:\*\* ([2-9]|\d\d+)|[*:] \1)", text):
+            name, power = self.named(own), power or 2
+            self.doubts.append(
+                f"in a formula, {name} to the power {power} is just {name}, so that term is "
+                f"dropped: write I({name}**{power})"
+            )
+        depths = itertools.accumulate((word == "(") - (word == ")") for word in words)
+        signs = [i for i, depth in enumerate(depths) if not depth and words[i] in "+-"]
+        for i, end in itertools.pairwise([*signs, len(words)]):
+            removed = words[i + 1 : end]
+            if words[i] == "-" and PLACEHOLDER.search(name := "".join(removed)):
+                before = set(self._parsed(words[:i] or ["1"]))
+                if not any(term.degree and term in before for term in self._parsed(removed)):
+                    self.doubts.append(
+                        f"in a formula, - removes a term, and {self.named(name)} is not one, so it "
+                        "is ignored: write a difference as I(a - b)"
+                    )
+
+    def _read(self, variables: Collection[Variable]) -> list[str]:
+        """The columns of the table that they read, in their own rows or others."""
+        lags = self._reader.lags
+        names = (self._read([lags[s].variable]) if s in lags else [s] for s in sources(variables))
+        return list(dict.fromkeys(itertools.chain(*names)))
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the table that the formula reads."""
+        return self._read([*self.variables.values(), self.response])
+
+    @property
+    def declared(self) -> set[str]:
+        """The columns that it declares to be factors."""
+        return {v.sources[0] for v in self.variables.values() if v.declares}
+
+
+def sources(variables: Collection[Variable]) -> list[str]:
+    return list(dict.fromkeys(name for variable in variables for name in variable.sources))
+
+
+def _outer(tokens: list[Token]) -> list[Token]:
+    """Those that are in no call, and in no braces."""
+    found, i = [], 0
+    while i < len(tokens):
+        named, braced = tokens[i].kind in ("word", "quoted"), tokens[i].text == "{"
+        end = variable_end(tokens, i) if named else group_end(tokens, i) if braced else i + 1
+        found += [tokens[i], tokens[end - 1]] if braced else [tokens[i]]
+        i = end
+    return found
+
+
+def _is_count(tokens: list[Token], i: int) -> bool:
+    """Whether a number is one that terms take: an intercept, an order, or formulaic's scaling."""
+    before, after = tokens[i - 1].text if i else "", "".join(t.text for t in tokens[i + 1 : i + 2])
+    if tokens[i].kind != "number":
+        return False
+    if before in ("^", "**"):
+        return tokens[i].text.isdigit()
+    return tokens[i].text in ("0", "1") and after != "/" or ":" in (before, after)
