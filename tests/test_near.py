@@ -88,10 +88,9 @@ def test_options_sorting_and_declared_models(name):
 def test_a_margin(name):
     model = build(name, *awkward("random", 11, 2, 0))
     values = ranked(model)
-    inside = [value for value in values if model.gap(value, values[0]) <= 0.5]
-    assert 1 < len(inside) < 200
+    margin = model.gap((values[9] + values[10]) / 2, values[0])
     for tree in trees(model):
-        assert_lists(near(model, 200, tree, 0.5), model, inside)
+        assert_lists(near(model, 200, tree, margin), model, values[:10])
     alone = ro.near_optima(model, within=0)
     assert (len(alone.solutions), alone.unique) == (1, True)
 

@@ -120,8 +120,8 @@ def _from_formula(problem: Problem, given: Columns, formula: str) -> _Named:
             break
     require(
         (len(X.parts) + 1, intercept) == (width, problem.intercept),
-        f"your formula gives {len(X.parts)} slopes and {'an' if intercept else 'no'} intercept, but "
-        f"the certificate has {width - 1} and {'one' if problem.intercept else 'none'}",
+        f"your formula gives {len(X.parts)} slopes and {'an' if intercept else 'no'} intercept, "
+        f"but the certificate has {width - 1} and {'one' if problem.intercept else 'none'}",
     )
     require(X.n == problem.n, f"your table has {X.n} complete rows, not {problem.n}")
     made = [

@@ -57,10 +57,9 @@ def _stata(data: bytes, reading: Reading) -> _Read:
     # pandas names a column's set of labels only in private, and cannot apply one with repeats.
     with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
         sets = reader.value_labels()
-        own = dict(zip(coded.columns, reader._lbllist, strict=True))  # noqa: SLF001
-    return coded, {
-        name: dict(sorted(sets[key].items())) for name, key in own.items() if key in sets
-    }
+        keys = dict(zip(coded.columns, reader._lbllist, strict=True))  # noqa: SLF001
+    sets = {key: {int(code): own[code] for code in sorted(own)} for key, own in sets.items()}
+    return coded, {name: sets[key] for name, key in keys.items() if key in sets}
 
 
 def _spss(data: bytes, reading: Reading) -> _Read:

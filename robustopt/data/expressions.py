@@ -146,7 +146,7 @@ class Variable:
             raise
         except Exception as error:  # a term may raise anything
             cause = str(error).partition("\n")[0]
-            if "ategorical" in cause or "'category'" in cause:
+            if "ategorical" in cause or "category" in cause:
                 names = [k for k in self.sources if hasattr(table[k].values, "cat")]
                 cause = f"{', '.join(names) or 'it'} is a factor, where numbers are needed"
             raise DataError(f"the term {self.name} cannot be used: {cause}") from error

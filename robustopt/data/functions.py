@@ -98,7 +98,7 @@ def _cut(
     if "breaks" not in _state and np.ndim(breaks) == 0:
         breaks = np.linspace(x.min(), x.max(), int(breaks) + 1)
         breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
-    ends = _state.setdefault("breaks", np.sort(np.asarray(breaks, float)))
+    ends = _state.setdefault("breaks", np.sort(np.ravel(breaks).astype(float)))
     codes = np.searchsorted(ends, x, "left" if right else "right") - 1
     if include_lowest:
         codes[x == ends[0 if right else -1]] = 0 if right else len(ends) - 2
@@ -178,6 +178,15 @@ def _log(x: Any, base: Any = None) -> Any:
     return np.log(number(x)) / (1.0 if base is None else np.log(base))
 
 
+def _rounded(x: Any, digits: int = 0) -> Any:
+    """To the nearer of the two candidates as floats, and at a tie to the even one, as in R 4."""
+    size, unit = np.abs(number(x)), 10.0**digits
+    down = np.floor(size * unit)
+    low, high = down / unit, np.ceil(size * unit) / unit
+    lower = (size - low < high - size) | ((size - low == high - size) & (down % 2 == 0))
+    return np.sign(number(x)) * np.where(lower, low, high)
+
+
 def _joined(*parts: Any) -> list[Any]:
     return [value for part in parts for value in (list(part) if np.ndim(part) else [part])]
 
@@ -238,7 +247,7 @@ FUNCTIONS: dict[str, Any] = {
     "as_logical": lambda x: np.not_equal(x, 0),
     "as_Date": _day,
     "ceiling": np.ceil,
-    "round": lambda x, digits=0: np.round(x, digits),
+    "round": _rounded,
     "exp10": lambda x: 10.0**x,
     "log": _log,
     "plogis": lambda x: 1 / (1 + np.exp(-x)),

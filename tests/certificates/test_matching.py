@@ -1,5 +1,7 @@
 """`verify` accepts the table that was fitted and no other, in Python and on the command line."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,7 +56,7 @@ def test_only_the_fitted_table_is_accepted(name, accepts, tmp_path):
         assert "--formula" in accepts(TABLE, None).reason
         assert not accepts(TABLE, formula + " + w") and not accepts(TABLE, formula + " - 1")
     for column, level in ("g", "new"), ("dose", 3):
-        if any(column in own for own in model.columns):
+        if any(re.search(rf"\b{column}\b", own) for own in model.columns):
             assert not accepts(TABLE.assign(**{column: [level, *TABLE[column][1:]]}), formula)
 
 

@@ -24,6 +24,7 @@ FORMULAS = {
         mpg * wt ~ (hp + drat + qsec)^2
         mpg ~ (wt + hp + qsec)^3 - wt:hp:qsec
         mpg ~ wt + wt^2
+        mpg ~ I(carb %in% c(1, 4)) + wt
         mpg ~ factor(cyl) * wt
         mpg ~ as.factor(cyl) / wt
         mpg ~ wt:factor(am)
@@ -60,7 +61,6 @@ FORMULAS = {
         prestige ~ education + I(type == "prof"):income
         prestige ~ as.numeric(type) + women
         prestige ~ C(type, contr.sum) + education
-        prestige ~ I(type %in% c("bc", "wc")) + education
         prestige ~ bs(income, df = 5)
         prestige ~ splines::bs(education, knots = c(10, 13), degree = 2)
         prestige ~ bs(women, df = 4, Boundary.knots = c(0, 100))

@@ -59,7 +59,8 @@ def test_the_names_of_the_columns_change_nothing(seed):
     names = dict(zip(PLOTS, rng.choice(AWKWARD, 6, replace=False).tolist(), strict=True))
     other = PLOTS.rename(columns=names)
     for text in (
-        "log({y}) - {z} ~ scale({x}) + scale({z}) + np.sin({x}) + C({soil}) * I(pi * {x}^2) + {wet}",
+        "log({y}) - {z} ~ scale({x}) + scale({z}) + np.sin({x}) "
+        "+ C({soil}) * I(pi * {x}^2) + {wet}",
         "scale({y}) ~ . + I({wet} & !{shade}) + poly({x} - {z}, 2, raw = TRUE):{wet} - {x} - {z}",
     ):
         plain = ro.LTS.from_formula(text.format(**{k: k for k in names}), PLOTS)

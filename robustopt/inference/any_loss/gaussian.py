@@ -14,6 +14,7 @@ from robustopt.inference.regression import residual_variances, variance_left
 from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.losses import Absolute
 from robustopt.models.base import Model
 from robustopt.models.regression import LTS
 
@@ -39,6 +40,11 @@ class ResidualAnalysis(LossAnalysis):
         return self.model.n - idle, p, self.model.h - idle
 
     @property
+    def _peer(self) -> str:
+        """The estimator whose small-sample corrections suit the loss best."""
+        return "LTA" if type(self.problem.shape.loss) is Absolute else "LTS"
+
+    @property
     def _raw_errors(self) -> Floats:
         """The raw fit's errors, which have one variance on clean rows."""
         return self.residuals * np.sqrt(self.weights)
@@ -53,13 +59,13 @@ class ResidualAnalysis(LossAnalysis):
     def raw_scale(self) -> float:  # type: ignore[override]
         if self.estimate.exact_fit is not None:
             return 0.0
-        return self.consistent_scale * corrections.factor(corrections.RAW["LTS"], *self._sizes)
+        return self.consistent_scale * corrections.factor(corrections.RAW[self._peer], *self._sizes)
 
     def _first_scores(self) -> Scores:
         return standardise(self._raw_errors, self.raw_scale, KNOWN)
 
     def _scale(self, squares: float, freedom: float) -> float:
-        small = corrections.factor(corrections.REWEIGHTED["LTS"], *self._sizes)
+        small = corrections.factor(corrections.REWEIGHTED[self._peer], *self._sizes)
         return small * math.sqrt(LOST * squares / max(freedom, 1.0))
 
     def _on_plane(self, plane: Plane, rows: Ints) -> tuple[Reweighted, Scores]:

@@ -209,7 +209,8 @@ _TREES: dict[str, TreeBuilder] = {"subset": SubsetTree, "parameter": NearestRows
 
 def search(criterion: Criterion, run: Run, first: Fit, k: int, limit: float, tree: str) -> Rivals:
     """The k best subsets under the magnitude `limit`. `tree` is as in `BnB`."""
-    compiled, sorted_out = criterion.compiled, criterion.local_optima() if tree == "auto" else None
+    compiled = criterion.compiled
+    sorted_out = criterion.local_optima() if tree == "auto" or compiled is None else None
     ledger = (Rivals if compiled or sorted_out else _Listing)(criterion, run, first, k, limit)
     ledger.fill()
     if ledger.settled:
