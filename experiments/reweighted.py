@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import robustopt as ro
-from experiments import detection
+from experiments import coverage, detection
 from experiments.corrections import classical_scale, clean
 from experiments.harness import Study, panels, solve, standard_error
 from experiments.instances import REGRESSIONS, classic
@@ -135,6 +135,7 @@ def beside_r(data: str, estimator: str) -> dict[str, Any]:
 def run(study: Study) -> None:
     calibration(study)
     detection.intervals(study)
+    coverage.designs(study)
     if not has_robustbase():
         print("R with robustbase is not installed: that comparison is skipped.", file=sys.stderr)
         return

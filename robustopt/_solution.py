@@ -60,6 +60,7 @@ class Solution:
     backend: str
     seconds: float
     info: dict[str, Any]
+    _effects: tuple[Floats, ...] | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -72,7 +73,16 @@ class Solution:
         shared = {field.name for field in fields(Fit)} & {field.name for field in fields(self)}
         estimate = {name: getattr(self, name) for name in shared - {"bound"}}
         fit = Fit(**estimate)
-        return load("inference", criterion_of(self.model).analysis_of(fit))(self.model, fit)
+        criterion = criterion_of(self.model)
+        if criterion.shortcut and fit.exact_fit is None:
+            criterion = criterion.shortcut.within
+        return load("inference", criterion.analysis_of(fit))(self.model, fit)
+
+    @property
+    def effects(self) -> "dict[Any, pd.Series] | None":
+        """For each absorbed factor, the raw fit's effects by level."""
+        absorbed = self._effects and criterion_of(self.model).design.absorbed
+        return absorbed.as_series(self._effects or ()) if absorbed else None
 
     @cached_property
     def outliers(self) -> NDArray[np.bool_]:
@@ -123,9 +133,12 @@ class Solution:
         """The least share of bad rows that can carry the estimate off, in general position."""
         return self.analysis.breakdown
 
-    def predict(self, X: Any) -> NDArray[Any]:
-        """The raw fit's response for new rows, or their clusters. See also `reweighted.predict`."""
-        return self.analysis.predict(X)
+    def predict(self, X: Any, *, absorb: Any = None) -> NDArray[Any]:
+        """The raw fit's response for new rows, or their clusters. See also `reweighted.predict`.
+
+        `absorb` has the rows' levels in any absorbed factors, unless X has them.
+        """
+        return self.analysis.predict(X) if absorb is None else self.analysis.predict_at(X, absorb)
 
     def to_frame(self, level: float = LEVEL) -> "pd.DataFrame":
         """What is known of each row, under the data's own index."""

@@ -128,7 +128,7 @@ def solution_of(
         backend=backend,
         seconds=seconds,
         info=info,
-        **{name: getattr(fit, name) for name in names},
+        **{name: getattr(fit, name) for name in (*names, "_effects")},
     )
 
 

@@ -9,6 +9,7 @@ row.
 import numpy as np
 
 from robustopt.algebra import linear
+from robustopt.algebra.levels import Levels
 from robustopt.algebra.linear import Plane
 from robustopt.algebra.order import smallest
 from robustopt.kernels.jit import EPS, Floats, Ints
@@ -16,19 +17,23 @@ from robustopt.kernels.jit import EPS, Floats, Ints
 _ROUNDS = 50
 
 
-def _misses(data: Floats, plane: Plane, intercept: bool) -> Floats:
-    """Each case's residual over what the rule allows, for the best plane found near this one.
-
-    Lawson's (1961) weights lower the largest miss.
-    """
-    residuals, sizes = plane.residuals(data), np.abs(data)
+def _allowed(data: Floats, coef: Floats) -> Floats:
+    sizes = np.abs(data)
     # A response of 0 has no last place, so it takes that of the smallest other one.
     if sizes[-1].any():
         sizes[-1] = sizes[-1].clip(sizes[-1].min(initial=np.inf, where=sizes[-1] > 0))
     # The coefficient of a constant or a dummy absorbs all of its rounding.
     single = ((sizes == sizes.max(axis=1, keepdims=True)) | (sizes == 0)).all(axis=1)
-    effects = np.append(np.abs(plane.coef) * ~single[:-1], 1.0)
-    allowed = linear.LAST_PLACES * effects @ linear.last_place(sizes, data)
+    effects = np.append(np.abs(coef) * ~single[:-1], 1.0)
+    return linear.LAST_PLACES * effects @ linear.last_place(sizes, data)
+
+
+def _misses(data: Floats, plane: Plane, intercept: bool) -> Floats:
+    """Each case's residual over what the rule allows, for the best plane found near this one.
+
+    Lawson's (1961) weights lower the largest miss.
+    """
+    residuals, allowed = plane.residuals(data), _allowed(data, plane.coef)
     if (np.abs(residuals) <= allowed).all():
         return np.abs(residuals) / allowed
     x = data[:-1]
@@ -50,6 +55,18 @@ def _misses(data: Floats, plane: Plane, intercept: bool) -> Floats:
 def holds(data: Floats, plane: Plane, intercept: bool) -> bool:
     """Whether the rule holds for all these cases, which lie near the plane."""
     return bool(_misses(data, plane, intercept).max() <= 1)
+
+
+def holds_within(data: Floats, coef: Floats, residuals: Floats, levels: Levels) -> bool:
+    """The same with an effect for each level, for a fit that has these residuals."""
+    allowed = _allowed(data, coef)
+    if (np.abs(residuals) <= allowed).all():
+        return True
+    weights = (allowed.max() / allowed.clip(1e-10 * np.median(allowed))) ** 2
+    block = levels.centred(np.vstack([data[:-1], residuals]), weights)
+    x = block[:-1] / (np.linalg.norm(block[:-1], axis=1, keepdims=True) + 1e-300)
+    step = np.linalg.lstsq((x * np.sqrt(weights)).T, block[-1] * np.sqrt(weights), rcond=1e-14)[0]
+    return bool((np.abs(block[-1] - step @ x) <= allowed).all())
 
 
 def nearest(data: Floats, plane: Plane, intercept: bool, count: int) -> Ints:

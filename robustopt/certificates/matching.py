@@ -108,6 +108,8 @@ def _designs(problem: Problem, given: Columns, formula: str) -> Iterator[tuple[A
         options: dict[str, Any] = {"weights": name, "penalty": problem.ridge or problem.lasso}
         with errors.silenced(DegenerateWarning):
             X, y = read_formula(formula, given, "drop", options)
+        if X.offset is not None:
+            y = dataclasses.replace(y, parts=[Column(y.parts[0].values - X.offset)], names=("",))
         yield X, y, options.get("intercept", True)
 
 

@@ -21,6 +21,7 @@ from robustopt.kernels.relaxed.state import Target
 if TYPE_CHECKING:
     from robustopt.criteria.adapter import Adapter
     from robustopt.criteria.compiled import Compiled
+    from robustopt.criteria.levels.shortcut import Shortcut
 
 #: What a bound has covered: every choice of rows, or every value of the estimate.
 BoundSource = Literal["subsets", "estimates"]
@@ -67,6 +68,9 @@ class Criterion(ABC):
     bound_source: ClassVar[BoundSource] = "subsets"
     #: Why a search for one subset of the rows does not solve it.
     not_a_subset: ClassVar[str | None] = None
+    #: Why a backend that is not among its `methods` does not take it, and why no formulation does.
+    without_method: ClassVar[str | None] = None
+    has_no_program: ClassVar[str | None] = None
 
     n: int
     #: The number of coefficients, or of columns for a criterion without a response.
@@ -89,6 +93,8 @@ class Criterion(ABC):
     #: The members of a built-in model that a subclass has replaced, and why no proof then holds.
     overridden: tuple[str, ...] = ()
     redefined: str | None = None
+    #: The same objective with a factor absorbed, where that is quicker to solve.
+    shortcut: "Shortcut | None" = None
 
     def __init__(self, design: Design, p: int, h: int) -> None:
         self.design, self.n, self.p, self.h = design, design.n, p, h

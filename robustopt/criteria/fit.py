@@ -34,6 +34,8 @@ class Fit:
     _source: Any = field(default=None, repr=False, init=False)
     #: The objective and the bound as a built-in model handed them to a subclass's `fit`.
     _inherited: tuple[float, float] | None = field(default=None, repr=False)
+    #: For each absorbed factor, the effects of its levels.
+    _effects: tuple[Floats, ...] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self._inherited is None:

@@ -26,7 +26,7 @@ from robustopt.kernels.s_estimator.bisquare import improve, solve_width
 
 #: The most frames that one descent goes through, and its most steps in each.
 _FRAMES, _STEPS = 8, 500
-_NOT_A_SUBSET = "it searches subsets, and S is not a choice of rows"
+NOT_A_SUBSET = "it searches subsets, and S is not a choice of rows"
 
 
 def _plane(frame: Frame, theta: Floats, block: Floats, intercept: bool) -> Plane:
@@ -57,12 +57,30 @@ def _turned(z: Floats, theta: Floats, width: float) -> Floats | None:
     return theta + steps[len(steps) // 2] * (free @ way) if len(steps) else None
 
 
-class _Redefined(Adapter):
+def rho_total(design: Design, breakdown: float) -> tuple[int, float]:
+    """The fewest rows that have any weight, and what the rows' rhos sum to."""
+    total = Fraction(repr(breakdown)) * (design.n - design.coefficients)
+    return design.n - math.floor(total), min(float(total), math.nextafter(math.floor(total) + 1, 0))
+
+
+def width_of(sizes: Floats, nearest: Ints, total: float) -> float:
+    """The width of residuals of these sizes, which it overwrites, given the h smallest."""
+    edge, following = float(sizes[nearest].max()), np.delete(sizes, nearest).min(initial=np.inf)
+    if edge == 0:
+        return 0.0
+    if total == len(sizes) - len(nearest) and following > 1e30 * edge:
+        return float(following)  # the others' rhos fill the total, up to their last digit
+    with np.errstate(over="ignore"):
+        squares = (sizes / edge) ** 2
+    return edge * solve_width(squares, len(sizes), total, 0.0, 1e-14, sizes)
+
+
+class Redefined(Adapter):
     """A subclass's own descent, which no search can prove."""
 
     methods: ClassVar[Mapping[str, str]] = {"cstep": "refit_steps"}
     bound_source: ClassVar[BoundSource] = "estimates"
-    not_a_subset = _NOT_A_SUBSET
+    not_a_subset = NOT_A_SUBSET
     remedy = "'cstep'"
 
     def analysis_of(self, fit: Fit) -> str:
@@ -77,20 +95,18 @@ class BisquareScale(Regression):
 
     methods: ClassVar[Mapping[str, str]] = {"bnb": "width_tree", "cstep": "fast_s"}
     analysis = "mm:MMAnalysis"
-    adapter = _Redefined
+    adapter = Redefined
     bound_source: ClassVar[BoundSource] = "estimates"
-    not_a_subset = _NOT_A_SUBSET
+    not_a_subset = NOT_A_SUBSET
     power = 1
     _keep_more = "lower breakdown"
     # Least squares gives the starts.
     kernels = Kernels(loss=over_data(Squares), subsets=None, pace=Pace(0, 0, 0, 1.5e-8, 8.0, 20))
 
     def __init__(self, design: Design, breakdown: float) -> None:
-        total = Fraction(repr(breakdown)) * (design.n - design.coefficients)
-        super().__init__(design, design.n - math.floor(total))
+        h, self.total = rho_total(design, breakdown)
+        super().__init__(design, h)
         self.breakdown, self.c = breakdown, bisquare.for_breakdown(breakdown)
-        #: What the rows' rhos sum to.
-        self.total = min(float(total), math.nextafter(math.floor(total) + 1, 0))
 
     def certified(self) -> Certified:
         fields = {"intercept": [self.intercept], "bisquare": [self.c, self.breakdown]}
@@ -144,14 +160,7 @@ class BisquareScale(Regression):
     def _at(self, plane: Plane) -> Fit:
         sizes = np.abs(plane.residuals(self.data))
         rows = smallest(sizes, self.h)
-        width = edge = float(sizes[rows].max())
-        following = np.delete(sizes, rows).min(initial=np.inf)
-        if edge > 0 and self.total == self.n - self.h and following > 1e30 * edge:
-            width = float(following)  # the others' rhos fill the total, up to their last digit
-        elif edge > 0:
-            with np.errstate(over="ignore"):
-                squares = (sizes / edge) ** 2
-            width *= solve_width(squares, self.n, self.total, 0.0, 1e-14, sizes)
+        width = width_of(sizes, rows, self.total)
         fit = Fit(width / self.c, rows, plane.coef, plane.intercept, bound=0.0)
         object.__setattr__(fit, "_source", self if width > 0 else None)
         return fit

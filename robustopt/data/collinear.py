@@ -6,6 +6,7 @@ import numpy as np
 
 from robustopt.algebra import linear, rank
 from robustopt.data.columns import column_name
+from robustopt.data.design import Design
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats
 
@@ -18,10 +19,17 @@ def _dependent(x: Floats, intercept: bool) -> list[int]:
     return linear.spanning_whitening(x, sample, centred=intercept).dropped
 
 
-def aliased(x: Floats, intercept: bool) -> list[int]:
-    """Variables that add nothing to the span: where it is clear, those linear in earlier ones."""
-    if not (found := _dependent(x, intercept)):
+def aliased(x: Floats, intercept: bool, *, clearly: bool = False) -> list[int]:
+    """Variables that add nothing to the span: where it is clear, those linear in earlier ones.
+
+    With `clearly`, there are none if the design may only be ill-conditioned.
+    """
+    if not len(x) or not (found := _dependent(x, intercept)):
         return []
+    if clearly:
+        whitening = linear.whiten(x, centred=intercept)
+        if not all(rank.is_dependent(x, whitening, j, x, intercept) for j in whitening.dropped):
+            return []
     basis, later = np.empty((0, x.shape[1])), []
     for j, line in enumerate(x):
         rest = line - line.mean() * intercept
@@ -36,8 +44,21 @@ def aliased(x: Floats, intercept: bool) -> list[int]:
     return later if clear else found
 
 
+def check_regression(design: Design) -> None:
+    """Raise DataError, naming the columns, if the predictors are collinear."""
+    if design.absorbed is None:
+        check_design(design.values[:-1], design.columns, design.intercept)
+        return
+    for j in design.absorbed.aliased(design.values[:-1]):
+        names = ", ".join(str(factor.name) for factor in design.absorbed.factors)
+        raise DataError(
+            f"the design is collinear: {column_name(design.columns, j)} of X is constant within "
+            f"the levels of {names}, or linear in the other columns there. Drop it"
+        )
+
+
 def check_design(x: Floats, columns: tuple[Any, ...] | None, intercept: bool) -> None:
-    """Raise DataError, naming the columns, if the predictors x[variable, case] are collinear."""
+    """The same for any predictors x[variable, case]."""
     for j in _dependent(x, intercept):
         name = column_name(columns, j)
         if not x[j].any():

@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustopt import errors
+from robustopt.data.absorbed import Absorbed, Absorption, labels_of
 from robustopt.data.coding import Factor, as_numbers
 from robustopt.data.columns import Column, column_name, row_name, split
 from robustopt.data.encoding import Encoded, Encoding, encode
 from robustopt.data.levels import warn_of_levels
 from robustopt.data.rows import check_labels
-from robustopt.errors import DataError, DegenerateWarning
+from robustopt.errors import DataError, DegenerateWarning, UnsupportedError
 from robustopt.kernels.jit import Floats, Ints
 
 #: Sums of squares of values outside this range overflow or vanish.
@@ -44,6 +45,11 @@ class Design:
     weighted_by: Any = None
     #: The labels of the rows that a formula has left out for their gaps.
     dropped: tuple[Any, ...] = ()
+    #: What is added to each linear predictor, and whether it is off the response already.
+    offset: Floats | None = None
+    offset_is_subtracted: bool = False
+    #: The factors that have effects without being among `values`. There is then no intercept.
+    absorbed: Absorption | None = None
 
     @property
     def n(self) -> int:
@@ -56,8 +62,17 @@ class Design:
 
     @property
     def coefficients(self) -> int:
-        """How many a regression has, with its intercept."""
-        return len(self.values) - 1 + self.intercept
+        """How many a regression has, with its intercept or its absorbed levels."""
+        return len(self.values) - 1 + (self.absorbed.rank if self.absorbed else self.intercept)
+
+    def less_offset(self) -> "Design":
+        """For a criterion of residuals, which then need not know of the offset."""
+        if self.offset is None:
+            return self
+        values = np.vstack([self.values[:-1], self.values[-1] - self.offset])
+        values.flags.writeable = False
+        name = f"{self.response} - offset"
+        return dataclasses.replace(self, values=values, response=name, offset_is_subtracted=True)
 
     def take(self, rows: Ints) -> "Design":
         """The design of these rows. Factors keep all their levels."""
@@ -69,6 +84,8 @@ class Design:
             labels=None if self.labels is None else self.labels[rows],
             factors=tuple(factor._replace(codes=factor.codes[rows]) for factor in self.factors),
             weights=None if self.weights is None else self.weights[rows],
+            offset=None if self.offset is None else self.offset[rows],
+            absorbed=self.absorbed and self.absorbed.take(rows),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -129,16 +146,34 @@ def read(X: Any, y: Any = None) -> Design:
     design = Design(values, columns, response, index, has_response=y is not None)
     if not isinstance(given, Encoded):
         return design
-    known = {name: getattr(given, name) for name in ("encoding", "factors", "terms", "dropped")}
-    return dataclasses.replace(design, **known)
+    known = ("encoding", "factors", "terms", "dropped", "offset")
+    design = dataclasses.replace(design, absorbed=given.encoding.absorbed)
+    return dataclasses.replace(design, **{name: getattr(given, name) for name in known})
 
 
-def read_regression(X: Any, y: Any, intercept: bool) -> Design:
+def read_regression(X: Any, y: Any, intercept: bool, absorb: Any = None) -> Design:
     """The same, with factors as dummies and dates as days."""
-    design = read(encode(split(X, "X"), intercept), y)
-    for factor in design.factors:
+    design = read(encode(split(X, "X"), intercept or absorb is not None), y)
+    if absorb is not None:
+        given = labels_of(absorb, design.n, design.labels)
+        pairs = zip(given.names or (), given.parts, strict=True)
+        absorbed = Absorption(tuple(Absorbed.of((k,), [part], given.index) for k, part in pairs))
+        encoding = design.encoding and dataclasses.replace(design.encoding, absorbed=absorbed)
+        labels = given.index if design.labels is None else design.labels
+        design = dataclasses.replace(design, absorbed=absorbed, encoding=encoding, labels=labels)
+    absent = design.absorbed.factors if design.absorbed else ()
+    for factor in (*design.factors, *(own.factor for own in absent)):
         warn_of_levels(factor)
-    return dataclasses.replace(design, intercept=bool(intercept))
+    return dataclasses.replace(design, intercept=bool(intercept) and not absent)
+
+
+def refuse_absorbed(design: Design, title: str) -> None:
+    if design.absorbed:
+        name = design.absorbed.factors[0].name
+        raise UnsupportedError(
+            f"{title} cannot absorb {name}: only LTS, LTA and S take absorb= or a | in a formula. "
+            f"Write the factor as a term, such as C({name})"
+        )
 
 
 def with_weights(design: Design, weights: Any) -> Design:
@@ -172,3 +207,29 @@ def new_rows(X: Any, encoding: Encoding) -> Floats:
     if series and len(encoding.codings) == 1:  # it fits under any name
         given = dataclasses.replace(given, names=encoding.sources)
     return read(encoding.new_rows(given)).values.T
+
+
+class Cases(NamedTuple):
+    """New rows of a regression, with their offset and their codes in each absorbed factor."""
+
+    X: Floats
+    offset: Any
+    codes: list[Ints]
+
+    def linear(self, coef: Any, intercept: float | None, effects: Any) -> Floats:
+        levels = sum(own[codes] for own, codes in zip(effects or (), self.codes, strict=True))
+        return self.X @ np.asarray(coef) + ((intercept or 0.0) + self.offset + levels)
+
+
+def new_cases(X: Any, encoding: Encoding, absorb: Any = None) -> Cases:
+    """Without `absorb`, the levels are columns of X."""
+    rows, factors = new_rows(X, encoding), encoding.absorbed.factors if encoding.absorbed else ()
+    given = labels = split(X, "X")
+    if absorb is not None:
+        if not factors:
+            raise DataError("absorb= was given, but the model absorbs no factor")
+        labels = labels_of(absorb, len(rows), given.index)
+        sources = tuple(dict.fromkeys(name for own in factors for name in own.sources))
+        if len(sources) == len(labels.parts) and set(sources).isdisjoint(labels.names or ()):
+            labels = dataclasses.replace(labels, names=sources)
+    return Cases(rows, encoding.offset(given), [own.codes_of(labels) for own in factors])

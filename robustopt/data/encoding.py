@@ -1,11 +1,12 @@
 """How a user's columns become a model's, so that a prediction can repeat it."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from robustopt.data.absorbed import Absorption
 from robustopt.data.coding import Coding, Factor, coding_of
 from robustopt.data.columns import Column, Columns, column_name
 from robustopt.errors import DataError
@@ -18,6 +19,9 @@ class Encoding:
     sources: tuple[Any, ...] | None
     codings: tuple[Coding, ...]
     names: tuple[Any, ...] | None
+    absorbed: Absorption | None = field(default=None, kw_only=True)
+    #: The name of each redundant column that a formula has left out, by its place among them all.
+    aliased: dict[int, str] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def numeric(cls, names: tuple[Any, ...] | None, width: int) -> "Encoding":
@@ -76,6 +80,10 @@ class Encoding:
         ]
         return Columns(parts, given.n, self.names, given.index)
 
+    def offset(self, given: Columns) -> Any:
+        """What is added to these new rows' linear predictors."""
+        return 0.0
+
     def remarks(self) -> list[str]:
         names = self.sources or [f"x{j}" for j in range(len(self.codings))]
         return list(filter(None, map(Coding.remark, self.codings, names)))
@@ -89,6 +97,7 @@ class Encoded(Columns):
     factors: tuple[Factor, ...]
     terms: dict[Any, range]
     dropped: tuple[Any, ...] = ()
+    offset: Any = None
 
 
 def encode(given: Columns, intercept: bool) -> Encoded:

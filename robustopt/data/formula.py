@@ -4,24 +4,30 @@ A formula may run Python. A column's name never does: it is only looked up.
 """
 
 import contextlib
+import itertools
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues, PandasMaterializer
 
 from robustopt import errors
-from robustopt.data.coding import Coding, Factor, coding_of, gaps, is_logical
-from robustopt.data.columns import Column, Columns
+from robustopt.algebra.linear import Plane, least_squares
+from robustopt.data.absorbed import Absorbed, Absorption
+from robustopt.data.coding import Coding, Factor, coding_of, gaps, is_logical, listed
+from robustopt.data.collinear import aliased
+from robustopt.data.columns import Column, Columns, row_name
+from robustopt.data.design import LARGEST
 from robustopt.data.encoding import Encoded, Encoding
 from robustopt.data.expressions import Source, Variable, cells_of
 from robustopt.data.functions import UnseenLevels, check_levels, unwrapped
 from robustopt.data.notation import Lag
 from robustopt.data.terms import PLACEHOLDER, Formula, sources
 from robustopt.errors import DataError, DegenerateWarning
+from robustopt.kernels.jit import Floats
 
 #: pandas swaps the warning filters as it works, and two threads at once would leave them changed.
 _turn = threading.RLock()
@@ -57,8 +63,12 @@ def _explained(text: str) -> Iterator[None]:
 
 def columns_of(formula: Formula, table: Columns) -> dict[str, Column]:
     """What each row's terms are made of: the table's columns and their lags, with any gaps."""
-    names = sources([formula.response, *formula.variables.values()])
+    names = [*_computed_from(formula), *itertools.chain(*formula.absorbed)]
     return {name: _column(name, formula, table) for name in names}
+
+
+def _computed_from(formula: Formula) -> list[str]:
+    return sources([formula.response, *formula.variables.values(), *formula.offsets])
 
 
 def _column(name: str, formula: Formula, table: Columns) -> Column:
@@ -157,6 +167,13 @@ def _numbers(variable: Variable, frame: dict[str, Source], n: int) -> Any:
     return None if worded or cells.shape[1] != 1 else cells[:, 0].astype(float)
 
 
+def _offset(variables: list[Variable], frame: dict[str, Source], n: int) -> Any:
+    each = [_numbers(variable, frame, n) for variable in variables]
+    for variable in (v for v, values in zip(variables, each, strict=True) if values is None):
+        raise DataError(f"offset({variable.name}) must be one column of numbers")
+    return np.sum(each, axis=0)
+
+
 def _factors(variables: Mapping[str, Variable], values: dict[str, Any]) -> Iterator[Factor]:
     """Each has its column's name, unless it is computed."""
     for key, variable in variables.items():
@@ -175,6 +192,8 @@ def design(
     for doubt in formula.doubts:
         errors.warn(doubt, DegenerateWarning)
     variables, n = formula.variables, len(next(iter(parts.values())).values)
+    each = [Absorbed.of(own, [parts[k] for k in own], index) for own in formula.absorbed]
+    parts = {name: parts[name] for name in _computed_from(formula)}
     reading, first = _Reading.of(parts, formula.declared), int(formula.intercept)
     with _explained(formula.text):
         frame = reading.frame(parts, index)
@@ -182,6 +201,7 @@ def design(
         x = _matrix(formula.right, values, n)
         by_row = all(v.is_by_row(frame, values[key]) for key, v in variables.items())
         factors = {factor.name: factor for factor in _factors(variables, values)}
+        offset = _offset(formula.offsets, frame, n) if formula.offsets else None
     if y is None:
         raise DataError(
             f"the response {formula.response.name} must be one column of numbers. For two "
@@ -196,8 +216,9 @@ def design(
     read = tuple(sources(variables.values()))
     codings = tuple(reading.codings[name] for name in read)
     encoding = FormulaEncoding(
-        read, codings, names, formula.text, variables, reading, x.model_spec, first, by_row
-    )
+        read, codings, names, formula.text, variables, reading, x.model_spec, first, by_row,
+        formula.offsets, absorbed=Absorption(tuple(each)) if each else None,
+    )  # fmt: skip
     terms = {
         formula.named(str(term)): range(own.start - first, own.stop - first)
         for term, own in x.model_spec.term_slices.items()
@@ -212,8 +233,48 @@ def design(
         factors=tuple(factors.values()),
         terms=terms,
         dropped=dropped,
+        offset=offset,
     )
     return predictors, Columns([Column(y)], n, (formula.response.name,), index)
+
+
+def without_aliased(X: Encoded, intercept: bool) -> Encoded:
+    """Leave out each column that is linear in the earlier ones, as R does."""
+    encoding, x = cast(FormulaEncoding, X.encoding), np.asarray(X, float).T
+    if X.n <= len(x) or not 0 < np.abs(x).max(initial=1.0) < LARGEST:  # the model says why
+        return X
+    absorbed, names = encoding.absorbed, X.names or ()
+    if not (lost := absorbed.aliased(x) if absorbed else aliased(x, intercept, clearly=True)):
+        return X
+    kept = np.delete(np.arange(len(x)), lost)
+    encoding = replace(
+        encoding,
+        names=tuple(names[j] for j in kept),
+        aliased={j: names[j] for j in lost},
+        relations=None if absorbed else _Relations.of(x[kept], x[lost], intercept),
+    )
+    errors.warn(encoding.remarks()[-1], DegenerateWarning)
+    terms = {k: range(*np.searchsorted(kept, [v.start, v.stop])) for k, v in X.terms.items()}
+    parts = [X.parts[j] for j in kept]
+    return replace(X, parts=parts, names=encoding.names, encoding=encoding, terms=terms)
+
+
+class _Relations(NamedTuple):
+    """Each column that was left out, in terms of the others."""
+
+    planes: list[Plane]
+    sizes: Floats
+
+    @classmethod
+    def of(cls, kept: Floats, lost: Floats, intercept: bool) -> "_Relations":
+        planes = [least_squares(np.vstack([kept, line]), intercept)[0] for line in lost]
+        return cls(planes, np.abs(lost).max(axis=1))
+
+    def broken(self, kept: Floats, lost: Floats) -> Any:
+        """The rows that do not obey them."""
+        pairs = zip(self.planes, lost, strict=True)
+        misses = np.abs([plane.residuals(np.vstack([kept, line])) for plane, line in pairs])
+        return np.flatnonzero((misses > 1e-7 * (self.sizes[:, None] + np.abs(lost))).any(axis=0))
 
 
 @dataclass(frozen=True)
@@ -226,6 +287,8 @@ class FormulaEncoding(Encoding):
     spec: Any
     first: int
     by_row: bool
+    offsets: list[Variable]
+    relations: _Relations | None = field(default=None, kw_only=True)
 
     def _is_encoded(self, parts: list[Column]) -> bool:
         if len(parts) != self.width or any(part.values.dtype.kind not in "biuf" for part in parts):
@@ -247,16 +310,48 @@ class FormulaEncoding(Encoding):
                     "on new ones: use center(), scale() or poly(), or make it a column of the data"
                 )
             x = _matrix(self.spec, values, given.n)
-        return Columns(self.without_intercept(x), given.n, self.names, given.index)
+        columns = self.without_intercept(x)
+        kept = [column for j, column in enumerate(columns) if j not in self.aliased]
+        if self.relations is not None:
+            own = np.asarray(Columns(columns, given.n), float).T
+            lost = list(self.aliased)
+            for i in self.relations.broken(np.delete(own, lost, axis=0), own[lost])[:1].tolist():
+                errors.warn(
+                    f"{row_name(i, given.index)} of X is unlike any that was fitted, as in an "
+                    "empty cell. Its prediction rests on a coefficient that is not estimable",
+                    DegenerateWarning,
+                )
+        return Columns(kept, given.n, self.names, given.index)
+
+    def offset(self, given: Columns) -> Any:
+        names = sources(self.offsets)
+        for name in (name for name in names if name not in (given.names or ())):
+            raise DataError(f"X has no column {name!r}, which the offset of {self.text!r} needs")
+        with _explained(self.text):
+            frame = self.reading.frame({name: given.named(name) for name in names}, given.index)
+            for own in (
+                v for v in self.offsets if not v.is_by_row(frame, v.values(frame, given.n))
+            ):
+                raise DataError(f"offset({own.name}) depends on the other rows: make it a column")
+            return _offset(self.offsets, frame, given.n)
 
     def without_intercept(self, matrix: Any) -> list[Column]:
         return list(map(Column, matrix.to_numpy(float).T[self.first :]))
 
     def remarks(self) -> list[str]:
         """A factor's baseline is stated only where the formula has left it the first level."""
-        return [
+        remarks = [
             remark
             for name, coding in zip(self.sources or (), self.codings, strict=True)
             if coding.kind != "factor" or coding.names(name)[0] in (self.names or ())
             if (remark := coding.remark(name))
         ]
+        if self.offsets:
+            remarks.append(f"The offset is {' + '.join(own.name for own in self.offsets)}.")
+        if self.aliased:
+            others = "the levels and the earlier columns" if self.absorbed else "earlier columns"
+            remarks.append(
+                f"Not estimable, and left out as linear in {others}: "
+                f"{listed(tuple(self.aliased.values()))}."
+            )
+        return remarks

@@ -4,6 +4,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from robustopt.data.absorbed import labels_of
 from robustopt.data.coding import gaps
 from robustopt.data.columns import Column, Columns, row_name, split
 from robustopt.data.encoding import Encoded
@@ -36,7 +37,7 @@ def read_formula(
     text: str, data: Any, missing: str, options: dict[str, Any]
 ) -> tuple[Encoded, Columns]:
     """X and y. The model's `options` are changed to suit the rows that are left."""
-    from robustopt.data.formula import columns_of, design
+    from robustopt.data.formula import columns_of, design, without_aliased
     from robustopt.data.terms import Formula
 
     if missing not in ("raise", "drop"):
@@ -45,6 +46,7 @@ def read_formula(
     if table.names is None:
         raise DataError("a formula needs data with named columns, such as a DataFrame")
     apart = [options["weights"]] if isinstance(options.get("weights"), str) else []
+    text, table = _with_levels(text, table, options.pop("absorb", None))
     formula = Formula(text, table.names, apart, options.pop("intercept", True))
     columns = columns_of(formula, table)
     used = {
@@ -61,7 +63,27 @@ def read_formula(
         options["keep"] = _among(checked_keep(options["keep"], table.n, table.index), rows)
     if not formula.intercept:
         options["intercept"] = False
-    return design(formula, dict(zip(columns, parts, strict=True)), index, dropped)
+    X, y = design(formula, dict(zip(columns, parts, strict=True)), index, dropped)
+    return X if options.get("penalty") else without_aliased(X, formula.intercept), y
+
+
+def _with_levels(text: str, table: Columns, absorb: Any) -> tuple[str, Columns]:
+    """`absorb`, a column's name or labels, as the end of the formula."""
+    if absorb is None:
+        return text, table
+    own = dict(zip(table.names or (), table.parts, strict=True))
+    names = [absorb] if isinstance(absorb, str) else []
+    if not names:
+        given = labels_of(absorb, table.n, table.index)
+        for name, part in zip(map(str, given.names or ()), given.parts, strict=True):
+            while name in own and not np.array_equal(own[name].values, part.values):
+                name += "'"
+            if name not in own:
+                table = Columns(
+                    [*table.parts, part], table.n, (*(table.names or ()), name), table.index
+                )
+            names.append(name)
+    return f"{text} | {' + '.join(f'`{name}`' for name in names)}", table
 
 
 def _weights(weights: Any, table: Columns) -> Columns | None:

@@ -10,6 +10,8 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from robustopt.errors import DataError
 
+OFFSET_ALONE = "offset() must be a term of its own, as in 'y ~ x + offset(log(t))'"
+
 
 class UnseenLevels(Exception):
     """formulaic only warns of these, and then codes them as the baseline."""
@@ -228,7 +230,7 @@ def _among(x: Any, values: Any) -> Any:
 
 
 def _no_offset(x: Any) -> Any:
-    raise DataError("offset() must be a term of its own, as in 'y ~ x + offset(log(t))'")
+    raise DataError(OFFSET_ALONE)
 
 
 _NUMPY = "sqrt sin cos tan sinh cosh tanh log1p expm1 floor trunc sign asin acos atan asinh"

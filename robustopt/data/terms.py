@@ -8,6 +8,7 @@ from typing import Any
 import formulaic
 
 from robustopt.data.expressions import Variable
+from robustopt.data.functions import OFFSET_ALONE
 from robustopt.data.notation import Reader, Token, cut_at, group_end, spelt, tokens_of, variable_end
 from robustopt.errors import DataError
 
@@ -30,17 +31,24 @@ class Formula:
         #: What the user may not have meant.
         self.doubts: list[str] = []
         sides = cut_at(tokens_of(text), "~")
-        if (
-            len(sides) != 2
-            or not all(sides)
-            or any(token.text == "|" for token in _outer(sides[1]))
-        ):
+        right, *levels = cut_at(sides[-1], "|")
+        if len(sides) != 2 or not all([sides[0], right, *levels]) or levels[1:]:
             raise DataError(
-                f"the formula {text!r} must have one response and no |, as in 'y ~ x + z'. "
-                "For a level of each group g, add C(g)"
+                f"the formula {text!r} must have one response and at most one |, as in "
+                "'y ~ x + z' or 'y ~ x | g'"
+            )
+        if any(token.text == "|" for token in _outer(right)):
+            raise DataError(
+                f"the formula {text!r} has a random effect, which is not supported. For a fixed "
+                "effect of each group g, write 'y ~ x | g' or add C(g)"
             )
         self.response = self._response(sides[0])
-        words = self._words(sides[1]) + ["-", "1"] * (not intercept)
+        #: The columns of each absorbed factor.
+        self.absorbed = (
+            list(dict.fromkeys(map(self._factor, cut_at(levels[0], "+")))) if levels else []
+        )
+        right, self.offsets = self._without_offsets(right)
+        words = self._words(right) + ["-", "1"] * (not intercept) + ["+", "1"] * bool(levels)
         self.right = self._parsed(words)
         self._doubt(words)
         self.intercept = any(term.degree == 0 for term in self.right)
@@ -58,6 +66,35 @@ class Formula:
         if not (response := self._reader.variable(own)).sources:
             raise DataError(f"the response of {self.text!r} names no column")
         return response
+
+    def _factor(self, tokens: list[Token]) -> tuple[str, ...]:
+        """fixest writes an interaction with ^, and formulaic with a colon."""
+        parts = [part for own in cut_at(tokens, ":") for part in cut_at(own, "^")]
+        whole = all(part and variable_end(part, 0) == len(part) for part in parts)
+        each = [self._reader.variable(part) for part in parts] if whole else []
+        if not each or not all(v.is_column or v.declares for v in each) or self._is_lag(each):
+            raise DataError(
+                f"after the | of {self.text!r}, {spelt(tokens)!r} is not a column: write columns "
+                "such as 'firm + year' or 'firm:year', and add any computed one to the data"
+            )
+        return tuple(dict.fromkeys(v.sources[0] for v in each))
+
+    def _is_lag(self, variables: list[Variable]) -> bool:
+        return any(name in self._reader.lags for name in sources(variables))
+
+    def _without_offsets(self, tokens: list[Token]) -> tuple[list[Token], list[Variable]]:
+        """The terms, and what each offset() holds."""
+        terms, offsets = [], []
+        for part in cut_at(tokens, "+"):
+            end = group_end(part, 1) if [t.text for t in part[:2]] == ["offset", "("] else 0
+            if end > 3 and [t.text for t in part[end : end + 1]] in ([], ["-"]):
+                offsets.append(self._reader.variable(part[2 : end - 1]))
+            elif end:
+                raise DataError(OFFSET_ALONE)
+            if not end or part[end:]:
+                terms += [Token("sign", "+", " ")] * (not end) + part[end:]
+        bare = terms[1:] if terms and terms[0].text == "+" else terms
+        return bare or [Token("number", "1")], list(dict.fromkeys(offsets))
 
     def _placeholder(self, variable: Variable) -> str:
         return f"_term{self._places.setdefault(variable, len(self._places))}_"
@@ -93,7 +130,7 @@ class Formula:
     def _others(self) -> list[str]:
         if not all(isinstance(name, str) for name in self._names):
             raise DataError("the . of a formula needs columns whose names are all text")
-        taken = {*self._apart, *self._read([self.response])}
+        taken = {*self._apart, *self._read([self.response]), *itertools.chain(*self.absorbed)}
         others = [self._placeholder(Variable.of_column(n)) for n in self._names if n not in taken]
         if not others:
             raise DataError(f"the . of {self.text!r} stands for no column: write 1 in its place")
@@ -143,12 +180,18 @@ class Formula:
     @property
     def columns(self) -> list[str]:
         """Those of the table that the formula reads."""
-        return self._read([*self.variables.values(), self.response])
+        own = self._read([*self.variables.values(), *self.offsets, self.response])
+        return list(dict.fromkeys([*own, *itertools.chain(*self.absorbed)]))
 
     @property
     def declared(self) -> set[str]:
         """The columns that it declares to be factors."""
-        return {v.sources[0] for v in self.variables.values() if v.declares}
+        own = {v.sources[0] for v in self.variables.values() if v.declares}
+        return own.union(*self.absorbed).difference(self._as_numbers - own)
+
+    @property
+    def _as_numbers(self) -> set[str]:
+        return set(sources([*self.variables.values(), *self.offsets, self.response]))
 
 
 def sources(variables: Collection[Variable]) -> list[str]:

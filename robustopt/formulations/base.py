@@ -185,7 +185,9 @@ def rules_of(formulation: Formulation) -> tuple[Rule, ...]:
 def refusal_of(formulation: Formulation, model: Model) -> str | None:
     if getattr(formulation, "kind", None) not in _KINDS:
         raise TypeError(f"{type(formulation).__name__}.kind must be one of {', '.join(_KINDS)}")
-    if (reason := criterion_of(model).not_a_subset or formulation.refusal(model)) is not None:
+    criterion = criterion_of(model)
+    reason = criterion.not_a_subset or criterion.original.has_no_program
+    if (reason := reason or formulation.refusal(model)) is not None:
         return reason
     if model.sense != "min":
         return "a formulation minimises over one subset, and this model does not"

@@ -10,10 +10,11 @@ from scipy import special
 
 from robustopt.algebra.order import smallest
 from robustopt.criteria.fit import Fit
-from robustopt.data.design import new_rows
+from robustopt.data.design import new_cases
 from robustopt.errors import UnsupportedError
 from robustopt.inference import LEVEL
-from robustopt.inference.reweighted import KNOWN, Reweighted
+from robustopt.inference.covariance import KNOWN
+from robustopt.inference.reweighted import Reweighted
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.lineage import criterion_of
 
@@ -104,13 +105,29 @@ class Analysis:
         self.refuse("breakdown", _ESTIMATORS)
 
     def predict(self, X: Any) -> Any:
-        if self.estimate.coef is None:
+        return self.predict_at(X, None)
+
+    def predict_at(self, X: Any, absorb: Any) -> Floats:
+        fit = self.estimate
+        if fit.coef is None:
             self.refuse("predict", "coefficients or clusters")
-        return self.response(new_rows(X, self.criterion.encoding(len(self.estimate.coef))))
+        cases = new_cases(X, self.criterion.encoding(len(fit.coef)), absorb)
+        return self._mean(cases.linear(fit.coef, fit.intercept, fit._effects))
+
+    def _mean(self, eta: Floats) -> Floats:
+        return eta
 
     def response(self, rows: Floats) -> Floats:
         """The raw fit at rows that are encoded already."""
-        return rows @ np.asarray(self.estimate.coef) + (self.estimate.intercept or 0.0)
+        return self._mean(rows @ np.asarray(self.estimate.coef) + (self.estimate.intercept or 0.0))
+
+    @property
+    def has_line(self) -> bool:
+        """Whether the fit is a curve in one predictor."""
+        if not self.has_response or self.model.X.shape[1] != 1:
+            return False
+        design = self.criterion.design
+        return not design.absorbed and (design.offset is None or design.offset_is_subtracted)
 
     def untrimmed(self, X: Floats) -> tuple[str, Floats]:
         """For a plot: the name of the fit to all rows, and its response."""
@@ -127,6 +144,14 @@ class Analysis:
     def advice(self) -> str:
         """For a regression's report: which fit to use."""
         return ""
+
+    def errors(self, final: Reweighted) -> list[str]:
+        """For a regression's report: which standard errors it has, and any doubt about them."""
+        return []
+
+    def refit_columns(self) -> dict[str, Floats]:
+        """The last columns of `to_frame`."""
+        return {}
 
     def heading(self) -> str:
         """The first sentence of a report."""
@@ -211,10 +236,20 @@ class Reweighting(Analysis, ABC):
             return 1 / n
         return min(n - h + 1, h - self.model.start_size + 1) / n
 
+    @property
+    def _r_squared_name(self) -> str:
+        if self.criterion.design.absorbed:
+            return "robust R-squared within levels"
+        return "robust R-squared" + ", uncentred for want of an intercept," * (
+            not self.model.intercept
+        )
+
     def advice(self) -> str:
         final = self.reweighted
         r_squared = final.r_squared
-        share = "" if r_squared is None else f", where its robust R-squared is {r_squared:.4g}"
+        share = (
+            "" if r_squared is None else f", where its {self._r_squared_name} is {r_squared:.4g}"
+        )
         return (
             f"Report the reweighted fit. It uses {len(final.subset):,} rows{share}. The raw fit is "
             f"that of the {self.model.h:,} kept rows, and serves to find the outliers."

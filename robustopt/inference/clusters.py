@@ -8,8 +8,8 @@ import numpy as np
 from robustopt.data.design import new_rows
 from robustopt.inference import corrections
 from robustopt.inference.analysis import Analysis, Scores
+from robustopt.inference.covariance import KNOWN
 from robustopt.inference.diagnostics import SubclassAnalysis
-from robustopt.inference.reweighted import KNOWN
 from robustopt.inference.scatter import FLAT, principal_axes
 from robustopt.kernels.jit import Floats, Ints
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from robustopt.inference import LEVEL, corrections
 from robustopt.inference.analysis import Reweighting, Scores
-from robustopt.inference.reweighted import Precision, Reweighted
+from robustopt.inference.covariance import Precision
+from robustopt.inference.reweighted import Reweighted
 from robustopt.kernels.jit import Floats, Ints
 
 

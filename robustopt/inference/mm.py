@@ -11,19 +11,16 @@ from robustopt.algebra.linear import Plane, Whitening
 from robustopt.criteria import bisquare
 from robustopt.inference import LEVEL
 from robustopt.inference.analysis import Scores
-from robustopt.inference.regression import RegressionAnalysis, residual_variances, variance_left
-from robustopt.inference.reweighted import Precision, Reweighted
+from robustopt.inference.bisquare_errors import Stages, lack_of
+from robustopt.inference.covariance import Evidence
+from robustopt.inference.regression import RegressionAnalysis, residual_variances
+from robustopt.inference.reweighted import Reweighted
 from robustopt.kernels.jit import Floats
 from robustopt.kernels.numeric.work import new_work
 from robustopt.kernels.s_estimator.bisquare import settle
 
 #: The descent ends at a step of this share of the scale, or after so many.
-_LAST_STEP, _STEPS = 1e-10, 2000
-
-
-def _lack(residuals: Floats, width: float) -> Floats:
-    """1 - t, and 0 beyond the width. The weight is its square, and rho is 1 less its cube."""
-    return 1 - (np.minimum(np.abs(residuals), width) / width) ** 2
+LAST_STEP, STEPS = 1e-10, 2000
 
 
 class MMAnalysis(RegressionAnalysis):
@@ -44,10 +41,10 @@ class MMAnalysis(RegressionAnalysis):
             return dataclasses.replace(final, weights=1.0 * (scores.values == 0)), scores
         data, scale = self.criterion.data, self.raw_scale
         c = bisquare.for_efficiency(self.model.efficiency)
-        basis, u = self._basis(np.flatnonzero(_lack(self.residuals, c * scale)))
+        basis, u = self._basis(np.flatnonzero(lack_of(self.residuals, c * scale)))
         plane, settled = self._descend(basis, u, c)
         residuals = plane.residuals(data)
-        lack = _lack(residuals, c * scale)
+        lack = lack_of(residuals, c * scale)
         rows, weights = np.flatnonzero(lack), lack * lack
         if not np.linalg.eigvalsh(gram := (u * weights) @ u.T)[0] / np.trace(gram) > 1e-4:
             basis, u = self._basis(rows)  # rows that are far out have entered the fit, or left it
@@ -58,16 +55,19 @@ class MMAnalysis(RegressionAnalysis):
         )
         freedom = self.model.n - self.model.p
         scores = Scores(residuals / (scale * np.sqrt(variances)), (1, freedom))
-        alone = np.isinf(variance_left(leverage * weights))
-        root = self._influence(u, residuals / scale, lack, alone) * scale
-        root = root @ np.column_stack([basis.matrix, basis.offset])
         kept = np.flatnonzero(~scores.beyond(LEVEL))
-        final = self._result(plane, kept, scale, Precision.of(root, basis.dropped, freedom))
-        note = None if settled else f"The MM step had not settled after {_STEPS:,} steps."
+        final = self._result(plane, kept, scale, basis.dropped)
         share = self._r_squared(plane, rows, weights[rows])
+        return self._finished(final, weights, share, settled), scores
+
+    def _finished(
+        self, final: Reweighted, weights: Floats, share: float | None, settled: bool
+    ) -> Reweighted:
+        c = bisquare.for_efficiency(self.model.efficiency)
         if share is not None:  # Renaud and Victoria-Feser (2010)
             share /= share + (1 - share) * bisquare.mean_weight(c) / bisquare.mean_slope(c)
-        return dataclasses.replace(final, weights=weights, r_squared=share, note=note), scores
+        note = None if settled else f"The MM step had not settled after {STEPS:,} steps."
+        return dataclasses.replace(final, weights=weights, r_squared=share, note=note)
 
     def _explained(self, plane: Plane, rows: Any) -> float | None:
         return super()._explained(plane, rows) if self.estimate.objective == 0 else None
@@ -82,32 +82,25 @@ class MMAnalysis(RegressionAnalysis):
     def _descend(self, basis: Whitening, u: Floats, c: float) -> tuple[Plane, bool]:
         """Reweighted least squares at a fixed scale. No step raises the sum of the rhos."""
         z, theta = np.vstack([u, self.residuals / self.raw_scale]), np.zeros(len(u))
-        settled = settle(z, c, theta, _STEPS, _LAST_STEP, new_work(*z.shape))
+        settled = settle(z, c, theta, STEPS, LAST_STEP, new_work(*z.shape))
         near = self.criterion.data[:, self.estimate.subset[:: 1 + len(z.T) // 500]]
         step = theta * self.raw_scale
         return linear.shifted(self._plane, basis, step, near, self.model.intercept), settled
 
-    def _influence(self, u: Floats, z: Floats, lack: Floats, alone: Any) -> Floats:
-        """A root of the sandwich of Croux, Dhaene and Hoorelbeke (2003), for a scale of 1.
+    def _stages(self, final: Reweighted) -> Stages:
+        scale, width = self.raw_scale, bisquare.for_efficiency(self.model.efficiency)
+        raw, c = self.residuals / scale, bisquare.for_breakdown(self.model.breakdown)
+        return Stages(scale, self.model.breakdown, raw, c, self._residuals_of(final) / scale, width)
 
-        It sums each row's influence on the fit: by its own pull, and by way of the scale.
-        """
-        z = np.where(lack > 0, z, 0.0)
-        pulls, slopes = z * lack**2, lack * (5 * lack - 4)
-        # A row that fits itself has no residual to show its error, which is one scale.
-        pulls[alone] = 1.0
-        raw = _lack(self.residuals, self.criterion.c * self.raw_scale)  # type: ignore[attr-defined]
-        rhos, by_scale = 1 - raw * raw * raw, u @ (slopes * z) / (6 * np.sum((1 - raw) * raw**2))
-        own, centred = u * pulls, rhos - rhos.mean()
-        cross = np.outer(own @ centred - by_scale * (centred @ centred) / 2, by_scale)
-        values, vectors = np.linalg.eigh(own @ own.T - cross - cross.T)
-        root = (vectors * np.sqrt(values.clip(0))).T
-        # Their variance of rho is about the breakdown, which is over the mean by the share p / n.
-        surplus = math.sqrt(len(z) * max(self.model.breakdown**2 - rhos.mean() ** 2, 0.0))
-        v = np.linalg.lstsq(root.T, surplus * by_scale)[0]
-        if v @ v < 1:  # else no covariance would be left
-            root = root - np.outer(v, v @ root) / (1 + math.sqrt(1 - v @ v))
-        return np.linalg.solve((u * slopes) @ u.T, root.T).T
+    def _evidence(self, final: Reweighted, scores: Scores) -> Evidence:
+        weights, data = np.asarray(final.weights), self.criterion.data
+        basis, u = self._basis(np.flatnonzero(weights))
+        factor = np.linalg.cholesky((u * weights) @ u.T)
+        axes = np.linalg.solve(factor, np.column_stack([basis.matrix, basis.offset]))
+        suspects = self._suspects(self._residuals_of(final))
+        return self._stages(final).evidence(
+            x=data[:-1], axes=axes, scores=scores.values, suspects=suspects
+        )
 
     def other_lines(self, X: Floats) -> dict[str, Floats]:
         final: Any = self.reweighted
@@ -119,7 +112,9 @@ class MMAnalysis(RegressionAnalysis):
     def advice(self) -> str:
         final = self.reweighted
         share = (
-            "" if final.r_squared is None else f" Its robust R-squared is {final.r_squared:.4g}."
+            ""
+            if final.r_squared is None
+            else f" Its {self._r_squared_name} is {final.r_squared:.4g}."
         )
         return (
             f"Report the reweighted fit, which is the MM-estimate with "

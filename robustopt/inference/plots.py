@@ -263,7 +263,7 @@ def fitted_line(
 ) -> "Axes":
     """The data of a regression on one predictor, with its raw fit beside the untrimmed one."""
     model, analysis = solution.model, solution.analysis
-    suits = analysis.has_response and model.X.shape[1] == 1
+    suits = analysis.has_line
     _need(suits, "fitted_line", "a regression on one predictor", solution)
     flags, ax = _flags(solution, level), _axes(ax)
     x, grid = model.X[:, 0], np.linspace(model.X.min(), model.X.max(), _CURVE)[:, None]
@@ -328,7 +328,7 @@ def overview(solution: Solved, level: float, name: Namer) -> "Figure":
     if analysis.has_response:
         if analysis.has_leverage:
             panels = [lambda ax: diagnostic(solution, ax, **options)]
-        if analysis.model.X.shape[1] == 1:
+        if analysis.has_line:
             panels.append(lambda ax: fitted_line(solution, ax, **options))
     elif analysis.has_covariance and model.p > 1:
         panels = [lambda ax: distance_distance(solution, ax, **options)]

@@ -24,6 +24,10 @@ _FORMS = {"t": ".3g", "p-value": ".2g", "std. error": ".4g", "2.5%": ".4g", "97.
 _HEADS = {"stderr": "std. error", "t": "t", "pvalue": "p-value", "lower": "2.5%", "upper": "97.5%"}
 
 
+def _cell(number: float, form: str) -> str:
+    return "NA" if math.isnan(number) else format(number, form)
+
+
 class Grid(NamedTuple):
     """Columns of numbers under their headings, with a name for each line."""
 
@@ -33,7 +37,7 @@ class Grid(NamedTuple):
     def cells(self) -> list[list[str]]:
         forms = [_FORMS.get(head, ".6g") for head in self.columns]
         lines = zip(self.names, *self.columns.values(), strict=True)
-        body = [[str(name), *map(format, np.add(numbers, 0.0), forms)] for name, *numbers in lines]
+        body = [[str(name), *map(_cell, np.add(numbers, 0.0), forms)] for name, *numbers in lines]
         return [["", *self.columns], *body]
 
 
@@ -110,18 +114,21 @@ def _tested(final: Reweighted) -> dict[str, Floats]:
     return {"reweighted": tests["estimate"], **shown}
 
 
-def _estimates(solution: Solved, analysis: Analysis) -> list[Block]:
+def _estimates(solution: Solved, analysis: Analysis, final: Reweighted | None) -> list[Block]:
     model = solution.model
-    final = analysis.reweighted if analysis.has_reweighted else None
+    final = final or (analysis.reweighted if analysis.has_reweighted else None)
     if solution.coef is not None:
         names = ["(intercept)", *column_names(model, len(solution.coef))]
         first = int(solution.intercept is None or getattr(model, "intercept", True) is False)
         raw = [solution.intercept, *solution.coef][first:]
         coded = " ".join(analysis.criterion.encoding(len(solution.coef)).remarks())
-        if not analysis.has_reweighted:
+        if final is None:
             return [*_without_zeros(Grid(names[first:], {"estimate": raw})), *[coded] * bool(coded)]
-        grid = Grid(names[first:], {"raw": raw, **_tested(analysis.reweighted)})
-        return [*_without_zeros(grid), *[coded] * bool(coded), analysis.advice()]
+        grid = Grid(
+            final.names, {"raw": final._with_aliased(np.array(raw, float)), **_tested(final)}
+        )
+        shown = _without_zeros(grid) if final.names else []
+        return [*shown, *[coded] * bool(coded), analysis.advice(), *analysis.errors(final)]
     if solution.location is None:
         return [] if solution.params is None else [f"Parameters: {solution.params}"]
     location = np.atleast_1d(solution.location)
@@ -157,8 +164,12 @@ def blocks(
     *,
     leverage: bool = False,
     name: Callable[[int], Any] | None = None,
+    final: Reweighted | None = None,
 ) -> list[Block]:
-    """The report. `leverage` adds the kinds of row, which costs an MCD of the predictors."""
+    """The report. `leverage` adds the kinds of row, which costs an MCD of the predictors.
+
+    `final` is the reweighted fit, if it is to have other errors than its own.
+    """
     model, analysis = solution.model, solution.analysis
     namer = name or row_namer(model)
 
@@ -183,8 +194,9 @@ def blocks(
         )
     if solution.exact_fit is not None:
         where = analysis.exact_rows or f"lie on the hyperplane {_equation(solution)}"
+        where += ", plus their levels' effects" * bool(solution.effects)
         found.append(f"Exact fit: {len(solution.exact_fit.rows)} rows {where}.")
-    found += _estimates(solution, analysis)
+    found += _estimates(solution, analysis, final)
     if solution.labels is not None:
         for c in range(solution.labels.max() + 1):
             found.append(listed(f"Cluster {c}", np.flatnonzero(solution.labels == c)))
@@ -246,4 +258,4 @@ def per_row(solution: Solved, level: float) -> dict[str, Floats]:
     if solution.analysis.criterion.add_back:
         stage, columns["delta"] = two_stage(solution), np.full(solution.model.n, np.nan)
         columns["delta"][stage.rows] = stage.delta
-    return columns
+    return columns | solution.analysis.refit_columns()

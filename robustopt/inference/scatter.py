@@ -13,7 +13,8 @@ from robustopt.criteria.scatter import CovarianceDeterminant
 from robustopt.errors import CoverageWarning, silenced
 from robustopt.inference import LEVEL, corrections
 from robustopt.inference.analysis import Reweighting, Scores
-from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
+from robustopt.inference.covariance import KNOWN, Precision
+from robustopt.inference.reweighted import Reweighted
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.models.scatter import MCD
 from robustopt.solvers import registry

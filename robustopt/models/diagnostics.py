@@ -12,7 +12,7 @@ from robustopt.criteria.families import (
     UserLikelihood,
 )
 from robustopt.criteria.likelihood import Displacement
-from robustopt.data.design import Design, read, read_regression
+from robustopt.data.design import Design, read, read_regression, refuse_absorbed
 from robustopt.data.from_formula import FromFormula
 from robustopt.data.rows import choose_h
 from robustopt.errors import DataError
@@ -91,6 +91,10 @@ class LikelihoodDisplacement(WithData, FromFormula):
     ) -> None:
         regression = y is not None and family in (None, "regression")
         design = read_regression(X, y, intercept) if regression else read(X, y)
+        refuse_absorbed(design, type(self).__name__)
+        if design.offset is not None and not regression:
+            raise DataError("offset() is for the family 'regression' alone")
+        design = design.less_offset()
         self.response, self.intercept = design.response, design.intercept
         self.family = ("normal" if y is None else "regression") if family is None else family
         own = _likelihood(self.family, design)

@@ -12,9 +12,9 @@ from robustopt.criteria.any_loss.options import Options, checked
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.kept import kept
 from robustopt.criteria.regression import QuantileOfSquares, TrimmedAbsolute, TrimmedSquares
-from robustopt.data.collinear import check_design
+from robustopt.data.collinear import check_regression
 from robustopt.data.columns import Columns
-from robustopt.data.design import Design, read_regression, with_weights
+from robustopt.data.design import Design, read_regression, refuse_absorbed, with_weights
 from robustopt.data.from_formula import FromFormula
 from robustopt.data.rows import checked_keep, choose_h
 from robustopt.errors import CoverageWarning, DataError
@@ -26,6 +26,7 @@ from robustopt.penalties import Penalty
 
 #: The losses that have kernels in closed form, for a regression without options.
 _CLOSED_FORM = {losses.Squared: TrimmedSquares, losses.Absolute: TrimmedAbsolute}
+_POWERS: dict[type, int] = {losses.Squared: 2, losses.Absolute: 1}
 
 
 @built_in(
@@ -45,10 +46,13 @@ class Regression(Estimator, FromFormula):
         return self._own_criterion.data[-1]
 
 
-def regression_design(model: Regression, X: Any, y: Any, intercept: bool) -> Design:
+def regression_design(
+    model: Regression, X: Any, y: Any, intercept: bool, absorb: Any, loss: Any = None
+) -> Design:
     if y is None:
         raise DataError(f"{type(model).__name__} is a regression: it needs a response y")
-    design = read_regression(X, y, intercept)
+    design = read_regression(X, y, intercept, absorb)
+    design = design if isinstance(loss, Loss) else design.less_offset()
     if design.coefficients == 0:
         raise DataError("X has no columns and intercept=False: there is nothing to fit")
     model.response, model.intercept = design.response, design.intercept
@@ -64,7 +68,9 @@ def _rows_to_keep(design: Design, h: Any, coverage: Any, options: Options | None
     if penalised:
         default, least, what = default if p < counted else math.ceil(0.75 * counted), 1, "a fit"
     if idle and counted < least:
-        raise DataError(f"only {counted} rows have a weight above 0, too few for {what}")
+        raise DataError(
+            f"{idle} rows have the weight 0, and the other {counted} are too few for {what}"
+        )
     given = h is not None
     h = n - counted + choose_h(counted, h, coverage, default=default, least=least, what=what)
     if given and idle and (h - idle < least or 2 * (h - idle) <= n - idle):
@@ -76,12 +82,37 @@ def _rows_to_keep(design: Design, h: Any, coverage: Any, options: Options | None
     if options is not None and len(options.forced) > h:
         raise DataError(f"keep lists {len(options.forced)} rows, more than h={h}: raise h")
     if not penalised:
-        check_design(design.values[:-1], design.columns, design.intercept)
+        check_regression(design)
     return h
 
 
-def _summed(design: Design, h: int, loss: Loss | ResidualLoss, options: Options) -> Criterion:
-    general = functools.partial(_any_loss, design, h, loss, options)
+def _summed(
+    design: Design, h: int, loss: Loss | ResidualLoss, options: Options, chosen: bool
+) -> Criterion:
+    power = _POWERS.get(type(loss))
+    if design.absorbed:
+        return _within(h, options, power, design)
+    criterion = _with_dummies(design, h, loss, options, chosen)
+    if power and design.factors and not (options.penalty or options.bounded.any()):
+        from robustopt.criteria.levels.shortcut import shortcut
+
+        criterion.shortcut = shortcut(design, functools.partial(_within, h, options, power))
+    return criterion
+
+
+def _within(h: int, options: Options, power: Any, design: Design) -> Any:
+    from robustopt.criteria.levels.trimmed import TrimmedWithin
+
+    slopes = len(design.values) - 1
+    if len(options.low) != slopes:  # the dummies are gone, and no slope has a bound
+        options = Options.none(slopes)._replace(forced=options.forced)
+    return TrimmedWithin(design, h, options, power)
+
+
+def _with_dummies(
+    design: Design, h: int, loss: Loss | ResidualLoss, options: Options, chosen: bool
+) -> Criterion:
+    general = functools.partial(_any_loss, design, h, loss, options, chosen)
     if type(loss) not in _CLOSED_FORM or design.weights is not None:
         return general()
     if options.penalty or options.bounded.any():
@@ -91,10 +122,10 @@ def _summed(design: Design, h: int, loss: Loss | ResidualLoss, options: Options)
     return kept(free, options.forced, general) if free.kernels.gram or not options else general()
 
 
-def _any_loss(design: Design, h: int, loss: Loss | ResidualLoss, options: Options) -> Criterion:
+def _any_loss(*arguments: Any) -> Criterion:
     from robustopt.criteria.any_loss.trimmed_loss import TrimmedLoss
 
-    return TrimmedLoss(design, h, loss, options)
+    return TrimmedLoss(*arguments)
 
 
 @built_in("_convex _criterion _other")
@@ -115,11 +146,14 @@ class _WithOptions(Regression):
         bounds: Any = None,
         weights: Any = None,
         keep: Any = (),
+        absorb: Any = None,
     ) -> None:
-        design = with_weights(regression_design(self, X, y, intercept), weights)
-        options = checked(design, penalty, bounds, keep)
+        design = with_weights(regression_design(self, X, y, intercept, absorb, self._loss), weights)
+        if not isinstance(self, LTS | LTA):
+            refuse_absorbed(design, type(self).__name__)
+        options, chosen = checked(design, penalty, bounds, keep), (h, coverage) != (None, None)
         h = _rows_to_keep(design, h, coverage, options)
-        attach(self, _summed(design, h, self._loss, options))
+        attach(self, _summed(design, h, self._loss, options, chosen))
         if isinstance(weights, Columns):  # from a formula
             weights = np.ones(design.n) if design.weights is None else design.weights
         given = {"penalty": penalty, "bounds": bounds, "weights": weights, "keep": keep}
@@ -167,8 +201,10 @@ class LMS(Regression):
         coverage: float | None = None,
         intercept: bool = True,
         keep: Any = (),
+        absorb: Any = None,
     ) -> None:
-        design = regression_design(self, X, y, intercept)
+        design = regression_design(self, X, y, intercept, absorb)
+        refuse_absorbed(design, type(self).__name__)
         free = QuantileOfSquares(design, _rows_to_keep(design, h, coverage))
         attach(self, kept(free, checked_keep(keep, design.n, design.labels)))
         record(self, keep=keep)
@@ -201,6 +237,7 @@ class TrimmedRegression(_WithOptions):
         bounds: Any = None,
         weights: Any = None,
         keep: Any = (),
+        absorb: Any = None,
     ) -> None:
         if not isinstance(loss, Loss | ResidualLoss):
             raise TypeError(
@@ -211,5 +248,5 @@ class TrimmedRegression(_WithOptions):
 
         self._loss = frozen(loss)
         options = {"penalty": penalty, "bounds": bounds, "weights": weights, "keep": keep}
-        super().__init__(X, y, h, coverage=coverage, intercept=intercept, **options)
+        super().__init__(X, y, h, coverage=coverage, intercept=intercept, absorb=absorb, **options)
         record(self, loss=copy.copy(loss))

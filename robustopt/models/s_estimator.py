@@ -3,8 +3,10 @@
 import numbers
 from typing import Any
 
+from robustopt.criteria.base import Criterion
 from robustopt.criteria.s_estimator import BisquareScale
-from robustopt.data.collinear import check_design
+from robustopt.data.collinear import check_regression
+from robustopt.data.design import Design
 from robustopt.errors import DataError
 from robustopt.models.lineage import built_in
 from robustopt.models.regression import Regression, regression_design
@@ -19,6 +21,19 @@ def _share(name: str, value: Any, allowed: str, low: float, high: float) -> floa
     ):
         raise ValueError(f"{name}={value!r} must be a fraction {allowed}")
     return float(value)
+
+
+def _criterion(design: Design, breakdown: float) -> Criterion:
+    if not (design.absorbed or design.factors):
+        return BisquareScale(design, breakdown)
+    from robustopt.criteria.levels.scale import ScaleWithin
+    from robustopt.criteria.levels.shortcut import shortcut
+
+    if design.absorbed:
+        return ScaleWithin(design, breakdown)
+    criterion = BisquareScale(design, breakdown)
+    criterion.shortcut = shortcut(design, lambda own: ScaleWithin(own, breakdown))
+    return criterion
 
 
 @built_in("_at _descended _descended_from _exact _stepped")
@@ -42,14 +57,15 @@ class S(Regression):
         breakdown: float = 0.5,
         efficiency: float = 0.95,
         intercept: bool = True,
+        absorb: Any = None,
     ) -> None:
         self.breakdown = _share("breakdown", breakdown, "from 1e-6 to 0.5", _LEAST_BREAKDOWN, 0.5)
         self.efficiency = _share("efficiency", efficiency, "from 0.3 to 0.9999", 0.3, 0.9999)
-        design = regression_design(self, X, y, intercept)
+        design = regression_design(self, X, y, intercept, absorb)
         if (n := design.n) <= (p := design.coefficients):
             raise DataError(f"{p} coefficients need more than {n} rows: drop columns")
-        check_design(design.values[:-1], design.columns, design.intercept)
-        attach(self, BisquareScale(design, self.breakdown))
+        check_regression(design)
+        attach(self, _criterion(design, self.breakdown))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, p={self.p}, breakdown={self.breakdown:g})"

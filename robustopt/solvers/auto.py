@@ -37,7 +37,12 @@ class Auto(Backend):
         budget, criterion, tree = run.time_limit, criterion_of(model), BnB()
         budget = DEFAULT_BUDGET if budget is None else budget
         has_tree = tree.name in criterion.methods
-        near = has_tree and tree.method(criterion).within_reach(criterion, run, budget)
+        quicker = (
+            criterion.shortcut.within
+            if criterion.shortcut and tree.takes_shortcut(criterion)
+            else criterion
+        )
+        near = has_tree and tree.method(quicker).within_reach(quicker, run, budget)
         backend: Backend
         if near and tree.refusal_for(criterion) is None:
             backend, run.time_limit = _tree(criterion, run, budget), budget
@@ -55,7 +60,7 @@ class Auto(Backend):
 
 def _tree(criterion: Criterion, run: Run, budget: float) -> BnB:
     """If the proof may not finish, its incumbent is the answer: make that a good one."""
-    compiled = criterion.compiled
+    compiled = None if criterion.shortcut else criterion.compiled
     slow = compiled and reach.soonest(compiled) / run.n_jobs > budget / reach.DOUBT
     if slow and isinstance(heuristic := _heuristic(criterion), FSA):
         return BnB(start=heuristic.solve_for(criterion, run).fit.subset)
@@ -67,7 +72,7 @@ def _listing(criterion: Criterion, budget: float) -> Enumerate:
 
 
 def _heuristic(criterion: Criterion) -> Backend:
-    if FSA.name not in criterion.methods:
+    if FSA.name not in criterion.methods or criterion.shortcut:
         return CStep()
     if (compiled := criterion.compiled) is not None:
         n, p, kernels = criterion.n, criterion.p, compiled.kernels
@@ -80,12 +85,12 @@ def _heuristic(criterion: Criterion) -> Backend:
 
 def _advice(criterion: Criterion, *, thorough: bool) -> str:
     compiled = criterion.compiled
-    if compiled and compiled.kernels.subsets:  # that tree takes any size
+    if compiled and compiled.kernels.subsets and not criterion.shortcut:  # that tree takes any size
         refusal = compiled.numerical_refusal(thorough=thorough)
     else:
         refusal = BnB().refusal_for(criterion)
     if refusal is None:
         return " Backend 'bnb' with a time limit gives a bound."
     return f" Backend 'bnb' gives no bound, because {refusal}." * bool(
-        compiled or criterion.redefined
+        compiled or criterion.redefined or criterion.without_method
     )

@@ -2,7 +2,7 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from robustopt._parts import load
@@ -63,14 +63,25 @@ class Routed(Backend):
     def method(self, criterion: Criterion) -> Any:
         return load(f"solvers.{self._package}", criterion.methods[self._package])
 
+    def takes_shortcut(self, criterion: Criterion) -> bool:
+        """Whether it solves the criterion with a factor absorbed."""
+        own = criterion.shortcut
+        return own is not None and self.refusal_for(own.within) is None
+
     def refusal_for(self, criterion: Criterion) -> str | None:
+        if self.takes_shortcut(criterion):
+            return None
         if self._package not in criterion.methods:
-            return criterion.redefined or criterion.not_a_subset
+            return criterion.redefined or criterion.not_a_subset or criterion.without_method
         refusal = getattr(self.method(criterion), "refusal", None)
         return None if refusal is None else refusal(self, criterion)
 
     def solve_for(self, criterion: Criterion, run: Run) -> Outcome:
-        return self.method(criterion).solve(self, criterion, run)
+        if (own := criterion.shortcut) is None or not self.takes_shortcut(criterion):
+            return self.method(criterion).solve(self, criterion, run)
+        outcome = self.solve_for(own.within, run)
+        outcome.info["absorbed"] = own.within.absorbed.factors[0].name
+        return replace(outcome, fit=own.lifted(criterion, outcome.fit))
 
 
 def explained(outcome: Outcome, criterion: Criterion, run: Run) -> Outcome:

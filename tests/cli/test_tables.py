@@ -53,6 +53,8 @@ def rezipped(data, old, new):
     """A workbook with an edit to its XML."""
     with zipfile.ZipFile(io.BytesIO(data)) as source:
         parts = {name: source.read(name) for name in source.namelist()}
+    for empty in (b"<v/>", b"<v></v>"):  # as openpyxl writes it if lxml is installed
+        parts = {name: part.replace(empty, b"<v />") for name, part in parts.items()}
     assert any(old in part for part in parts.values())
     with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as target:
         for name, part in parts.items():

@@ -80,7 +80,13 @@ class Problem(NamedTuple):
         if self.shape.of_residual:
             residuals = Plane(estimate[:-1], estimate[-1]).residuals(block)
             return residuals, np.zeros(len(residuals))
-        return block[-1], affine(block[:-1], estimate[None, :-1], estimate[-1:])[0]
+        eta = affine(block[:-1], estimate[None, :-1], estimate[-1:])[0]
+        return block[-1], eta + self.offset(rows)
+
+    def offset(self, rows: Ints | slice) -> Floats | float:
+        """What is still to be added to the linear predictor."""
+        design = self.design
+        return 0.0 if design.offset is None or design.offset_is_subtracted else design.offset[rows]
 
     def weights(self, rows: Ints | slice) -> Floats:
         given = self.design.weights
@@ -102,7 +108,7 @@ class Problem(NamedTuple):
     def first_estimate(self, rows: Ints) -> Floats:
         """Slopes as near 0 as their bounds allow, and a central intercept."""
         slopes = np.clip(0.0, self.options.low, self.options.high)
-        left = self.shape.guess[rows] - slopes @ self.data[:-1, rows]
+        left = self.shape.guess[rows] - slopes @ self.data[:-1, rows] - self.offset(rows)
         return np.append(slopes, float(np.median(left)) if self.intercept else 0.0)
 
     def frame(self, estimate: Floats, anchor: Ints, scope: Ints) -> Frame:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from robustopt import losses
+from robustopt import errors, losses
 from robustopt.algebra import exact_fits, linear, rank
 from robustopt.algebra.linear import Plane
 from robustopt.algebra.order import smallest
 from robustopt.criteria.any_loss.charts import Problem, boxes_over
 from robustopt.criteria.any_loss.options import Options
+from robustopt.criteria.any_loss.overlap import safe_h
 from robustopt.criteria.any_loss.separation import is_separated
 from robustopt.criteria.any_loss.shape import examine
 from robustopt.criteria.base import Certified
@@ -44,9 +45,25 @@ class TrimmedLoss(SumOfLosses):
     analysis = "any_loss.choice:by_loss"
     subclass_analysis = "any_loss.choice:of_subclass"
 
-    def __init__(self, design: Design, h: int, loss: Loss | ResidualLoss, options: Options) -> None:
+    def __init__(
+        self,
+        design: Design,
+        h: int,
+        loss: Loss | ResidualLoss,
+        options: Options,
+        chosen: bool = True,
+    ) -> None:
+        """An h that the user has not `chosen` is raised where the loss needs it."""
+        self.problem, self.notes = Problem(design, examine(loss, design.values[-1]), options), []
+        if not chosen and (safe := safe_h(self.problem, h)) > h:
+            self.notes.append(
+                f"The default h is raised from {h} to {safe} of {design.n} rows. With fewer, "
+                f"{type(loss).__name__} could keep rows that a plane nearly separates. So at most "
+                f"{design.n - safe} outliers are withstood: for more, give h or coverage."
+            )
+            errors.warn(self.notes[0], errors.CoverageWarning)
+            h = safe
         super().__init__(design, design.coefficients, h)
-        self.problem = Problem(design, examine(loss, design.values[-1]), options)
         self.forced = options.forced
         size = self.p * (2 if self.problem.shape.escape.any() else 1)
         if options.penalty and self.p > min(10, h // 2):
@@ -223,7 +240,7 @@ class TrimmedLoss(SumOfLosses):
             self.data[:-1, rows],
             estimate[:-1],
         )
-        terms = np.abs(slopes) @ np.abs(x) + abs(estimate[-1])
+        terms = np.abs(slopes) @ np.abs(x) + abs(estimate[-1]) + np.abs(problem.offset(rows))
         guess = np.abs(problem.shape.guess[rows])
         # Rows share the rounding of the estimate, but for that of any gross ones.
         small = guess <= 1e8 * guess[guess > 0].min(initial=np.inf)

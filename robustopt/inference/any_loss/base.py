@@ -14,15 +14,16 @@ from robustopt.inference import frozen
 from robustopt.inference.analysis import Analysis, Scores
 from robustopt.inference.any_loss.information import Inverse, invert
 from robustopt.inference.regression import RegressionAnalysis
-from robustopt.inference.reweighted import Precision, Reweighted
+from robustopt.inference.reweighted import Reweighted
 from robustopt.inference.scatter import continuous_columns, predictor_distances
 from robustopt.kernels.jit import Floats, Ints, Mask
 
-_PENALISED = "There are no standard errors under a penalty, which biases the fit."
-_AT_A_BOUND = "A slope at its bound has no standard error, and the others take it as fixed."
+PRECISIONS = "The weights are read as precisions: a row of weight 4 has errors half as large."
+PENALISED = "There are no standard errors under a penalty, which biases the fit."
+AT_A_BOUND = "A slope at its bound has no standard error, and the others take it as fixed."
 
 
-def plane_of(fit: Fit) -> Plane:
+def plane_of(fit: Fit | Reweighted) -> Plane:
     return Plane(np.array(fit.coef, float), fit.intercept or 0.0)
 
 
@@ -39,7 +40,9 @@ class LossFit(Analysis):
         self.weights = self.problem.weights(slice(None))
 
     def _eta(self, plane: Plane) -> Floats:
-        return plane.coef @ self.problem.data[:-1] + plane.intercept
+        return (
+            plane.coef @ self.problem.data[:-1] + plane.intercept + self.problem.offset(slice(None))
+        )
 
     def _mean(self, eta: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -47,16 +50,14 @@ class LossFit(Analysis):
 
     @cached_property
     def fitted(self) -> Floats:
-        return self._mean(self._eta(plane_of(self.estimate)))
+        design, fitted = self.problem.design, self._mean(self._eta(plane_of(self.estimate)))
+        return fitted + design.offset if design.offset_is_subtracted else fitted
 
     @cached_property
     def residuals(self) -> Floats:  # type: ignore[override]
         if self.problem.shape.of_residual:
             return frozen(plane_of(self.estimate).residuals(self.problem.data))
         return frozen(self.problem.data[-1] - self.fitted)
-
-    def response(self, rows: Floats) -> Floats:
-        return self._mean(super().response(rows))
 
     def untrimmed(self, X: Floats) -> tuple[str, Floats]:
         plane = plane_of(self.original.fit_rows(np.arange(self.model.n)))
@@ -75,7 +76,10 @@ class LossFit(Analysis):
             "weights": self.problem.design.weights is not None,
             f"forced rows ({len(options.forced)})": len(options.forced) > 0,
         }
-        return ["; ".join(text for text, holds in parts.items() if holds) + "."]
+        return [
+            "; ".join(text for text, holds in parts.items() if holds) + ".",
+            *self.original.notes,
+        ]
 
 
 class LossAnalysis(LossFit, RegressionAnalysis):
@@ -129,16 +133,25 @@ class LossAnalysis(LossFit, RegressionAnalysis):
         held = self._at_a_bound(plane) | ((plane.coef == 0) & (self.options.penalty.lasso > 0))
         return invert(self.problem.data[:-1], weights, ~held, self.problem.intercept, ridge)
 
-    def _result(self, plane: Plane, rows: Ints, scale: float, precision: Precision) -> Reweighted:
+    def _result(self, plane: Plane, rows: Ints, scale: float, lost: Any = ()) -> Reweighted:
         held, note = np.append(self._at_a_bound(plane), False), None
         if self.options.penalty:
-            held[:], note = True, _PENALISED
+            held[:], note = True, PENALISED
         elif held.any():
-            note = _AT_A_BOUND
-        precision = precision._replace(unknown=np.where(held, np.nan, precision.unknown))
-        result = super()._result(plane, rows, scale, precision)
-        mean = self.problem.shape.loss.mean_response
-        return dataclasses.replace(result, note=note, _mean_response=mean, _gaussian=self.gaussian)
+            note = AT_A_BOUND
+        result, mean = (
+            super()._result(plane, rows, scale, lost),
+            self.problem.shape.loss.mean_response,
+        )
+        precision = result._precision._replace(
+            unknown=np.where(held, np.nan, result._precision.unknown)
+        )
+        return result._with(precision, note=note, _mean_response=mean, _gaussian=self.gaussian)
+
+    def _residuals_of(self, final: Reweighted) -> Floats:
+        if self.problem.shape.of_residual:
+            return super()._residuals_of(final)
+        return self.problem.data[-1] - self._mean(self._eta(plane_of(final)))
 
     def _explained(self, plane: Plane, rows: Ints) -> float | None:
         return self._r_squared(plane, rows, self.weights[rows]) if self.gaussian else None
@@ -146,8 +159,13 @@ class LossAnalysis(LossFit, RegressionAnalysis):
     def _notes(self) -> list[str]:
         return [note] if (note := self.reweighted.note) else []
 
+    def _weights_read(self) -> list[str]:
+        if self.problem.design.weights is None:
+            return []
+        return [PRECISIONS]
+
     def remarks(self) -> list[str]:
-        return [*self._notes(), *super().remarks()]
+        return [*self._notes(), *self._weights_read(), *super().remarks()]
 
     def per_row(self, level: float) -> dict[str, Any]:
         return super().per_row(level) | {"fitted": self.fitted, "loss": self._losses()}

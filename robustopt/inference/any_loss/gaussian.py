@@ -7,11 +7,12 @@ import numpy as np
 
 from robustopt.algebra import linear
 from robustopt.algebra.linear import Plane
-from robustopt.inference import LEVEL, corrections
+from robustopt.inference import corrections
 from robustopt.inference.analysis import Scores
 from robustopt.inference.any_loss.base import LossAnalysis, plane_of
-from robustopt.inference.regression import residual_variances, variance_left
-from robustopt.inference.reweighted import KNOWN, Precision, Reweighted
+from robustopt.inference.covariance import KNOWN, Evidence
+from robustopt.inference.regression import LOST, residual_variances, variance_left
+from robustopt.inference.reweighted import Reweighted
 from robustopt.kernels.fits.curve import evaluate
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.losses import Absolute
@@ -20,8 +21,6 @@ from robustopt.models.regression import LTS
 
 #: A residual under this share of the mean size is one that a kink of the loss holds at 0.
 _HELD = 1e-7
-#: What the variance of the rows inside the cutoff must be multiplied by.
-LOST = corrections.consistency(1 - LEVEL, 1)
 
 
 def standardise(errors: Floats, scale: float, freedom: float) -> Scores:
@@ -101,9 +100,14 @@ class GaussianAnalysis(ResidualAnalysis):
         freedom = fitted.sum() - leverage[fitted].sum()
         scale = self._scale(float(errors[fitted] @ errors[fitted]), freedom)
         variances = residual_variances(leverage, fitted, self.model.p)
-        precision = inverse.precision(scale * math.sqrt(LOST), max(freedom, 1.0))
         scores = standardise(errors / np.sqrt(variances), scale, freedom)
-        return self._result(plane, rows, scale, precision), scores
+        return self._result(plane, rows, scale, inverse.lost), scores
+
+    def _evidence(self, final: Reweighted, scores: Scores) -> Evidence:
+        inside = self._inside(final.subset)
+        axes = self._inverse(plane_of(final), inside).axes
+        freedom = np.count_nonzero(inside) - len(axes)
+        return self._of_squares(final, scores, axes, inside, self.weights, freedom)
 
 
 class PenalisedAnalysis(ResidualAnalysis):
@@ -138,5 +142,4 @@ class PenalisedAnalysis(ResidualAnalysis):
             return self._on_plane(plane, rows)
         errors, sample = self._predicted(plane, rows)
         scale = self._scale(float(sample @ sample), len(sample))
-        result = self._result(plane, rows, scale, Precision.exact(len(plane.coef) + 1))
-        return result, standardise(errors, scale, len(sample))
+        return self._result(plane, rows, scale), standardise(errors, scale, len(sample))

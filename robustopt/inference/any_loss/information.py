@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt.inference.reweighted import KNOWN, Precision
 from robustopt.kernels.jit import Floats, Mask
 
 #: A direction with less than this share of the largest singular value is not determined.
@@ -28,14 +27,6 @@ class Inverse(NamedTuple):
         """The variance of each row's fitted value, for errors of unit variance."""
         return np.einsum("ij,ij->j", self.u, self.u)
 
-    def precision(self, scale: float = 1.0, freedom: float = KNOWN) -> Precision:
-        return Precision.of(scale * self.axes, self.lost, freedom)
-
-    def sandwich(self, variances: Floats, freedom: float) -> Precision:
-        """For rows whose gradients have these variances."""
-        filling = np.linalg.qr((self.u * np.sqrt(variances)).T, mode="r")
-        return Precision.of(filling @ self.axes, self.lost, freedom)
-
 
 def invert(x: Floats, weights: Floats, free: Mask, intercept: bool, ridge: float = 0.0) -> Inverse:
     """For the `free` variables of x[variable, case]. Rows outside the fit have the weight 0."""
@@ -55,4 +46,8 @@ def invert(x: Floats, weights: Floats, free: Mask, intercept: bool, ridge: float
     axes[:-1, :-1][:, free], axes[:-1, -1] = slopes, -slopes @ centre
     axes[-1, -1] = intercept / np.sqrt(total)
     lost[:-1][free] = 1 - (vectors**2).sum(axis=1) > _UNDETERMINED
-    return Inverse(axes, np.vstack([slopes @ centred, np.full(x.shape[1], axes[-1, -1])]), lost)
+    u, size = (
+        np.vstack([slopes @ centred, np.full(x.shape[1], axes[-1, -1])]),
+        len(slopes) + intercept,
+    )
+    return Inverse(axes[:size], u[:size], lost)

@@ -1,5 +1,6 @@
 """Quantile losses. The fit is off the middle of the rows, so residuals get their own centre."""
 
+import functools
 import math
 from functools import cached_property
 from typing import Any
@@ -7,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from robustopt.algebra.linear import Plane
 from robustopt.criteria.fit import Fit
 from robustopt.inference.analysis import Scores
 from robustopt.inference.any_loss.base import plane_of
 from robustopt.inference.any_loss.gaussian import ResidualAnalysis, standardise
+from robustopt.inference.covariance import Evidence
 from robustopt.inference.regression import residual_variances
-from robustopt.inference.reweighted import Precision, Reweighted
+from robustopt.inference.reweighted import Reweighted
 from robustopt.kernels.jit import Floats, Ints
 
 #: A limit on the allowance for a fit's own error, which would hide outliers at an extreme quantile.
@@ -38,6 +39,7 @@ class QuantileAnalysis(ResidualAnalysis):
     """The refit is the same quantile of the rows that are not flagged."""
 
     gaussian = False
+    default_errors = "sandwich"
 
     def __init__(self, model: Any, estimate: Fit, tau: float) -> None:
         super().__init__(model, estimate)
@@ -58,22 +60,37 @@ class QuantileAnalysis(ResidualAnalysis):
         errors = (residuals - inside @ residuals / inside.sum()) * np.sqrt(self.weights)
         freedom = fitted.sum() - 1.0
         scale = self._scale(errors[fitted] @ errors[fitted], freedom)
-        precision = Precision.exact(len(plane.coef) + 1)
+        lost: Any = ()
         if not self.options.penalty:
-            precision = self._sandwich(plane, residuals, inside)
+            inverse = self._inverse(plane, inside)
             # A Gaussian's quantile has this many times the variance of its mean.
             excess = self.tau * (1 - self.tau) / _density(special.ndtri(self.tau)) ** 2
-            leverage = self.weights * self._inverse(plane, inside).spreads
+            leverage, lost = self.weights * inverse.spreads, inverse.lost
             added = residual_variances(leverage, fitted, self.model.p) - 1
             errors /= np.sqrt(np.where(fitted, 1.0, 1 + min(float(excess), _MOST_EXCESS) * added))
-        return self._result(plane, rows, scale, precision), standardise(errors, scale, freedom)
+        return self._result(plane, rows, scale, lost), standardise(errors, scale, freedom)
 
-    def _sandwich(self, plane: Plane, residuals: Floats, inside: Floats) -> Precision:
-        """Powell's standard errors, which let the density at the quantile differ by row."""
-        roots = np.sqrt(inside)
-        if (width := bandwidth((residuals * roots)[inside > 0], self.tau)) == 0:
-            return Precision.exact(len(plane.coef) + 1)
-        densities = roots * _density(residuals * roots / width) / width
-        inverse = self._inverse(plane, inside * densities)
-        freedom = max(np.count_nonzero(inside) - self.model.p, 1)
-        return inverse.sandwich(self.tau * (1 - self.tau) * inside**2, freedom)
+    def _evidence(self, final: Reweighted, scores: Scores) -> Evidence:
+        """Powell's standard errors let the density at the quantile differ by row."""
+        inside, residuals = self._inside(final.subset), self._residuals_of(final)
+        roots, fitted, variance = np.sqrt(inside), inside > 0, self.tau * (1 - self.tau)
+        width = bandwidth((residuals * roots)[fitted], self.tau) or 1e-100
+        densities = _density((residuals * roots / width).clip(-30, 30)) / width
+        return Evidence(
+            x=self.problem.data[:-1],
+            axes=self._inverse(plane_of(final), inside).axes,
+            weights=inside,
+            pulls=inside * (self.tau - (residuals < 0)),
+            shares=roots * densities,
+            unit=math.sqrt(variance) / densities[fitted].mean(),
+            freedom=max(np.count_nonzero(inside) - self.model.p, 1),
+            own={
+                "sandwich": functools.partial(_powell, variance, roots * densities),
+                "classical": functools.partial(_powell, variance, roots * densities[fitted].mean()),
+            },
+        )
+
+
+def _powell(variance: float, densities: Floats, evidence: Evidence) -> tuple[Floats, float]:
+    pulls = math.sqrt(variance) * evidence.weights
+    return evidence.through(densities, lambda u: u * pulls), evidence.freedom

@@ -38,6 +38,9 @@ class BnB(Routed):
     def __post_init__(self) -> None:
         check_choice("tree", self.tree, ("auto", "subset", "parameter"))
 
+    def takes_shortcut(self, criterion: Criterion) -> bool:
+        return self.tree != "subset" and super().takes_shortcut(criterion)
+
 
 def parameter_refusal(criterion: Criterion) -> str:
     if len(criterion.forced) and not criterion.redefined and criterion.p <= MAX_DIMENSION:

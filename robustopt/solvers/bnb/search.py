@@ -210,3 +210,9 @@ class Search:
         floors = [job.task.nodes.least for job in jobs if job.ticket in self.branches]
         floors += [min(branch.floor, branch.pool.least) for branch in self.branches]
         self.ledger.record(min(*floors, self.refit_floor))
+
+
+class FlooredSearch(Search):
+    def cutoff(self) -> float:
+        """Once rounding has lowered a floor, no more than that can be proven."""
+        return min(super().cutoff(), *(branch.floor for branch in self.branches))

@@ -28,7 +28,7 @@ from robustopt.solvers.bnb import BnB, first_incumbent, reach
 from robustopt.solvers.bnb.ledger import Ledger
 from robustopt.solvers.bnb.pool import Nodes
 from robustopt.solvers.bnb.race import Race
-from robustopt.solvers.bnb.search import Search
+from robustopt.solvers.bnb.search import FlooredSearch
 from robustopt.solvers.bnb.trees import Report, Task, Tree
 from robustopt.solvers.run import Run
 
@@ -92,12 +92,8 @@ class WidthTree(Tree):
         return np.flatnonzero(~(s.lines[LOWER, : self.n] > 1))
 
 
-class WidthSearch(Search):
+class WidthSearch(FlooredSearch):
     criterion: BisquareScale
-
-    def cutoff(self) -> float:
-        """Once rounding has lowered a floor, no more than that can be proven."""
-        return min(super().cutoff(), *(branch.floor for branch in self.branches))
 
     def subtree(self, scope: Ints, shrunk: bool) -> Tree | None:
         if len(scope) < self.criterion.h or self.criterion.is_singular(scope):

@@ -1,0 +1,1 @@
+"""Regression with an effect for each level of a factor. At fixed slopes the levels separate."""
