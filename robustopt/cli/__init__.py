@@ -15,6 +15,8 @@ _BAD_INPUT = 2
 _PIPE_CLOSED = 141
 #: Messages name the library's arguments. These are the same on the command line.
 _OPTIONS = {
+    "give h or coverage": "give --h or --coverage",
+    "absorb= or a | in": "a | in",
     "intercept=False": "--no-intercept",
     "raise h well": "raise --h well",
     "time_limit=": "--time-limit ",

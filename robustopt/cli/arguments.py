@@ -53,6 +53,15 @@ def _strength(word: str) -> float:
         raise argparse.ArgumentTypeError(f"{word!r} must be a finite number, at least 0") from None
 
 
+def _errors(word: str) -> tuple[str, str | None]:
+    kind, _, column = word.partition(":")
+    if kind not in (("cluster",) if column else ("classical", "sandwich", "lmrob")):
+        raise argparse.ArgumentTypeError(
+            f"{word!r} must be classical, sandwich, lmrob or cluster:COL"
+        )
+    return kind, column or None
+
+
 def _delimiter(word: str) -> str:
     if word == "none":
         return ""
@@ -150,6 +159,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         default=LEVEL,
         help="share of clean rows flagged (%(default)s)",
     )
+    add("--errors", metavar="KIND", type=_errors, help="classical, sandwich, lmrob or cluster:COL")
     add("--leverage", action="store_true", help="also list good and bad leverage points")
     add("--json", action="store_true", help="print one JSON object instead of the report")
     add("--output", metavar="FILE", help="write the rows with their flags, as CSV or .xlsx")

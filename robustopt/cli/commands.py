@@ -49,6 +49,7 @@ def _load(options: Namespace) -> tuple[Model, Table, list[str]]:
         drop_missing=options.drop_missing,
         factors=problem.takes_factors(entry, options),
         formula=options.formula,
+        cluster=options.errors[1] if getattr(options, "errors", None) else None,
     )
     model = problem.build(entry, options, table, reading.notes)
     for note in reading.notes:
@@ -70,6 +71,11 @@ def _columns_used(model: Model, table: Table) -> str:
     response = getattr(model, "response", None)
     names += f"; weights: {table.weights.name}" if table.weights else ""
     return f"Response: {response}; predictors: {names}" if response else f"Columns: {names}"
+
+
+def _in_flags(block: report.Block) -> report.Block:
+    remedy = 'reweighted.with_errors("sandwich")'
+    return block.replace(remedy, "--errors sandwich") if isinstance(block, str) else block
 
 
 def _numbering(table: Table) -> str:
@@ -110,18 +116,25 @@ def fit(options: Namespace) -> int:
         solution = proof
     rivals = None if options.near is None else near.find(model, options, interrupted)
     interrupted |= rivals is not None and rivals.solutions[-1].status == "interrupted"
+    final = None
+    if options.errors is not None:
+        final = solution.reweighted.with_errors(options.errors[0], cluster=table.groups)
     if options.json:
         text = output.as_json(
-            output.solution_fields(solution, table, level)
+            output.solution_fields(solution, table, level, final)
             | problem.fields(options, table)
             | {"notes": notes, "certificate": proof and certificates.fields(proof, options)}
             | {"near": rivals and near.fields(rivals, table)}
         )
     else:
-        blocks = report.blocks(solution, level, leverage=options.leverage, name=table.name)
+        blocks = report.blocks(
+            solution, level, leverage=options.leverage, name=table.name, final=final
+        )
         blocks += [certificates.sentence(proof, options)] if proof else []
         blocks += near.blocks(rivals, table) if rivals else []
-        text = report.as_text([_columns_used(model, table), _numbering(table), *blocks])
+        text = report.as_text(
+            [_columns_used(model, table), _numbering(table), *map(_in_flags, blocks)]
+        )
     try:  # a reader that closes the pipe must not cost the files, nor a full disk the answer
         print(text, flush=True)
     finally:

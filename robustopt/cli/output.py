@@ -53,7 +53,15 @@ def _spread(values: Any, table: Table) -> list[Any]:
     return spread.tolist()
 
 
-def solution_fields(solution: Solution, table: Table, level: float) -> dict[str, Any]:
+def _effects(effects: dict[Any, Any] | None) -> dict[Any, Any] | None:
+    return effects and {
+        name: {"level": own.index.tolist(), "effect": own.tolist()} for name, own in effects.items()
+    }
+
+
+def solution_fields(
+    solution: Solution, table: Table, level: float, final: Any = None
+) -> dict[str, Any]:
     """The solution's fields. Rows count in the file, so dropped ones keep their numbers."""
     model, fields = solution.model, _fields(solution)
     fields |= {"model": type(model).__name__, "subset": table.rows[solution.subset]}
@@ -66,12 +74,14 @@ def solution_fields(solution: Solution, table: Table, level: float) -> dict[str,
     fields |= {"outliers": None, "reweighted": None}
     with contextlib.suppress(UnsupportedError):
         fields["outliers"] = _spread(solution.outliers_at(level), table)
-        final = solution.reweighted
+        final = final or solution.reweighted
         fields["reweighted"] = _fields(final) | {"subset": table.rows[final.subset]}
         if final.weights is not None:
             fields["reweighted"]["weights"] = _spread(final.weights, table)
         fields["reweighted"]["table"] = {"name": final.names, **final.tests()}
+        fields["reweighted"]["effects"] = _effects(final.effects)
     return fields | {
+        "effects": _effects(solution.effects),
         "n": model.n,
         "p": model.p,
         "h": model.h,

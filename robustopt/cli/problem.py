@@ -36,7 +36,11 @@ _ABSENT = {
 def _suits(entry: Entry, option: str) -> bool:
     if option in FLAGS:
         return FLAGS[option] in entry.flags
-    return entry.is_regression if option == "leverage" else _ARGUMENTS[option] in entry.takes
+    return (
+        entry.is_regression
+        if option in ("leverage", "errors")
+        else _ARGUMENTS[option] in entry.takes
+    )
 
 
 def takes_factors(entry: Entry, options: Namespace) -> bool:
@@ -49,11 +53,18 @@ def checked(options: Namespace) -> tuple[Entry, list[str]]:
     if options.loss is not None and "penalty" in entry.takes and "loss" not in entry.takes:
         notes.append(f"--loss replaces the loss of {entry.title}, so the model is `trimmed`")
         entry = MODELS["trimmed"]
-    for option in (*_ARGUMENTS, *FLAGS, "leverage"):
+    for option in (*_ARGUMENTS, *FLAGS, "leverage", "errors"):
         value = getattr(options, option, None)
         if value is not None and value is not False and not _suits(entry, option):
             models = ", ".join(other.title for other in MODELS.values() if _suits(other, option))
             raise UsageError(f"--{option.replace('_', '-')} is for {models}, not for {entry.title}")
+    if kind := (getattr(options, "errors", None) or [None])[0]:
+        if options.ridge or options.lasso:
+            raise UsageError("--errors has no meaning under a penalty, which biases the fit")
+        if kind == "lmrob" and not entry.instead_of_h:
+            raise UsageError(
+                f"--errors lmrob is for an MM fit, not for {entry.title}: use sandwich"
+            )
     if entry.instead_of_h and (options.h, options.coverage) != (None, None):
         raise UsageError(
             f"{entry.title} keeps no fixed number of rows: set {entry.instead_of_h} instead"

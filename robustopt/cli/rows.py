@@ -19,7 +19,7 @@ from robustopt.cli.table import Table
 
 _SHEET_ROWS, _SHEET_COLUMNS, _SHEET_CELL = 1_048_576, 16_384, 32_767
 #: No model adds more columns than this.
-_ADDED = 14
+_ADDED = 16
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 #: Text that a spreadsheet holds as a number without loss. 007 is a code.
 _PLAIN = re.compile(r"-?(0|[1-9]\d{0,14})|-?(0|[1-9]\d*|)\.\d+([eE][-+]?\d\d?)?|-?\d[eE][-+]\d\d")

@@ -93,6 +93,9 @@ class Formula:
                 raise DataError(OFFSET_ALONE)
             if not end or part[end:]:
                 terms += [Token("sign", "+", " ")] * (not end) + part[end:]
+        pairs = itertools.pairwise(token.text for token in terms)
+        if ("offset", "(") in pairs:
+            raise DataError(OFFSET_ALONE)
         bare = terms[1:] if terms and terms[0].text == "+" else terms
         return bare or [Token("number", "1")], list(dict.fromkeys(offsets))
 

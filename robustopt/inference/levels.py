@@ -83,16 +83,12 @@ class LevelAnalysis(RegressionAnalysis):
     def _centred(self) -> Floats:
         """The raw residuals, with each level of each factor moved to its median."""
         residuals, counted = np.array(self.residuals), 1.0 * (self.weights > 0)
-        forced = np.bincount(self.within.forced, minlength=self.model.n) * counted
+        # Where a level splits evenly, its median leans to forced rows, and then to usual effects.
+        away = np.abs(self.within.partial(self.raw.theta) - np.median(self.raw.effects))
+        leaning = 1 / (1 + away / (np.median(away) or 1.0))
+        leaning[self.within.forced] = 2.0
         for levels in (self.levels, *self.within.other_factors):
-            # In a level of two rows neither is more central, so the one that was kept stays.
-            leaning = (
-                counted
-                + 1e-3
-                * (np.bincount(self.estimate.subset, minlength=len(counted)) + forced)
-                * counted
-            )
-            residuals -= levels.medians(residuals, leaning)[levels.codes]
+            residuals -= levels.medians(residuals, counted * (1 + 1e-4 * leaning))[levels.codes]
         return residuals
 
     @cached_property

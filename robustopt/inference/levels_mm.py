@@ -14,7 +14,7 @@ from robustopt.inference.levels import LevelAnalysis
 from robustopt.inference.mm import LAST_STEP, STEPS, MMAnalysis
 from robustopt.inference.reweighted import Reweighted
 from robustopt.kernels.jit import Floats
-from robustopt.kernels.levels.steps import place_effects
+from robustopt.kernels.s_estimator.effects import place_effects
 
 
 class LevelMMAnalysis(MMAnalysis, LevelAnalysis):  # type: ignore[misc]

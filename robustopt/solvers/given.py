@@ -42,6 +42,8 @@ class Given(Backend):
         criterion = criterion_of(model)
         if self.subset is not None:
             return criterion.not_a_subset
+        if not criterion.redefined and criterion.has_no_program:
+            return "coefficients alone leave the absorbed effects open: give subset="
         if criterion.redefined or not (criterion.compiled and criterion.design.has_response):
             return criterion.redefined or "only a built-in regression is scored at coefficients"
         return None

@@ -13,12 +13,40 @@ from robustopt.criteria.any_loss.options import Options
 from robustopt.criteria.base import BoundSource
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.levels.base import Estimate, Within
-from robustopt.criteria.levels.steps import ScaleSteps
+from robustopt.criteria.levels.slopes import Limits
+from robustopt.criteria.levels.steps import ROUGH, Point, Steps, arranged
 from robustopt.criteria.s_estimator import NOT_A_SUBSET, Redefined, rho_total, width_of
 from robustopt.data.design import Design
 from robustopt.data.rows import as_rows, indicator
 from robustopt.kernels.jit import Floats, Ints
-from robustopt.kernels.levels.steps import place_effects
+from robustopt.kernels.s_estimator.bisquare import solve_width
+from robustopt.kernels.s_estimator.effects import place_effects
+
+
+class ScaleSteps(Steps):
+    """Steps on the width at which the bisquares sum to `total`."""
+
+    def __init__(self, z: Floats, levels: Levels, total: float, limits: Limits) -> None:
+        rows, starts, _ = arranged(levels, np.zeros(0, np.int64), np.ones(z.shape[1]))
+        super().__init__(z, rows, starts, limits)
+        self.total, self._spare = total, np.empty(len(rows))
+
+    def at(self, theta: Floats, near: Point | None = None, *, exact: bool = False) -> Point:
+        partial = self.y - theta @ self.x
+        if near is not None and near.effects is not None:  # the effects move with the slopes
+            shift = np.add.reduceat((partial - near.partial) * near.weights, self.starts[:-1])
+            totals = np.add.reduceat(near.weights, self.starts[:-1])
+            effects, width = near.effects + shift / (totals + 1e-300), near.value
+        else:
+            steps = np.abs(np.diff(partial))[np.diff(np.repeat(self.starts[:-1], self.sizes)) == 0]
+            effects, width = partial[self.starts[:-1]], 1.5 * float(np.median(steps))
+        tried = 60 if exact else ROUGH if near is None else 2
+        for _ in range(2 if near is None else 1):
+            place_effects(partial, self.starts, width or 1e-100, tried, effects)
+            squares = (partial - np.repeat(effects, self.sizes)) ** 2
+            width = solve_width(squares, len(squares), self.total, width, 1e-8, self._spare)
+        weights = (1 - np.minimum(squares, width**2) / (width**2 or 1.0)) ** 2
+        return Point(width, theta, partial, weights if width else 1.0 * (squares == 0), effects)
 
 
 class ScaleWithin(Within):

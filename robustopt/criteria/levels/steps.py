@@ -12,12 +12,11 @@ from robustopt.algebra.order import smallest
 from robustopt.criteria.levels.slopes import Limits
 from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.levels.allot import CHOSEN, allot, new_shares
-from robustopt.kernels.levels.steps import centre_rows, place_effects
+from robustopt.kernels.levels.steps import centre_rows
 from robustopt.kernels.levels.tables import Panel, mark, new_tables, tabulate
-from robustopt.kernels.s_estimator.bisquare import solve_width
 
 #: The work that one exact step on the levels may take, and the effects that a rough one tries.
-_EXACT_WORK, _ROUGH = 2e8, 6
+_EXACT_WORK, ROUGH = 2e8, 6
 
 
 class Point(NamedTuple):
@@ -140,7 +139,7 @@ class TrimmedSteps(Steps):
         if self._is_vast and not (exact and self.is_exact):
             return self._nearest(theta, partial, near)
         whole = exact and self.is_exact
-        most = (0 if self.power == 2 else len(partial)) if whole else _ROUGH * (1 + 4 * exact)
+        most = (0 if self.power == 2 else len(partial)) if whole else ROUGH * (1 + 4 * exact)
         tabulate(self.panel, partial, most, self._tables)
         slack = 1e-12 if exact and len(partial) < 100_000 else min(1e-3, 1 / len(partial))
         _, cost = allot(self.panel, self._tables, self._shares, math.inf, slack)
@@ -173,30 +172,3 @@ class TrimmedSteps(Steps):
             effects = np.add.reduceat(own * partial, self.starts[:-1])
             effects /= np.add.reduceat(own, self.starts[:-1]) + 1e-300
         return theta
-
-
-class ScaleSteps(Steps):
-    """Steps on the width at which the bisquares sum to `total`."""
-
-    def __init__(self, z: Floats, levels: Levels, total: float, limits: Limits) -> None:
-        rows, starts, _ = arranged(levels, np.zeros(0, np.int64), np.ones(z.shape[1]))
-        super().__init__(z, rows, starts, limits)
-        self.total, self._spare = total, np.empty(len(rows))
-        self._width = 0.0
-
-    def at(self, theta: Floats, near: Point | None = None, *, exact: bool = False) -> Point:
-        partial = self.y - theta @ self.x
-        if near is not None and near.effects is not None:  # the effects move with the slopes
-            shift = np.add.reduceat((partial - near.partial) * near.weights, self.starts[:-1])
-            totals = np.add.reduceat(near.weights, self.starts[:-1])
-            effects, width = near.effects + shift / (totals + 1e-300), near.value
-        else:
-            steps = np.abs(np.diff(partial))[np.diff(np.repeat(self.starts[:-1], self.sizes)) == 0]
-            effects, width = partial[self.starts[:-1]], 1.5 * float(np.median(steps))
-        tried = 60 if exact else _ROUGH if near is None else 2
-        for _ in range(2 if near is None else 1):
-            place_effects(partial, self.starts, width or 1e-100, tried, effects)
-            squares = (partial - np.repeat(effects, self.sizes)) ** 2
-            width = solve_width(squares, len(squares), self.total, width, 1e-8, self._spare)
-        weights = (1 - np.minimum(squares, width**2) / (width**2 or 1.0)) ** 2
-        return Point(width, theta, partial, weights if width else 1.0 * (squares == 0), effects)

@@ -14,8 +14,8 @@ from robustopt.kernels.jit import Floats
 _SAMPLE, _VALUES = 2000, 160
 #: Twice the gain in log-likelihood at which counts are overdispersed: a one-sided test at 1%.
 _EVIDENT = 5.41
-#: The most rows that are taken to be outliers meanwhile.
-_BAD = 0.3
+#: The most rows that are taken to be outliers meanwhile, and the odds that make one gross.
+_BAD, _GROSS = 0.3, 1e-3
 #: Past so many trials, a beta-binomial count has the tails of its beta.
 _TRIALS = 200
 
@@ -150,10 +150,19 @@ def fitted_law(plain: Law, counts: Floats, copies: Floats) -> Law:
     def value(candidate: Law) -> float:
         return _likelihood(candidate, counts, stray, copies)
 
+    def refined(best: Law) -> Law:
+        for ratio in (1.64, 1.28, 1.13, 1.06):
+            best = max(
+                (best._replace(extra=best.extra * k) for k in (1, ratio, 1 / ratio)), key=value
+            )
+        return best
+
     grid = itertools.product(units, np.geomspace(0.1, 1e5, 15))
-    best = max((law._replace(extra=k * units[power], power=power) for power, k in grid), key=value)
-    for ratio in (1.64, 1.28, 1.13, 1.06):
-        best = max((best._replace(extra=best.extra * k) for k in (1, ratio, 1 / ratio)), key=value)
+    best = refined(max((law._replace(extra=k * units[j], power=j) for j, k in grid), key=value))
+    # With gross outliers in it, the flat law is heavy enough to take the sound tail too.
+    if (gross := ~(best.log_mass(counts) > np.log(_GROSS * stray))).any():
+        copies = np.where(gross, 1e-9, copies)
+        best = refined(best)
     if 2 * (value(best) - value(law)) < _EVIDENT:
         return plain
     return plain._replace(extra=best.extra, power=best.power)

@@ -39,7 +39,8 @@ def _elemental(steps: Steps, among: Floats, centre: Floats, extra: int, rng: Any
     i = paired[rng.integers(len(paired), size=k + extra)]
     j = first[i] + (i - first[i] + rng.integers(1, end[i] - first[i])) % (end[i] - first[i])
     x, y = steps.x[:, rows[i]] - steps.x[:, rows[j]], steps.y[rows[i]] - steps.y[rows[j]]
-    sizes = np.abs(x).max(axis=1) + 1e-300
+    sizes = np.abs(x).max(axis=1)
+    sizes[sizes == 0] = np.inf
     theta = centre + np.linalg.lstsq(x.T / sizes, y - centre @ x, 1e-8)[0] / sizes
     return np.clip(theta, steps.limits.low, steps.limits.high)
 
@@ -74,7 +75,7 @@ def _from_starts(options: CStep, steps: Steps, run: Run) -> list[Point]:
             break
     best = _distinct(points, options.finalists)
     best = _distinct([steps.descend(point, 50, 1e-6, run.stopped) for point in best], len(best))
-    for _ in range(count // 3 if options.restarts is None else options.restarts * bool(k)):
+    for _ in range((count // 3 if options.restarts is None else options.restarts) * bool(k)):
         if best[0].value == 0 or run.stopped():
             break
         theta = _elemental(steps, best[0].weights, best[0].theta, int(rng.integers(4 * k)), rng)
