@@ -1,6 +1,7 @@
 """Arithmetic within the levels of a factor. Arrays hold one variable to a row."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Levels:
     def take(self, rows: Ints) -> "Levels":
         return Levels(self.codes[rows], self.count)
 
-    def sums(self, values: Floats) -> Floats:
+    def sums(self, values: Any) -> Any:
         return np.bincount(self.codes, values, self.count)
 
     def means(self, values: Floats, weights: Floats) -> Floats:
@@ -76,7 +77,7 @@ class Levels:
 
 def factor_of(x: Floats) -> Floats:
     """A square r with r' r = x x'."""
-    return np.linalg.qr(triangle(x, np.zeros(len(x)))[:, 1:], mode="r")
+    return np.asarray(np.linalg.qr(triangle(x, np.zeros(len(x)))[:, 1:], mode="r"))
 
 
 def independent(r: Floats, sizes: Floats) -> Ints:

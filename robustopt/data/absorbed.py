@@ -130,7 +130,7 @@ class Absorption:
 
     def aliased(self, x: Floats) -> list[int]:
         """The variables of x that the levels and the earlier ones explain."""
-        kept = self._independent(self.with_dummies(x)) - len(self.further) if len(x) else []
+        kept: Any = self._independent(self.with_dummies(x)) - len(self.further) if len(x) else []
         return sorted(set(range(len(x))).difference(np.asarray(kept).tolist()))
 
     def by_factor(self, effects: Floats, of_dummies: Floats) -> tuple[Floats, ...]:

@@ -47,7 +47,7 @@ def read_formula(
         raise DataError("a formula needs data with named columns, such as a DataFrame")
     apart = [options["weights"]] if isinstance(options.get("weights"), str) else []
     text, table = _with_levels(text, table, options.pop("absorb", None))
-    formula = Formula(text, table.names, apart, options.pop("intercept", True))
+    formula = Formula(text, table.names or (), apart, options.pop("intercept", True))
     columns = columns_of(formula, table)
     used = {
         name if name in formula.lags else f"column {name!r}": part for name, part in columns.items()

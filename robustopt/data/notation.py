@@ -137,12 +137,12 @@ class Reader:
             name = tokens[0].text
             return Variable.of_column(self.column(name[1:-1] if name[0] == "`" else name))
         sources: dict[str, str] = {}
-        code, shown, spellings, i = "", "", {}, 0
+        code, shown, spellings, i = "", "", dict[str, str](), 0
         while i < len(tokens):
-            name, spelling, rest, end = self._at(tokens, i)
-            own = "" if name is None else sources.setdefault(name, f"_c{len(sources)}_")
+            found, spelling, rest, end = self._at(tokens, i)
+            own = "" if found is None else sources.setdefault(found, f"_c{len(sources)}_")
             code += tokens[i].space + own + rest
-            if name is None:
+            if found is None:
                 shown += tokens[i].space + spelt(tokens[i:end])
             else:
                 spellings[mark := f"_d{len(spellings)}_"] = spelling

@@ -17,7 +17,8 @@ def groups_of(cluster: Any, design: Design) -> tuple[Levels, Any]:
     """The groups and their name, from a factor's name or from a label for each row."""
     if isinstance(cluster, str):
         absorbed = design.absorbed.factors if design.absorbed else ()
-        known: dict[Any, Any] = {own.name: own for own in (*design.factors, *absorbed)}
+        every: list[Any] = [*design.factors, *absorbed]
+        known = {own.name: own for own in every}
         if cluster not in known:
             has = f"has the factors {listed(tuple(known))}" if known else "has no factor"
             raise DataError(

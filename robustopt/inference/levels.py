@@ -99,9 +99,9 @@ class LevelAnalysis(RegressionAnalysis):
         rows = np.flatnonzero(self.weights > 0)
         levels, values, weights = self.levels.take(rows), self.residuals[rows], self.weights[rows]
         order, starts = levels.ranked(values)
-        codes, sizes = levels.codes[order], []
+        codes, sizes = levels.codes[order], list[Floats]()
         # A fixed shuffle of each level's sorted rows, so that the table's order has no say.
-        order = order[np.argsort(codes + np.random.default_rng(0).random(len(codes)) / 2)]
+        order = order[np.lexsort((np.random.default_rng(0).random(len(codes)), codes))]
         for lag in (1, 2, 3):
             i = np.flatnonzero(levels.sizes[codes] >= 2 * lag)
             j = order[starts[codes[i]] + (i - starts[codes[i]] + lag) % levels.sizes[codes[i]]]

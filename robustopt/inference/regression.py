@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from robustopt.algebra import linear
+from robustopt.data.rows import indicator
 from robustopt.inference import LEVEL, corrections, frozen
 from robustopt.inference.analysis import Reweighting, Scores
 from robustopt.inference.covariance import OWN_FIT, Evidence, Precision, cut_share
@@ -98,7 +99,7 @@ class RegressionAnalysis(Reweighting):
         x, intercept, m = self.criterion.data[:-1], self.model.intercept, len(final.subset)
         block = x.take(final.subset, axis=1)
         basis = linear.design(block, linear.whiten(block, centred=intercept), intercept)
-        inside = 1.0 * np.bincount(final.subset, minlength=self.model.n)
+        inside = indicator(final.subset, self.model.n)
         axes = np.column_stack([basis.matrix, basis.offset]) / math.sqrt(m)
         return self._of_squares(final, scores, axes, inside, np.ones(len(inside)), m - len(axes))
 

@@ -69,7 +69,7 @@ class Reweighted:
     def effects(self) -> "dict[Any, pd.Series] | None":
         """For each absorbed factor, its effects by level."""
         absorbed = self._encoding.absorbed
-        return absorbed and absorbed.as_series(self._effects or ())
+        return absorbed.as_series(self._effects or ()) if absorbed else None
 
     @property
     def _hidden(self) -> int:

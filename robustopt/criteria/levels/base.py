@@ -63,7 +63,8 @@ class Within(Criterion):
     def other_factors(self) -> list[Levels]:
         """The further factors, and any among the predictors."""
         absorbed = (f for j, f in enumerate(self.absorbed.factors) if j != self.absorbed.main)
-        own = [Levels(f.codes, len(f.levels)) for f in (*absorbed, *self.design.factors)]
+        every: list[Any] = [*absorbed, *self.design.factors]
+        own = [Levels(f.codes, len(f.levels)) for f in every]
         lines = (self.data[at.start] for at in self.design.terms.values() if len(at) == 1)
         binary = [x > x.min() for x in lines if ((x == x.min()) | (x == x.max())).all()]
         return own + [Levels(x.astype(np.int64), 2) for x in binary[:_BINARY] if x.any()]

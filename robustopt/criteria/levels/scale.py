@@ -66,7 +66,7 @@ class ScaleWithin(Within):
         if rows is None:
             return ScaleSteps(self.z, self.levels, self.total, self.limits)
         levels = self.levels.take(rows)
-        spare = max(len(rows) - np.count_nonzero(levels.sizes) - len(self.z) + 1, 1)
+        spare = max(len(rows) - int(np.count_nonzero(levels.sizes)) - len(self.z) + 1, 1)
         return ScaleSteps(self.z.take(rows, axis=1), levels, self.breakdown * spare, self.limits)
 
     def distances(self, fit: Fit) -> Floats:

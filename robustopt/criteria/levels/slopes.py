@@ -80,5 +80,7 @@ class Limits(NamedTuple):
             ).any():
                 break
             signs[turn] *= -1
-        ends = np.select([theta <= low, theta >= high], [self.low, self.high], theta * unit / sizes)
-        return np.clip(ends, self.low, self.high)
+        theta = np.select(
+            [theta <= low, theta >= high], [self.low, self.high], theta * unit / sizes
+        )
+        return np.clip(theta, self.low, self.high)

@@ -156,7 +156,7 @@ class TrimmedSteps(Steps):
         forced = np.arange(len(losses)) < np.repeat(self.panel.firsts, self.sizes)
         kept = np.zeros(len(losses))
         kept[smallest(np.where(forced, -1.0, losses), self.panel.need + int(forced.sum()))] = 1.0
-        return Point(kept @ losses + self.limits.penalty(theta), theta, partial, kept)
+        return Point(float(kept @ losses) + self.limits.penalty(theta), theta, partial, kept)
 
     def refit(self, point: Point) -> Floats:
         """For absolute losses, a few steps of reweighted least squares."""

@@ -12,6 +12,7 @@ from robustopt.algebra.order import smallest
 from robustopt.criteria.any_loss.options import Options
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.levels.base import Estimate, Within
+from robustopt.criteria.levels.slopes import Limits
 from robustopt.criteria.levels.steps import TrimmedSteps
 from robustopt.criteria.steps import improves
 from robustopt.data.design import Design
@@ -48,7 +49,7 @@ class TrimmedWithin(Within):
             # The same share is trimmed of the rows that are left once each level has one.
             levels, z, weights = levels.take(rows), z.take(rows, axis=1), weights[rows]
             spare = np.count_nonzero(weights) - np.count_nonzero(levels.sizes)
-            share = spare / max(np.count_nonzero(self.weights) - levels.count, 1)
+            share = spare / max(int(np.count_nonzero(self.weights)) - levels.count, 1)
             forced, limits = np.flatnonzero(np.isin(rows, forced)), limits.scaled(share)
             h = len(rows) - int((self.n - h) * share)
         return TrimmedSteps(z, levels, weights, forced, h, self.power, limits)
@@ -194,7 +195,7 @@ class TrimmedWithin(Within):
                 steps.at(estimate.theta, exact=True), 30, 1e-9, stopped, exact=True
             )
         else:
-            residuals, free = self.residuals(estimate)[None], self.limits._make([np.zeros(0)] * 4)
+            residuals, free = self.residuals(estimate)[None], Limits.of(Options.none(0), 0)
             steps = TrimmedSteps(
                 residuals, levels, self.weights, self.forced, self.h, self.power, free
             )

@@ -51,7 +51,7 @@ class LossFit(Analysis):
     @cached_property
     def fitted(self) -> Floats:
         design, fitted = self.problem.design, self._mean(self._eta(plane_of(self.estimate)))
-        return fitted + design.offset if design.offset_is_subtracted else fitted
+        return fitted + np.asarray(design.offset) if design.offset_is_subtracted else fitted
 
     @cached_property
     def residuals(self) -> Floats:  # type: ignore[override]

@@ -106,7 +106,7 @@ class GaussianAnalysis(ResidualAnalysis):
     def _evidence(self, final: Reweighted, scores: Scores) -> Evidence:
         inside = self._inside(final.subset)
         axes = self._inverse(plane_of(final), inside).axes
-        freedom = np.count_nonzero(inside) - len(axes)
+        freedom = int(np.count_nonzero(inside)) - len(axes)
         return self._of_squares(final, scores, axes, inside, self.weights, freedom)
 
 

@@ -97,7 +97,7 @@ def solve(options: CStep, criterion: Within, run: Run) -> Outcome:
         steps = criterion.steps(
             rows=(rows := None if run.stopped() else _sample(criterion, size, rng))
         )
-        count, points = int(np.clip(100_000 // len(steps.y), 1, len(thetas))), []
+        count, points = int(np.clip(100_000 // len(steps.y), 1, len(thetas))), list[Point]()
         gain, most = 0.3 / len(steps.y) ** 0.8, 30 if len(steps.y) < 100_000 else 5
         for theta in thetas[:count]:
             if not (points and run.stopped()):
