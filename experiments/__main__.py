@@ -23,6 +23,7 @@ EXPERIMENTS = {
     "formulations": "cold big-M, SOS1 and perspective programs on SCIP, beside highs and bnb",
     "near": "the time for the ten best subsets, beside that for one",
     "census": "the share of published tables that bnb proves, and how often R misses",
+    "panels": "absorbed factors: proofs on published panels, a million rows, and flags",
     "certificates": "the sizes of certificates, and the times to write and to check them",
     "speed": "cstep beside R's robustbase, scikit-learn, RobPy and robustat-py",
     "startup": "the time to a first answer, from an empty cache and from a full one",

@@ -9,6 +9,7 @@ import pandas as pd
 import robustopt as ro
 from experiments import certificates, instances, peers, tables
 from experiments.harness import Study, megabytes, panels, seconds, solve
+from experiments.panels import census as panel_census
 
 #: Every table gets the first limit. One whose proof then seems within reach starts again.
 LIMIT = 10.0
@@ -152,6 +153,7 @@ def run(study: Study) -> None:
     ax.set(xlabel="seconds", ylabel="percent of tables proven")
     ax.legend(fontsize=7)
     study.figure("census", figure)
+    panel_census(study)
     if study.verify:
         rows = [_verified(study, group, cells) for group, cells in results.items()]
         study.table("verified", pd.DataFrame(rows), "Certificates beside the optimum of `bnb`.")

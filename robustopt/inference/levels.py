@@ -104,9 +104,9 @@ class LevelAnalysis(RegressionAnalysis):
         order = order[np.lexsort((np.random.default_rng(0).random(len(codes)), codes))]
         for lag in (1, 2, 3):
             i = np.flatnonzero(levels.sizes[codes] >= 2 * lag)
-            j = order[starts[codes[i]] + (i - starts[codes[i]] + lag) % levels.sizes[codes[i]]]
-            i = order[i]
-            sizes.append(np.abs(values[i] - values[j]) / np.sqrt(1 / weights[i] + 1 / weights[j]))
+            j: Any = order[starts[codes[i]] + (i - starts[codes[i]] + lag) % levels.sizes[codes[i]]]
+            variances = 1 / weights[order[i]] + 1 / weights[j]
+            sizes.append(np.abs(values[order[i]] - values[j]) / np.sqrt(variances))
         every = np.concatenate(sizes)
         every = every[every > 1e-9 * np.median(every)] if every.any() else np.zeros(1)
         factor = corrections.factor(corrections.RAW["LTS"], *self._sizes)

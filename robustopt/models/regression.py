@@ -165,7 +165,8 @@ class LTS(_WithOptions):
     """Least trimmed squares: minimise the sum of the h smallest squared residuals.
 
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
-    `penalty`, `bounds`, `weights` and `keep` are those of `TrimmedRegression`.
+    `penalty`, `bounds`, `weights` and `keep` are those of `TrimmedRegression`. `absorb` has a
+    label for each row, or a column of them for each factor, whose levels each get an effect.
     """
 
     _loss = losses.Squared()
@@ -177,7 +178,8 @@ class LTA(_WithOptions):
     """Least trimmed absolute deviations: minimise the sum of the h smallest absolute residuals.
 
     `h` counts rows and defaults to (n + p + 1) // 2; `coverage` gives it as a fraction of n.
-    `penalty`, `bounds`, `weights` and `keep` are those of `TrimmedRegression`.
+    `penalty`, `bounds`, `weights` and `keep` are those of `TrimmedRegression`, and `absorb` is
+    that of `LTS`.
     """
 
     _loss = losses.Absolute()

@@ -47,6 +47,7 @@ class S(Regression):
     Args:
         breakdown: The share of bad rows that the fit withstands, at most 0.5.
         efficiency: That of the MM fit for Gaussian errors, beside least squares.
+        absorb: A label for each row, or a column of them for each factor. A level has an effect.
     """
 
     def __init__(

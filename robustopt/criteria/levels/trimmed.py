@@ -16,7 +16,7 @@ from robustopt.criteria.levels.slopes import Limits
 from robustopt.criteria.levels.steps import TrimmedSteps
 from robustopt.criteria.steps import improves
 from robustopt.data.design import Design
-from robustopt.data.rows import as_rows
+from robustopt.data.rows import as_rows, indicator
 from robustopt.kernels.jit import Floats, Ints
 
 #: Beyond so many rows, one more refit gains less than the search's own last step.
@@ -157,8 +157,9 @@ class TrimmedWithin(Within):
         chosen = np.where(abs(partial[low] - centre) <= abs(partial[high] - centre), low, high)
         effects = estimate.effects.copy()
         effects[lone] = partial[chosen]
-        subset = np.union1d(np.setdiff1d(fit.subset, rows, assume_unique=True), rows[chosen])
-        moved = Estimate(estimate.theta, effects)
+        marks = indicator(fit.subset, self.n)
+        marks[rows], marks[rows[chosen]] = 0, 1
+        subset, moved = np.flatnonzero(marks), Estimate(estimate.theta, effects)
         if fit.objective == 0:
             return self.exact(moved, subset) or fit
         objective = self.objective_at(moved, subset)
@@ -167,9 +168,10 @@ class TrimmedWithin(Within):
 
     def chosen(self, steps: TrimmedSteps, weights: Floats) -> Fit:
         """The fit of the rows that a step has kept."""
-        rows = np.union1d(steps.rows[weights > 0], self.forced)
-        idle = np.setdiff1d(np.flatnonzero(self.weights == 0), rows)
-        return self.fit(np.sort(np.r_[rows, idle[: self.h - len(rows)]]))
+        kept = np.zeros(self.n, bool)
+        kept[steps.rows[weights > 0]] = kept[self.forced] = True
+        kept[np.flatnonzero(~kept & (self.weights == 0))[: self.h - kept.sum()]] = True
+        return self.fit(np.flatnonzero(kept))
 
     def descended(
         self, theta: Floats, stopped: Callable[[], bool] = bool, steps: Any = None
