@@ -17,6 +17,7 @@ from robustopt.solvers.registry import backends, register_backend
 
 if TYPE_CHECKING:
     from robustopt import formulations, testing
+    from robustopt._audit import audit
     from robustopt._benchmark import benchmark
     from robustopt._certify import certify, verify
     from robustopt._compare import compare
@@ -56,6 +57,7 @@ __all__ = [
     "TrimmedRegression",
     "UnsupportedError",
     "WeightFunction",
+    "audit",
     "backends",
     "benchmark",
     "certify",
@@ -78,6 +80,7 @@ __all__ = [
 # Imported on first use, so that a plain solve starts quickly.
 _LAZY_MODULES = {"formulations": "formulations", "plots": "inference.plots", "testing": "testing"}
 _LAZY_NAMES = {
+    "audit": "_audit",
     "benchmark": "_benchmark",
     "near_optima": "_near",
     "certify": "_certify",

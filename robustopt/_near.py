@@ -126,6 +126,8 @@ def check_arguments(model: Any, k: Any, within: Any) -> None:
     if (reason := criterion_of(model).not_a_subset) is not None:
         raise UnsupportedError(f"near_optima does not accept {model!r}: {reason}")
     accepting(model, "bnb")
+    if (compiled := criterion_of(model).compiled) and (reason := compiled.numerical_refusal()):
+        raise UnsupportedError(f"near_optima does not accept {model!r}: {reason}")
 
 
 def on_tree(model: Model, k: int, within: float | None, run: Run, tree: Any) -> NearOptima:
@@ -146,6 +148,8 @@ def on_tree(model: Model, k: int, within: float | None, run: Run, tree: Any) -> 
     fits.sort(key=lambda fit: criterion.magnitude(fit.objective))
     accurate = all(f.bound is None or criterion.gap(f.objective, f.bound) <= _UNIQUE for f in fits)
     proven = found.settled and exact and accurate and fits[-1].objective <= criterion.ceiling()[0]
+    if bound is not None and criterion.gap(fits[0].objective, bound) < -_GAP:  # it is refuted
+        bound, proven = None, False
     if bound is not None:
         bound = criterion.objective(min(map(criterion.magnitude, (bound, fits[0].objective))))
     gaps = [criterion.gap(fit.objective, fits[0].objective) for fit in fits]

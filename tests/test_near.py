@@ -136,3 +136,41 @@ def test_the_command_line(capsys):
     fields = json.loads(capsys.readouterr().out)
     assert fields["near"]["proven"] and len(fields["near"]["solutions"]) == 3
     assert fields["near"]["solutions"][0]["subset"] == fields["subset"]
+
+
+@pytest.mark.parametrize("kind", [ro.LTS, ro.LMS])
+def test_a_dummy_with_rounding_residue(kind):
+    x = [0, 0.3, -0.3, -0.9, -0.5, -1, 0.1, 1.3, -0.5, -0.6, 0.5, 0.4, 0.1]
+    y = [5, 5.3, -0.1, -1.3, -0.6, -1.6, -0.3, 0.7, -0.6, -1, 9.6, -5.6, 20]
+    X = np.c_[x, np.arange(13) >= 10]
+    X[:2, 1] = 0.1 + 0.2 - 0.3
+    forced = kind(X, y, 9, keep=[5])
+    assert ro.solve(forced, "bnb", time_limit=5).bound <= ranked(forced)[0] * (1 + 1e-8)
+    found, values = ro.near_optima(kind(X, y, 9), 3, time_limit=5), ranked(kind(X, y, 9))
+    assert not found.proven or found.solutions[-1].objective == pytest.approx(values[2])
+
+
+@pytest.mark.parametrize("form", [list, lambda rows: rows[::-1], lambda rows: rows.astype("i4")])
+def test_rows_in_any_form_are_listed_once(form):
+    values = np.array([0, 1, 3, 7, 12, 20, 33.0])
+
+    class Range(ro.Model):
+        n, p, h = 7, 1, 3
+
+        def fit(self, rows):
+            return ro.Fit(self.subset_bound(rows), form(np.asarray(rows)))
+
+        def subset_bound(self, rows):
+            return float(np.ptp(values[rows]))
+
+    found = ro.near_optima(Range(), 4)
+    assert [one.objective for one in found.solutions] == [3, 6, 7, 7] and found.unique
+
+
+@pytest.mark.filterwarnings("ignore::robustopt.CoverageWarning")
+def test_a_far_majority_hides_no_rival():
+    rng = np.random.default_rng(20)
+    offset = 10.0 ** rng.integers(13, 16)
+    model = ro.LTED(np.r_[rng.normal(size=5), offset + rng.normal(size=6)], h=4)
+    found = ro.near_optima(model, 14)
+    assert found.solutions[-1].objective == pytest.approx(ranked(model)[13])

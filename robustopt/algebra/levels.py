@@ -7,7 +7,12 @@ import numpy as np
 
 from robustopt.algebra.linear import ROUNDING
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.numeric.accurate import affine
 from robustopt.kernels.numeric.triangle import triangle
+
+_CHUNK = 65_536
+#: Weights within this ratio round alike.
+_UNEVEN = 1e3
 
 
 class Levels:
@@ -32,13 +37,19 @@ class Levels:
         return self.sums(values * weights) / np.where(totals > 0, totals, 1.0)
 
     def pivots(self, weights: Floats | None = None) -> Ints:
-        """A row of each level, with weight if any has some."""
+        """A row of each level, with about the most weight."""
         rows = np.zeros(self.count, np.int64)
         rows[self.codes] = np.arange(len(self.codes))
         if weights is not None:
             used = np.flatnonzero(weights > 0)
+            if len(used) and (own := weights[used]).max() > _UNEVEN * own.min():
+                used = used[np.argsort(own)]
             rows[self.codes[used]] = used
         return rows
+
+    def lies_within(self, groups: "Levels") -> bool:
+        """Whether no level has rows in two of the groups."""
+        return bool((groups.codes[self.pivots()][self.codes] == groups.codes).all())
 
     def centred(self, x: Floats, weights: Floats | None = None) -> Floats:
         """Less each level's weighted mean. What is constant in a level becomes exactly 0."""
@@ -75,6 +86,18 @@ class Levels:
         return np.where(self.sizes > 0, ends.mean(axis=0), 0.0)
 
 
+def mapped_within(x: Floats, matrix: Floats, levels: Levels | None, pivots: Ints | None) -> Floats:
+    """The matrix times each row less its level's pivot, in twice the working precision."""
+    if levels is None or pivots is None:
+        return affine(x, matrix, np.zeros(len(matrix)))
+    out = np.empty((len(matrix), x.shape[1]))
+    for start in range(0, x.shape[1], _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        both = np.vstack([x[:, rows], x[:, pivots[levels.codes[rows]]]])
+        out[:, rows] = affine(both, np.c_[matrix, -matrix], np.zeros(len(matrix)))
+    return out
+
+
 def factor_of(x: Floats) -> Floats:
     """A square r with r' r = x x'."""
     return np.asarray(np.linalg.qr(triangle(x, np.zeros(len(x)))[:, 1:], mode="r"))
@@ -95,3 +118,31 @@ def independent(r: Floats, sizes: Floats) -> Ints:
             basis[m], inverse[:m, m], inverse[m, m] = rest / length, -coef / length, 1 / length
             kept.append(j)
     return np.array(kept, np.int64)
+
+
+def determined(x: Floats, levels: Levels | None, weights: Floats, r: Floats) -> Ints:
+    """The variables that are `independent` within the levels, on the rows with any weight.
+
+    `r` is their weighted factor. It serves unless a row's weight could hide another.
+    """
+    used = weights > 0
+    if used.any() and weights.max() > _UNEVEN * weights[used].min():
+        weights = used.astype(float)
+        r = factor_of((x if levels is None else levels.centred(x, weights)) * weights)
+    return independent(r, np.sqrt(np.einsum("ij,ij,j->i", x, x, weights)))
+
+
+def loses_nothing(x: Floats, levels: Levels, kept: Ints) -> bool:
+    """Whether the other variables are exactly linear in those `kept` within the levels.
+
+    That is shown for a variable that is constant there, and among small whole numbers.
+    """
+    if len(kept) == len(x):
+        return True
+    d = x - x[:, levels.pivots()[levels.codes]]
+    lost = np.setdiff1d(np.flatnonzero(d.any(axis=1)), kept)
+    whole = ((d == np.round(d)) & (np.abs(d) <= 1000)).all(axis=1)
+    if not len(lost) or not whole[lost].all():
+        return not len(lost)
+    own = d[[*kept[whole[kept]], *lost]]
+    return len(independent(factor_of(own), np.linalg.norm(own, axis=1))) == whole[kept].sum()

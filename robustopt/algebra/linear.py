@@ -23,6 +23,8 @@ _UNEXPLAINED = 1e-8
 NEGLIGIBLE = 1e-13
 #: A value this many usual offsets from the middle is gross.
 _GROSS = 1e4
+#: A frame loses a direction that is this many times smaller than the one that it is built on.
+_HIDDEN = 1e9
 #: From this many on, a plain factorisation loses the other rows in its rounding.
 SWAMPING = 1e10
 
@@ -265,7 +267,11 @@ def spanning_whitening(x: Floats, anchor: Ints, *, centred: bool, tame: bool = F
             off = np.flatnonzero(~on_plane(x[variables], plane, block[variables]))
             if off.size:
                 distance = np.abs(plane.residuals(x[variables][:, off]))
-                extra.append(off[np.argsort(distance)[off.size // 2]])
+                # Beside a usual row, one that is barely off the relation would round onto it.
+                nearest, middling = np.argsort(distance)[[0, off.size // 2]]
+                extra.append(
+                    off[nearest if distance[middling] > _HIDDEN * distance[nearest] else middling]
+                )
         if extra:
             anchor = np.union1d(anchor, extra)
         elif all(exact for _, _, exact in relations):

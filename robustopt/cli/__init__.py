@@ -6,7 +6,7 @@ import sys
 import warnings
 from typing import Any
 
-from robustopt.cli import arguments, commands
+from robustopt.cli import arguments, audit, commands
 
 __all__ = ["main"]
 
@@ -45,7 +45,9 @@ def _run(words: list[str] | None) -> int:
         return 0
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore[assignment]
-        return getattr(commands, options.command)(options)
+        return (audit.run if options.command == "audit" else getattr(commands, options.command))(
+            options
+        )
 
 
 def main(argv: list[str] | None = None) -> int:

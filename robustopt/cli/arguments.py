@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 from typing import NoReturn
 
 import robustopt
@@ -18,6 +19,7 @@ _EXAMPLES = """examples:
   robustopt compare lts hbk --response Y --backends bnb,cstep,fsa
   robustopt fit lts stackloss --response stack.loss --certificate stackloss.cert
   robustopt verify stackloss.cert --data stackloss
+  robustopt audit stackloss --formula 'stack.loss ~ .' --term Water.Temp
 
 Rows are numbered from 0, starting under the header. The exit status is 0 for an answer, proven or
 not, 1 for a certificate that is not valid, 2 for bad input and 130 after Ctrl-C."""
@@ -135,6 +137,29 @@ def _add_search(group: "argparse._ArgumentGroup") -> None:
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
 
 
+def _add_audit(commands: "argparse._SubParsersAction[_Parser]") -> None:
+    use = "find the fewest rows that overturn a least squares coefficient"
+    audit = commands.add_parser("audit", help=use, description=f"F{use[1:]}.", allow_abbrev=False)
+    add, changes = audit.add_argument, ("sign", "significance", "significant reversal")
+    add("file", metavar="FILE", help="a table, as for `robustopt fit`")
+    add("--formula", metavar="'Y ~ A + B'", required=True, help="the regression")
+    add("--term", metavar="T", required=True, help="the coefficient to audit")
+    add("--change", type=lambda word: re.sub("[-_]", " ", word), choices=changes, default="sign")
+    add("--by", metavar="COL", help="delete whole groups")
+    add("--errors", metavar="KIND", type=_errors, help="classical, sandwich or cluster:COL")
+    add("--level", metavar="F", type=float, default=0.05, help="of the test (0.05)")
+    add("--weights", metavar="COL", help="for weighted least squares")
+    add("--id", metavar="COL", help="the column that names the rows")
+    add("--drop-missing", action="store_true", help="leave out rows with a missing value")
+    add("--time-limit", metavar="S", type=float, default=10, help="seconds for the search (10)")
+    add("--jobs", metavar="N", type=int, help="threads (default: one per core)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+    add("--json", action="store_true", help="print one JSON object instead of the report")
+    add("--output", metavar="FILE", help="write the rows with those to delete, as CSV or .xlsx")
+    add("--plot", metavar="FILE", help="draw the estimate as rows go, as .png, .svg or .pdf")
+    _add_format(audit)
+
+
 def parse(words: list[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="robustopt",
@@ -175,6 +200,8 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     _add_search(search)
     add = compare.add_argument_group("results").add_argument
     add("--json", action="store_true", help="print one JSON object instead of the table")
+
+    _add_audit(commands)
 
     use = "check a certificate in exact arithmetic; exit with 1 if it is not valid"
     verify = commands.add_parser("verify", help=use, description=f"C{use[1:]}.", allow_abbrev=False)

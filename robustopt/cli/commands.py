@@ -27,7 +27,7 @@ NOT_VALID = 1
 INTERRUPTED = 130
 
 
-def _reading(options: Namespace, wanted: list[str]) -> Reading:
+def reading_of(options: Namespace, wanted: list[str]) -> Reading:
     keys = ("encoding", "delimiter", "decimal", "sheet", "header", "date_order")
     return Reading(**{key: vars(options)[key] for key in keys}, wanted=tuple(wanted))
 
@@ -37,7 +37,7 @@ def _load(options: Namespace) -> tuple[Model, Table, list[str]]:
     entry, remarks = problem.checked(options)
     names = [name for word in options.columns or [] for name in word.split(",")[:1]]
     names += re.findall(r"^\s*([^\W\d][\w.]*)\s*~", options.formula or "")
-    reading = _reading(options, list(filter(None, [options.response, options.id])) or names[:1])
+    reading = reading_of(options, list(filter(None, [options.response, options.id])) or names[:1])
     reading.notes.extend(remarks)
     table = read_table(
         options.file,
@@ -49,7 +49,7 @@ def _load(options: Namespace) -> tuple[Model, Table, list[str]]:
         drop_missing=options.drop_missing,
         factors=problem.takes_factors(entry, options),
         formula=options.formula,
-        cluster=options.errors[1] if getattr(options, "errors", None) else None,
+        groups=list(filter(None, (getattr(options, "errors", None) or ())[1:])),
     )
     model = problem.build(entry, options, table, reading.notes)
     for note in reading.notes:
@@ -78,14 +78,14 @@ def _in_flags(block: report.Block) -> report.Block:
     return block.replace(remedy, "--errors sandwich") if isinstance(block, str) else block
 
 
-def _numbering(table: Table) -> str:
+def numbering(table: Table) -> str:
     if table.labels:
         return f"Rows are named by {table.labels.name}."
     return f"Rows are numbered from 0: row 0 is line {table.lines[0]} of the file."
 
 
 @contextlib.contextmanager
-def _collecting(failures: list[OSError]) -> Iterator[None]:
+def collecting(failures: list[OSError]) -> Iterator[None]:
     """A file that cannot be written costs neither the answer nor the other files."""
     try:
         yield
@@ -107,7 +107,7 @@ def fit(options: Namespace) -> int:
     solution = ro.solve(model, options.backend, seed=options.seed, **_search(options))
     proof, failures = None, list[OSError]()
     if options.certificate is not None:
-        with _collecting(failures):
+        with collecting(failures):
             proof = certificates.write(solution, options)
     interrupted = any(s is not None and s.status == "interrupted" for s in (solution, proof))
     if proof is not None and (
@@ -118,7 +118,8 @@ def fit(options: Namespace) -> int:
     interrupted |= rivals is not None and rivals.solutions[-1].status == "interrupted"
     final = None
     if options.errors is not None:
-        final = solution.reweighted.with_errors(options.errors[0], cluster=table.groups)
+        kind, cluster = options.errors
+        final = solution.reweighted.with_errors(kind, cluster=table.groups.get(cluster))
     if options.json:
         text = output.as_json(
             output.solution_fields(solution, table, level, final)
@@ -133,14 +134,14 @@ def fit(options: Namespace) -> int:
         blocks += [certificates.sentence(proof, options)] if proof else []
         blocks += near.blocks(rivals, table) if rivals else []
         text = report.as_text(
-            [_columns_used(model, table), _numbering(table), *map(_in_flags, blocks)]
+            [_columns_used(model, table), numbering(table), *map(_in_flags, blocks)]
         )
     try:  # a reader that closes the pipe must not cost the files, nor a full disk the answer
         print(text, flush=True)
     finally:
         for name, write in (options.output, output.write_rows), (options.plot, output.write_plot):
             if name is not None:
-                with _collecting(failures):
+                with collecting(failures):
                     write(name, solution, table, level)
     if failures:
         raise failures[0]
@@ -167,7 +168,7 @@ def _verified_table(options: Namespace) -> Columns:
     claim = matching.problem_of(options.certificate)
     names, weighted = (claim.names, claim.weighted) if claim else ([], False)
     wanted = [name for name in names[: len(names) - weighted] if name][-1:]
-    reading = _reading(options, wanted if options.formula is None else [])
+    reading = reading_of(options, wanted if options.formula is None else [])
     direct = options.formula is None
     if not direct and not weighted:
         found = Columns([], 0, ())

@@ -61,10 +61,8 @@ def checked(options: Namespace) -> tuple[Entry, list[str]]:
     if kind := (getattr(options, "errors", None) or [None])[0]:
         if options.ridge or options.lasso:
             raise UsageError("--errors has no meaning under a penalty, which biases the fit")
-        if kind == "lmrob" and not entry.instead_of_h:
-            raise UsageError(
-                f"--errors lmrob is for an MM fit, not for {entry.title}: use sandwich"
-            )
+        if kind not in ("classical", "sandwich", "cluster", *entry.errors):
+            raise UsageError(f"{entry.title} has no --errors {kind}: use sandwich")
     if entry.instead_of_h and (options.h, options.coverage) != (None, None):
         raise UsageError(
             f"{entry.title} keeps no fixed number of rows: set {entry.instead_of_h} instead"

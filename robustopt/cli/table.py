@@ -54,8 +54,8 @@ class Table:
     others: dict[Column, plain.Column] = field(default_factory=dict)
     #: Whether a formula reads other rows, and so needs the incomplete ones too.
     lagged: bool = False
-    #: The complete rows' clusters, for standard errors.
-    groups: plain.Columns | None = None
+    #: The complete rows' labels in each column of groups, by the name that it was asked for.
+    groups: dict[Any, plain.Columns] = field(default_factory=dict)
 
     @property
     def lines(self) -> Sequence[int]:
@@ -226,10 +226,6 @@ def read_certified(
     )
 
 
-def _as_groups(column: Column, reading: Reading) -> plain.Column:
-    return column.other_values(reading, factor=True)
-
-
 def _decimal_marks(columns: list[Column]) -> set[str]:
     return {mark for c in columns if c.numeric_share >= NEARLY for mark in c.marks}
 
@@ -245,7 +241,7 @@ def read_table(
     drop_missing: bool = False,
     factors: bool = False,
     formula: str | None = None,
-    cluster: str | None = None,
+    groups: Sequence[str] = (),
 ) -> Table:
     """Read a file. Without `names`, the predictors are the numeric columns that have no role.
 
@@ -255,9 +251,13 @@ def read_table(
     y = None if response is None else _find(columns, response, "--response")
     ids = None if labels is None else _find(columns, labels, "--id")
     w = None if weights is None else _find(columns, weights, "--weights")
-    groups = None if cluster is None else _find(columns, cluster, "--errors cluster")
-    others = [column for column in columns if column not in (y, ids, w, groups)]
-    parsed = None if formula is None else _parsed(formula, columns, [*unnamed, ids, w, groups])
+    grouping = {name: _find(columns, name, "the column of groups") for name in groups}
+    others = [column for column in columns if column not in (y, ids, w, *grouping.values())]
+    parsed = (
+        None
+        if formula is None
+        else _parsed(formula, columns, [*unnamed, ids, w, *grouping.values()])
+    )
     if parsed is not None:
         predictors = [c for name in parsed.columns for c in columns if c.name == name]
     elif names is None:
@@ -305,14 +305,16 @@ def read_table(
 
         weighing = [part for part in parts if w and part[0] == w.name]
         parts = [*columns_of(parsed, table.frame(predictors)).items(), *weighing]
-    if groups is not None:
-        if parsed is not None and parsed.lags and coding.gaps(_as_groups(groups, reading)).any():
-            raise DataError(f"column {groups.name!r} has gaps, and the formula has lags: fill them")
-        parts.append((groups.name, _as_groups(groups, reading)))
+    codes = {name: column.other_values(reading, factor=True) for name, column in grouping.items()}
+    for name, part in codes.items():
+        if table.lagged and coding.gaps(part).any():
+            raise DataError(f"column {name!r} has gaps, and the formula has lags: fill them")
+        parts.append((grouping[name].name, part))
     rows = _complete_rows(parts, table.lines, drop_missing, reading.notes)
-    table = dataclasses.replace(table, rows=rows)
-    if groups is not None:
-        own = plain.Columns([plain.Column(parts[-1][1].values[rows])], len(rows), (groups.name,))
-        table = dataclasses.replace(table, groups=own)
+    kept = {
+        name: plain.Columns([plain.Column(part.values[rows])], len(rows), (grouping[name].name,))
+        for name, part in codes.items()
+    }
+    table = dataclasses.replace(table, rows=rows, groups=kept)
     _warn_of_strays(table, names is None and formula is None, reading.notes)
     return table

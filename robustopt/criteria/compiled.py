@@ -52,18 +52,25 @@ class Compiled(Criterion):
         """A frame for the parameter tree, whose axes suit any factors."""
         return self.frame(anchor, scope)
 
-    def numerical_refusal(self, *, thorough: bool = True) -> str | None:
-        """Why no kernel's bound can be trusted on this data. The thorough check costs more."""
-        if 2 * self.h > self.n or len(self.data) == 1:
-            return None
-        for line, centre in zip(self.data, linear.middle(self.data), strict=True):
+    @property
+    def hides_rows(self) -> float | None:
+        """The middle of a column in whose rounding h far smaller values vanish, if any."""
+        for line, centre in (
+            zip(self.data, linear.middle(self.data), strict=True) if 2 * self.h <= self.n else ()
+        ):
             small = line[np.abs(line) < 1e-9 * abs(centre)]
             if len(small) >= self.h and np.ptp(small) > 0:
-                return (
-                    f"most of a column is near {centre:g}, and rounding that hides h={self.h} far "
-                    "smaller values: drop the rows with such placeholders, or raise h"
-                )
+                return float(centre)
         return None
+
+    def numerical_refusal(self, *, thorough: bool = True) -> str | None:
+        """Why no kernel's bound can be trusted on this data. The thorough check costs more."""
+        if len(self.data) == 1 or (centre := self.hides_rows) is None:
+            return None
+        return (
+            f"most of a column is near {centre:g}, and rounding that hides h={self.h} far "
+            "smaller values: drop the rows with such placeholders, or raise h"
+        )
 
     def direct(self) -> Fit | None:
         if len(self.data) > 1 or (values := type(self)._windows) is None:

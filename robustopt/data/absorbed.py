@@ -90,10 +90,13 @@ class Absorption:
     """The factor with the most levels is absorbed. The others' dummies are further slopes."""
 
     factors: tuple[Absorbed, ...]
+    #: The factor to absorb instead.
+    chosen: int | None = None
 
     @cached_property
     def main(self) -> int:
-        return int(np.argmax([len(factor.levels) for factor in self.factors]))
+        sizes = [len(factor.levels) for factor in self.factors]
+        return int(np.argmax(sizes)) if self.chosen is None else self.chosen
 
     @cached_property
     def levels(self) -> Levels:

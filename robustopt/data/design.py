@@ -13,7 +13,7 @@ from robustopt.data.columns import Column, column_name, row_name, split
 from robustopt.data.encoding import Encoded, Encoding, encode
 from robustopt.data.levels import warn_of_levels
 from robustopt.data.rows import check_labels
-from robustopt.errors import DataError, DegenerateWarning, UnsupportedError
+from robustopt.errors import DataError, DegenerateWarning
 from robustopt.kernels.jit import Floats, Ints
 
 #: Sums of squares of values outside this range overflow or vanish.
@@ -165,15 +165,6 @@ def read_regression(X: Any, y: Any, intercept: bool, absorb: Any = None) -> Desi
     for factor in (*design.factors, *(own.factor for own in absent)):
         warn_of_levels(factor)
     return dataclasses.replace(design, intercept=bool(intercept) and not absent)
-
-
-def refuse_absorbed(design: Design, title: str) -> None:
-    if design.absorbed:
-        name = design.absorbed.factors[0].name
-        raise UnsupportedError(
-            f"{title} cannot absorb {name}: only LTS, LTA and S take absorb= or a | in a formula. "
-            f"Write the factor as a term, such as C({name})"
-        )
 
 
 def with_weights(design: Design, weights: Any) -> Design:

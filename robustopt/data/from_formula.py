@@ -1,5 +1,6 @@
 """The constructor that regressions have for formulas."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -34,9 +35,12 @@ class FromFormula:
 
 
 def read_formula(
-    text: str, data: Any, missing: str, options: dict[str, Any]
+    text: str, data: Any, missing: str, options: dict[str, Any], apart: Sequence[str] = ()
 ) -> tuple[Encoded, Columns]:
-    """X and y. The model's `options` are changed to suit the rows that are left."""
+    """X and y. The model's `options` are changed to suit the rows that are left.
+
+    A . stands for none of the columns `apart`.
+    """
     from robustopt.data.formula import columns_of, design, without_aliased
     from robustopt.data.terms import Formula
 
@@ -45,7 +49,7 @@ def read_formula(
     table = split(data, "data")
     if table.names is None:
         raise DataError("a formula needs data with named columns, such as a DataFrame")
-    apart = [options["weights"]] if isinstance(options.get("weights"), str) else []
+    apart = [*apart, options["weights"]] if isinstance(options.get("weights"), str) else apart
     text, table = _with_levels(text, table, options.pop("absorb", None))
     formula = Formula(text, table.names or (), apart, options.pop("intercept", True))
     columns = columns_of(formula, table)

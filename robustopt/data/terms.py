@@ -32,6 +32,8 @@ class Formula:
         self.doubts: list[str] = []
         sides = cut_at(tokens_of(text), "~")
         right, *levels = cut_at(sides[-1], "|")
+        if "|" in text and len(sides) > 2 or any(token.text == "~" for token in sides[-1]):
+            raise instruments_refusal(text)
         if len(sides) != 2 or not all([sides[0], right, *levels]) or levels[1:]:
             raise DataError(
                 f"the formula {text!r} must have one response and at most one |, as in "
@@ -195,6 +197,13 @@ class Formula:
     @property
     def _as_numbers(self) -> set[str]:
         return set(sources([*self.variables.values(), *self.offsets, self.response]))
+
+
+def instruments_refusal(text: str) -> DataError:
+    return DataError(
+        f"the formula {text!r} seems to have instrumental variables, which are not supported: it "
+        "may have one response, and after one | only factors that are not among its terms"
+    )
 
 
 def sources(variables: Collection[Variable]) -> list[str]:

@@ -167,12 +167,11 @@ class Evidence:
         """Those of the levels, less those of further factors' dummies that lie within a group."""
         assert self.levels is not None
         rows = np.flatnonzero(self.weights > 0)
-        levels, own = self.levels.take(rows), groups.codes[rows]
-        nested = (own[levels.pivots()][levels.codes] == own).all()
-        degrees = 1 if nested else int(np.count_nonzero(levels.sizes))
-        for factor, dummies in self.further:
-            part = factor.take(rows)
-            degrees -= dummies * (own[part.pivots()][part.codes] == own).all()
+        levels, own = self.levels.take(rows), groups.take(rows)
+        degrees = 1 if levels.lies_within(own) else int(np.count_nonzero(levels.sizes))
+        degrees -= sum(
+            dummies for factor, dummies in self.further if factor.take(rows).lies_within(own)
+        )
         return int(degrees)
 
     def root(self, kind: str, groups: Levels | None = None) -> tuple[Floats, float]:

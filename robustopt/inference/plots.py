@@ -280,6 +280,33 @@ def fitted_line(
     return ax
 
 
+def deletion_path(
+    path: Any, safe: int, term: str, noun: str, level: float, ax: "Axes | None"
+) -> "Axes":
+    """An audit's estimate. A line of `path` has a count, the estimate and its interval's reach."""
+    ax, (counts, estimates, reach) = _axes(ax), path.T
+    if safe > 0:
+        ax.axvspan(
+            0, safe, color="#009E73", alpha=0.12, linewidth=0, label=f"proven safe: any {safe:,}"
+        )
+    label = f"{100 * (1 - level):g}% interval"
+    ax.fill_between(
+        counts,
+        estimates - reach,
+        estimates + reach,
+        color=_BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label=label,
+    )
+    ax.plot(counts, estimates, "o-", color=_BLUE, ms=3, label="estimate")
+    ax.axhline(0, color=_GREY, linewidth=1)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=f"{noun} deleted", ylabel=_literal(term))
+    ax.legend()
+    return ax
+
+
 def objective_by_h(solutions: Iterable[Solved], ax: "Axes | None" = None) -> "Axes":
     """The objectives of solutions that differ in h. It climbs steeply once outliers must be kept.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy import special
 
+from robustopt.algebra.levels import Levels
 from robustopt.data.columns import split
 from robustopt.data.design import Cases, Design, new_cases
 from robustopt.data.encoding import Encoding
@@ -127,13 +128,14 @@ class Reweighted:
 
         Args:
             kind: "classical" for errors that are equal and independent, or "sandwich" (HC3) for
-                any that are independent. For S, "lmrob" gives those of R's `lmrob`.
+                any that are independent. For a fit with `weights`, "lmrob" gives R's.
             cluster: Instead, for errors that are correlated within groups: a label for each row,
                 or the name of one of the model's factors.
         """
         design, evidence, groups = self._regression("with_errors"), self._evidence, None
         if cluster is not None and kind in (None, "cluster"):
-            groups, name = groups_of(cluster, design)
+            name, _, labels, codes = groups_of(cluster, design)
+            groups = Levels(codes, len(labels))
             kind = f"clustered in {groups.count:,} groups" + (f" of {name}" if name else "")
         elif cluster is not None or kind not in _KINDS:
             raise ValueError(
@@ -141,7 +143,9 @@ class Reweighted:
                 + (f", and not {kind!r}" if cluster is None else ", but not both")
             )
         if kind == "lmrob" and self.weights is None:
-            raise UnsupportedError("the errors 'lmrob' are for the MM fit of S: use 'sandwich'")
+            raise UnsupportedError(
+                "the errors 'lmrob' are for the estimator of R's lmrob: use 'sandwich'"
+            )
         if evidence is None:  # an exact fit
             return replace(self, errors=kind)
         root, freedom = evidence.root(kind, groups)

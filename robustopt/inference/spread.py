@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from robustopt.algebra.levels import Levels
-from robustopt.criteria import bisquare
 from robustopt.kernels.jit import Floats
 
 #: The most rows that are looked at, and the fewest that must differ from the rest in a variable.
@@ -17,7 +16,7 @@ _GROSS = 6.0
 _ENTER, _MOST = 0.1, 4
 #: A report warns at this level, if the spread also varies by this factor.
 _WARN, _MATTERS = 0.01, 1.3
-#: The bisquare that keeps outliers out of that model.
+#: In that model, a residual of this size has no weight left.
 _WIDTH = 4.685
 
 
@@ -88,7 +87,8 @@ def _selected(x: Floats, sizes: Floats, shared: Floats, factors: Floats) -> tupl
 def _fitted(trends: Floats, sizes: Floats) -> Floats:
     """The coefficients of the log of the spread: a robust form of Harvey's (1976) model."""
     inverse, coef = np.linalg.pinv(trends.T, 1e-8), np.zeros(len(trends))
-    mean = bisquare.mean_slope(_WIDTH) / bisquare.mean_weight(_WIDTH)
+    z = np.linspace(-_WIDTH, _WIDTH, 201)
+    mean = np.average(z * z, weights=np.exp(-z * z / 2) * (1 - (z / _WIDTH) ** 2) ** 2)
     for _ in range(30):
         z = np.minimum(sizes * np.exp(-(coef @ trends).clip(-30, 30)), _WIDTH)
         coef += 0.6 * inverse @ ((1 - (z / _WIDTH) ** 2) ** 2 * (z * z / mean - 1))

@@ -12,12 +12,13 @@ from robustopt.criteria.families import (
     UserLikelihood,
 )
 from robustopt.criteria.likelihood import Displacement
-from robustopt.data.design import Design, read, read_regression, refuse_absorbed
+from robustopt.data.design import Design, read, read_regression
 from robustopt.data.from_formula import FromFormula
 from robustopt.data.rows import choose_h
 from robustopt.errors import DataError
 from robustopt.kernels.jit import Floats
 from robustopt.models.lineage import built_in, computing
+from robustopt.models.registry import refuse_absorbed
 from robustopt.models.standard import Estimator, WithData, attach
 
 __all__ = ["Family", "LikelihoodDisplacement", "TraceDispersion"]

@@ -8,6 +8,8 @@ import numpy as np
 
 from robustopt import losses
 from robustopt._parts import load
+from robustopt.data.design import Design
+from robustopt.errors import UnsupportedError
 from robustopt.kernels.jit import Floats
 from robustopt.losses import CaseLoss, Loss, ResidualLoss
 from robustopt.models.base import Model
@@ -51,6 +53,9 @@ class Entry(NamedTuple):
     instead_of_h: str | None = None
     #: Whether `robustopt.sklearn` generates its estimator.
     generated: bool = False
+    #: Whether it takes `absorb`, and the kinds of standard errors that it alone has.
+    absorbs: bool = False
+    errors: tuple[str, ...] = ()
 
     @property
     def is_regression(self) -> bool:
@@ -126,7 +131,8 @@ def _once(**arguments: Any) -> Callable[[int], Examples]:
 
 def _regression(title: str, purpose: str, *takes: str, generated: bool = True) -> Entry:
     takes = ("y", "intercept", *takes)
-    return Entry(title, "regression", f"regression: {purpose}", takes, ("y",), generated=generated)
+    own = Entry(title, "regression", f"regression: {purpose}", takes, ("y",), generated=generated)
+    return own._replace(absorbs="weights" in takes)
 
 
 def _clustering(title: str, purpose: str) -> Entry:
@@ -181,6 +187,8 @@ MODELS = {
             _fraction("efficiency", "for s: that of the MM fit (0.95)"),
         ),
         instead_of_h="--breakdown",
+        absorbs=True,
+        errors=("lmrob",),
     ),
     "mcd": Entry("MCD", "scatter", "location and scatter: minimum covariance determinant"),
     "mve": Entry("MVE", "scatter", "location and scatter: minimum volume ellipsoid"),
@@ -205,3 +213,15 @@ MODELS = {
 }
 #: By the name that `argparse` gives them.
 FLAGS = {flag.name: flag for entry in MODELS.values() for flag in entry.flags}
+
+
+def refuse_absorbed(design: Design, title: str) -> None:
+    if design.absorbed:
+        name, able = (
+            design.absorbed.factors[0].name,
+            (m.title for m in MODELS.values() if m.absorbs),
+        )
+        raise UnsupportedError(
+            f"{title} cannot absorb {name}: only {', '.join(able)} take absorb= or a | in a "
+            f"formula. Write the factor as a term, such as C({name})"
+        )

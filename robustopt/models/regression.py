@@ -14,13 +14,14 @@ from robustopt.criteria.kept import kept
 from robustopt.criteria.regression import QuantileOfSquares, TrimmedAbsolute, TrimmedSquares
 from robustopt.data.collinear import check_regression
 from robustopt.data.columns import Columns
-from robustopt.data.design import Design, read_regression, refuse_absorbed, with_weights
+from robustopt.data.design import Design, read_regression, with_weights
 from robustopt.data.from_formula import FromFormula
 from robustopt.data.rows import checked_keep, choose_h
 from robustopt.errors import CoverageWarning, DataError
 from robustopt.kernels.jit import Floats
 from robustopt.losses import Loss, ResidualLoss
 from robustopt.models.lineage import built_in
+from robustopt.models.registry import refuse_absorbed
 from robustopt.models.standard import Estimator, Option, attach, record
 from robustopt.penalties import Penalty
 

@@ -53,6 +53,8 @@ class Routed(Backend):
     """
 
     _package: ClassVar[str]
+    #: Whether it gains from a criterion's shortcut.
+    _absorbs: ClassVar[bool] = False
 
     def refusal(self, model: Model) -> str | None:
         return self.refusal_for(criterion_of(model))
@@ -66,7 +68,7 @@ class Routed(Backend):
     def takes_shortcut(self, criterion: Criterion) -> bool:
         """Whether it solves the criterion with a factor absorbed."""
         own = criterion.shortcut
-        return own is not None and self.refusal_for(own.within) is None
+        return self._absorbs and own is not None and self.refusal_for(own.within) is None
 
     def refusal_for(self, criterion: Criterion) -> str | None:
         if self.takes_shortcut(criterion):

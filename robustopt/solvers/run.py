@@ -74,6 +74,7 @@ class Run:
 
     def met(self, objective: float, rows: Ints) -> None:
         """Note a subset that may tie with the answer."""
+        rows = np.asarray(rows)
         self.rivals[rows.tobytes()] = objective, rows
         if len(self.rivals) > _RIVALS:
             sign = 1 if self._model.sense == "min" else -1

@@ -357,3 +357,54 @@ def test_the_command_line_absorbs(tmp_path, capsys):
     assert found["reweighted"]["stderr"] == pytest.approx(
         right.reweighted.with_errors(cluster="firm").stderr
     )
+
+
+def test_a_column_that_only_idle_rows_determine():
+    frame = firms(3, size=4)
+    model = ro.LTS.from_formula("y ~ x | firm + year", frame, weights=1.0 * (frame.year != 3))
+    right = ro.solve(
+        ro.LTS.from_formula("y ~ x | firm + year", frame[frame.year != 3], h=model.h - 12)
+    )
+    found = ro.solve(model, BnB(start=range(model.h)), time_limit=60)
+    assert found.status == "optimal" and found.objective == pytest.approx(right.objective)
+
+
+def test_a_short_first_pair_hides_no_slope():
+    rng, codes = np.random.default_rng(0), np.arange(60) // 6
+    start, span = (
+        1.7e9 + 86400 * 30 * (np.arange(60) % 6) + rng.integers(0, 86400, 60),
+        rng.integers(0, 8, 60) / 4096,
+    )
+    start[1], span[1] = start[0] + 3600, span[0]
+    y = 3000 * span + codes + 0.3 * rng.normal(size=60)
+    right = ro.solve(ro.LTS(np.c_[start, span], y, 36, absorb=codes)).objective
+    found = ro.solve(ro.LTS(np.c_[start, start + span], y, 36, absorb=codes), "bnb", time_limit=5)
+    assert found.bound <= right * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["enumerate", BnB(tree="subset"), "bnb"])
+def test_a_refit_proves_no_more_than_it_knows(backend):
+    X, y, codes = panel("random", 0, 10)
+    X, heavy = np.round(X * 64) / 64, np.where(np.arange(10) == 3, 1e11, 1.0)
+    found = ro.solve(ro.LTS(X + 1.7e9, y, 9, absorb=codes, weights=heavy), backend, time_limit=5)
+    assert found.bound <= brute(X, y, codes, 9, heavy) * (1 + 1e-6) >= found.objective * (1 - 1e-3)
+    X[0] = 999_999_999
+    found = ro.solve(
+        ro.LTS(X, y, 9, absorb=codes, penalty=ro.penalties.Ridge(0.1)), backend, time_limit=5
+    )
+    assert found.bound <= brute(X[1:], y[1:], codes[1:], 9, ridge=0.1) * (1 + 1e-6)
+
+
+def test_a_bound_of_ones_own_opens_no_tree_for_squares():
+    class Bounded(ro.LTA):
+        def subset_bound(self, rows):
+            return 0.0
+
+    X, y, codes = panel("random", 3)
+    assert "bnb" not in ro.backends(Bounded(X, y, absorb=codes))
+
+
+def test_a_placeholder_keeps_the_proof_of_the_dummies():
+    frame = firms(levels=5, size=4)
+    frame.loc[3, "y"] = 99_999_999_999
+    assert ro.solve(ro.LTS.from_formula("y ~ x + firm", frame)).status == "optimal"

@@ -13,6 +13,7 @@ from scipy import stats
 from statsmodels.genmod.families import Poisson
 
 import robustopt as ro
+from robustopt.algebra.levels import Levels
 from robustopt.cli import main
 from robustopt.inference.any_loss.dispersion import Law, fitted_law
 
@@ -39,7 +40,7 @@ def untrimmed(final, groups=None):
     if groups is None:
         root = evidence.sandwich(1.0)[0]
     else:
-        root = evidence.clustered(1.0, ro.inference.groups.groups_of(groups, final._design)[0])[0]
+        root = evidence.clustered(1.0, Levels(groups.to_numpy(), groups.nunique()))[0]
     return np.linalg.norm(root[:, final._hidden])
 
 
@@ -123,7 +124,7 @@ def test_labels_may_be_those_of_the_whole_table():
         ({"kind": "HC1"}, "not 'HC1'"),
         ({}, "cluster=labels"),
         ({"kind": "sandwich", "cluster": "g"}, "not both"),
-        ({"kind": "lmrob"}, "MM fit"),
+        ({"kind": "lmrob"}, "estimator of R"),
         ({"cluster": "firm"}, "has the factors 'g'"),
         ({"cluster": [1, 2]}, "120 rows"),
         ({"cluster": np.ones(120)}, "one group"),

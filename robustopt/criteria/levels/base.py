@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from robustopt.algebra import exact_fits, linear
-from robustopt.algebra.levels import Levels, factor_of, independent
+from robustopt.algebra.levels import Levels, determined, factor_of
 from robustopt.algebra.linear import Hyperplane, Plane
 from robustopt.criteria.any_loss.options import Options
 from robustopt.criteria.base import Criterion
@@ -35,6 +35,8 @@ class Within(Criterion):
     """`z` has the further factors' dummies, the predictors and the response."""
 
     floor = 0.0
+    #: Whether it is least squares, with at most a ridge. Only that has bounds.
+    is_quadratic = False
     has_distances = True
     has_no_program = "it has no formulation for absorbed factors: write them as C(...) terms"
     methods: ClassVar[Mapping[str, str]] = {"bnb": "level_tree", "cstep": "level_steps"}
@@ -109,7 +111,7 @@ class Within(Criterion):
         centred, roots = levels.centred(block, own), np.sqrt(own)
         centred *= roots
         r, theta = factor_of(centred), np.zeros(len(block) - 1)
-        kept = independent(r[:, :-1], np.sqrt(np.einsum("ij,ij,j->i", block[:-1], block[:-1], own)))
+        kept = determined(block[:-1], levels, own, r[:, :-1])
         if limits and len(theta):
             theta = limits.solve(r[:, :-1], r[:, -1])
         elif len(kept):

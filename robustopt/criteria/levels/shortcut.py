@@ -1,7 +1,7 @@
 """A regression with a factor's dummies, as the same problem with that factor absorbed."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -68,14 +68,23 @@ class Shortcut:
         return Fit(fit.objective, fit.subset, *self.plane(self.within.estimate_of(fit)))
 
 
-def shortcut(design: Design, build: Callable[[Design], Within]) -> Shortcut | None:
-    """For the factor with the most levels that is a term of its own, if it has enough."""
+def spanning_factors(design: Design) -> Iterator[tuple[Factor, range]]:
+    """The factors that are terms of their own, the largest first, each with its columns."""
     for factor in sorted(design.factors, key=lambda own: -len(own.levels)):
         levels = Levels(factor.codes, count := len(factor.levels))
-        if count < FEWEST_LEVELS or not levels.sizes.all():
-            continue
         first = levels.pivots()[factor.codes]
         for own in (own for own in design.terms.values() if len(own) == count - design.intercept):
-            if all(np.array_equal(design.values[j], design.values[j, first]) for j in own):
-                return Shortcut(design, factor, own, build)
+            constant = (np.array_equal(design.values[j], design.values[j, first]) for j in own)
+            if levels.sizes.all() and all(constant):
+                yield factor, own
+
+
+def shortcut(design: Design, build: Callable[[Design], Within]) -> Shortcut | None:
+    if max(len(factor.levels) for factor in design.factors) >= FEWEST_LEVELS:
+        for factor, own in spanning_factors(design):
+            return (
+                Shortcut(design, factor, own, build)
+                if len(factor.levels) >= FEWEST_LEVELS
+                else None
+            )
     return None

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.levels import independent
 from robustopt.criteria.any_loss.options import Options
 from robustopt.kernels.jit import Floats
 
@@ -46,7 +47,11 @@ class Limits(NamedTuple):
         k = len(self.ridge)
         sizes = np.hypot(np.linalg.norm(r, axis=0), np.sqrt(self.ridge))
         sizes[sizes == 0] = 1.0
-        rows = np.vstack([r / sizes, np.diag(np.sqrt(self.ridge / sizes**2 + 1e-16))])
+        rows = np.vstack([r / sizes, np.diag(np.sqrt(self.ridge) / sizes)])
+        # A tiny ridge fixes the slopes that would be free, and steadies the search among orthants.
+        loose = np.full(k, not self.is_quadratic)
+        loose[np.setdiff1d(np.arange(k), independent(rows, np.ones(k)))] = True
+        rows[len(r) :] = np.hypot(rows[len(r) :], np.diag(1e-8 * loose))
         whole = np.linalg.qr(np.column_stack([rows, np.r_[target, np.zeros(k)]]), mode="r")
         r, target = np.asarray(whole)[:k, :k], np.asarray(whole)[:k, k]
         theta, lasso = np.linalg.solve(r, target), self.lasso / sizes / 2

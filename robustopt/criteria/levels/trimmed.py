@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robustopt.algebra.levels import Levels, factor_of, independent
+from robustopt.algebra.levels import Levels, determined, factor_of, independent, loses_nothing
 from robustopt.algebra.order import smallest
 from robustopt.criteria.any_loss.options import Options
 from robustopt.criteria.fit import Fit
@@ -17,10 +17,12 @@ from robustopt.criteria.levels.steps import TrimmedSteps
 from robustopt.criteria.steps import improves
 from robustopt.data.design import Design
 from robustopt.data.rows import as_rows, indicator
-from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.jit import EPS, Floats, Ints
 
 #: Beyond so many rows, one more refit gains less than the search's own last step.
 _POLISHED = 50_000
+#: A refit has a bound only in a table whose subsets could be searched.
+_BOUNDED = 200
 
 
 class TrimmedWithin(Within):
@@ -31,9 +33,8 @@ class TrimmedWithin(Within):
     def __init__(self, design: Design, h: int, options: Options, power: int) -> None:
         super().__init__(design, h, options)
         self.power = power
-        #: Only least squares is refitted exactly, so only it is proven.
-        self.has_subset_bound = power == 2 and self.limits.is_quadratic
-        if self.has_subset_bound:
+        self.is_quadratic = self.has_subset_bound = power == 2 and self.limits.is_quadratic
+        if self.is_quadratic:
             self.methods = {**self.methods, "enumerate": "refit_listing"}  # type: ignore[misc]
 
     def steps(self, levels: Levels | None = None, rows: Ints | None = None) -> TrimmedSteps:
@@ -66,17 +67,43 @@ class TrimmedWithin(Within):
         estimate = self.least_squares(weights if weights.any() else self.weights, self.limits)[0]
         if not (fit := self.exact(estimate, rows)):
             estimate = estimate if self.power == 2 else self._least_deviations(weights, estimate)
-            fit = self.as_fit(self.objective_at(estimate, rows), rows, estimate)
+            objective = self.objective_at(estimate, rows)
+            bound = (
+                self._least(estimate, weights) if self.is_quadratic and self.n <= _BOUNDED else 0.0
+            )
+            fit = self.as_fit(objective, rows, estimate, bound=min(bound, objective))
         if len(rows) >= self.h and not np.isin(self.forced, rows).all():
-            return dataclasses.replace(fit, objective=math.inf, exact_fit=None)
+            return dataclasses.replace(fit, objective=math.inf, bound=None, exact_fit=None)
         return fit
 
     def subset_bound(self, rows: Ints) -> float:
         weights = self.inside(rows)
         if not weights.any():
             return 0.0
-        estimate = self.least_squares(weights, self.limits)[0]
-        return 0.0 if self.exact(estimate, rows) else self.objective_at(estimate, rows) * (1 - 1e-9)
+        return self._least(self.least_squares(weights, self.limits)[0], weights)
+
+    def _least(self, estimate: Estimate, weights: Floats) -> float:
+        """A bound on least squares: what is left of these residuals outside the design's span."""
+        rows, ridge = np.flatnonzero(weights), np.sqrt(self.limits.ridge)
+        if not len(rows):
+            return 0.0
+        x, levels, w = self.z[:-1, rows], self.levels.take(rows), weights[rows]
+        residuals, free = self.residuals(estimate)[rows], np.flatnonzero(ridge == 0)
+        block = levels.centred(np.vstack([x, residuals]), w) * np.sqrt(w)
+        block = np.column_stack([block, np.vstack([np.diag(ridge), -ridge * estimate.theta])])
+        kept = determined(x[free], levels, w, factor_of(block[free]))
+        if w.max() > 1e12 * w.min() or not loses_nothing(x[free], levels, kept):
+            return 0.0
+        r = factor_of(block[[*np.flatnonzero(ridge), *free[kept], -1]])
+        own = r[:-1, :-1] / np.linalg.norm(r[:-1, :-1], axis=0)
+        condition = np.linalg.cond(own) if own.size else 1.0
+        moved = np.abs(self.partial(estimate.theta)[rows]).clip(
+            None, 1e5 * np.median(np.abs(self.residuals(estimate)[:: 1 + self.n // 500]))
+        )
+        error = (
+            8 * EPS * (condition * len(rows) * np.linalg.norm(r[:, -1]) + math.sqrt(w @ moved**2))
+        )
+        return float(max(abs(r[-1, -1]) - error, 0.0) ** 2 * (1 - 1e-10))
 
     def _least_deviations(self, weights: Floats, start: Estimate) -> Estimate:
         """A primal-dual interior point method (Portnoy and Koenker, 1997).

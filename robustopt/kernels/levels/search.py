@@ -19,8 +19,8 @@ from robustopt.kernels.search.frontier import Budget, Leftover, leave
 SPLITS = 70
 #: Places in `Scratch.scalars`.
 CUTOFF, SHARE, BEST, WORK = 0, 1, 2, 3
-#: A pivot must be this many times its own error, or the rank is left undecided.
-_CLEAR = 1e9
+#: A pivot must keep this share of its terms, or the rank is left undecided.
+_CLEAR = 0.01
 
 
 class Problem(NamedTuple):
@@ -47,7 +47,7 @@ class Scratch(NamedTuple):
     corner: Floats
     best: Floats
     scalars: Floats
-    #: The rows of an elimination and their errors, and which predictors have varied.
+    #: The rows of an elimination and the sizes of its terms, and which predictors have varied.
     basis: Floats
     varied: Flags
 
@@ -132,29 +132,26 @@ def _may_join(p: Problem, box: Floats, reach: float, i: int, j: int) -> bool:
 def _eliminate(p: Problem, s: Scratch, rank: int, i: int, j: int) -> int:
     """The rank with the difference of these rows, or the full rank if rounding leaves a doubt."""
     k = len(p.x)
-    row, error = s.basis[2 * rank], s.basis[2 * rank + 1]
+    row, terms = s.basis[rank], s.basis[k]
     for v in range(k):
         row[v] = p.x[v, i] - p.x[v, j]
-        error[v] = 2 * EPS * (abs(p.x[v, i]) + abs(p.x[v, j])) if row[v] != 0.0 else 0.0
+        terms[v] = abs(row[v])
     for r in range(rank):
-        own, blur = s.basis[2 * r], s.basis[2 * r + 1]
-        pivot = int(own[k])
-        factor = row[pivot] / own[pivot]
-        doubt = (error[pivot] + abs(factor) * blur[pivot]) / abs(own[pivot])
+        own = s.basis[r]
+        factor = row[int(own[k])] / own[int(own[k])]
         for v in range(k):
-            error[v] += doubt * abs(own[v]) + abs(factor) * blur[v] + 2 * EPS * abs(factor * own[v])
-            row[v] -= factor * own[v]
-        row[pivot] = error[pivot] = 0.0
-    pivot, clearest = -1, 1.0
+            row[v], terms[v] = row[v] - factor * own[v], terms[v] + abs(factor * own[v])
+        row[int(own[k])] = 0.0
+    pivot, clearest = -1, 8 * EPS
     for v in range(k):
-        if abs(row[v]) > clearest * error[v]:
-            pivot, clearest = v, abs(row[v]) / error[v]
+        if abs(row[v]) > clearest * terms[v]:
+            pivot, clearest = v, abs(row[v]) / terms[v]
     row[k] = pivot
     return rank if pivot < 0 else rank + 1 if clearest > _CLEAR else k
 
 
 @inner
-def _is_singular(p: Problem, s: Scratch, box: Floats) -> bool:
+def _is_singular(p: Problem, s: Scratch, box: Floats, halt: Flags) -> bool:
     """Whether the pairs of rows that a better fit in the box can keep leave a slope free."""
     k, q, starts = len(p.x), len(p.z), p.panel.starts
     reach = np.sqrt(s.scalars[CUTOFF]) * max(abs(box[q - 1]), abs(box[2 * q - 1]))
@@ -164,6 +161,8 @@ def _is_singular(p: Problem, s: Scratch, box: Floats) -> bool:
     for g in range(len(starts) - 1):
         for i in range(starts[g], starts[g + 1]):
             s.scalars[WORK] += (i - starts[g]) / 16
+            if halt[0]:
+                return False
             for j in range(starts[g], i):
                 if _may_join(p, box, reach, i, j):
                     for v in range(k):
@@ -207,7 +206,7 @@ def explore(
             if bound >= s.scalars[CUTOFF]:
                 continue
             steep = min(abs(box[q - 1]), abs(box[2 * q - 1])) <= 4 * width
-            if steep and len(p.x) and _is_singular(p, s, box):
+            if steep and len(p.x) and _is_singular(p, s, box, halt):
                 continue
             tiny = width <= 2.0 ** (2 - SPLITS) or width <= 8 * EPS * abs(middle)
             if tiny or (bound >= budget.defer and not root):

@@ -1,6 +1,6 @@
 """Branch-and-bound over rows or over the parameter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from robustopt.criteria.base import Criterion
@@ -13,6 +13,8 @@ from robustopt.solvers.cstep import CStep
 from robustopt.solvers.run import Run
 
 _MOMENT = 0.05
+#: With a few levels and so many rows, their dummies cost less than their tables.
+_LARGE_LEVELS = 5000
 _FEW: dict[str, Any] = {"starts": 100, "finalists": 10, "restarts": 10}
 
 
@@ -31,6 +33,7 @@ class BnB(Routed):
     """
 
     name = _package = "bnb"
+    _absorbs = True
 
     tree: Literal["auto", "subset", "parameter"] = "auto"
     start: Any = None
@@ -39,7 +42,20 @@ class BnB(Routed):
         check_choice("tree", self.tree, ("auto", "subset", "parameter"))
 
     def takes_shortcut(self, criterion: Criterion) -> bool:
-        return self.tree != "subset" and super().takes_shortcut(criterion)
+        few = criterion.p <= MAX_DIMENSION and criterion.n > _LARGE_LEVELS
+        return self.tree != "subset" and not few and super().takes_shortcut(criterion)
+
+    def solve_for(self, criterion: Criterion, run: Run) -> Outcome:
+        """Where rounding leaves the shortcut a gap, the dummies' own trees may close it."""
+        outcome = super().solve_for(criterion, run)
+        if "absorbed" not in outcome.info or "message" not in outcome.info or run.stopped():
+            return outcome
+        own, method = replace(self, start=outcome.fit.subset), self.method(criterion)
+        if method.refusal(own, criterion) or not method.within_reach(
+            criterion, run, min(run.remaining(), 10)
+        ):
+            return outcome
+        return method.solve(own, criterion, run)
 
 
 def parameter_refusal(criterion: Criterion) -> str:

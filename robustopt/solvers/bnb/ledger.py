@@ -1,7 +1,10 @@
 """The incumbent and the bound of one solve, which all its searches share."""
 
+import dataclasses
 import math
 from typing import Any
+
+import numpy as np
 
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.fit import Fit
@@ -15,11 +18,19 @@ _INTERVAL = 0.02
 _HISTORY = 400
 
 
+def in_order(fit: Fit) -> Fit:
+    """A user's model may give its rows as any list."""
+    rows = fit.subset
+    if isinstance(rows, np.ndarray) and rows.dtype == np.int64 and (rows[1:] > rows[:-1]).all():
+        return fit
+    return dataclasses.replace(fit, subset=np.sort(np.asarray(rows, np.int64)))
+
+
 class Ledger:
     """`proven` is a magnitude under which no subset lies. Whatever proves more raises it."""
 
     def __init__(self, criterion: Criterion, run: Run, incumbent: Fit) -> None:
-        self.criterion, self.run, self.best = criterion, run, incumbent
+        self.criterion, self.run, self.best = criterion, run, in_order(incumbent)
         self.proven = criterion.floor
         # Half of a small gap is kept in hand for the rounding in the reported estimate.
         self.slack = max(run.gap / 2, run.gap - 1e-6)
@@ -62,7 +73,7 @@ class Ledger:
 
     def refit(self, rows: Ints) -> tuple[Fit, float]:
         """The fit of a subset that a tree could not close, and the magnitude that closes it."""
-        fit = self.criterion.fit(rows)
+        fit = in_order(self.criterion.fit(rows))
         if math.isnan(fit.objective):
             raise RuntimeError(f"the fit of rows {fit.subset.tolist()} has no objective (NaN)")
         self.run.met(fit.objective, fit.subset)

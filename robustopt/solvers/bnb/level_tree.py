@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from robustopt.algebra.levels import Levels, factor_of
+from robustopt.algebra.levels import Levels, factor_of, independent, loses_nothing, mapped_within
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.levels.base import Within
 from robustopt.criteria.levels.trimmed import TrimmedWithin
 from robustopt.criteria.steps import start_fit
-from robustopt.kernels.jit import EPS, Flags, Floats
+from robustopt.kernels.jit import EPS, Flags, Floats, Ints
 from robustopt.kernels.levels import search
 from robustopt.kernels.levels.allot import new_shares
 from robustopt.kernels.levels.search import BEST, CUTOFF, SHARE, SPLITS, Problem, Scratch
 from robustopt.kernels.levels.tables import new_tables
-from robustopt.kernels.numeric.accurate import affine
 from robustopt.kernels.search.frontier import new_leftover
 from robustopt.solvers.base import Outcome, explained
 from robustopt.solvers.bnb import BnB, refit_tree
@@ -34,6 +33,23 @@ _SEEN = 4093, 262_139
 _FIRST, _GROWTH, _ROW = 15.0, 11.0, 3e-8
 
 
+def _independent(x: Floats, levels: Levels) -> Ints:
+    return independent(factor_of(levels.centred(x)), np.linalg.norm(x, axis=1))
+
+
+def _rank(x: Floats, levels: Levels) -> int:
+    return int(np.count_nonzero(levels.sizes)) + (len(_independent(x, levels)) if x.size else 0)
+
+
+def _needed(x: Floats, levels: Levels, ridge: Floats) -> tuple[Ints, bool]:
+    """The variables, less any that are exactly redundant, and whether the rest have full rank."""
+    free = np.flatnonzero(ridge == 0)
+    kept = _independent(x[free], levels)
+    if not loses_nothing(x[free], levels, kept):
+        return np.arange(len(x)), False
+    return np.union1d(free[kept], np.flatnonzero(ridge)), True
+
+
 class LevelTree(Tree):
     """Boxes on the faces of a cube, in coordinates that whiten the scatter within levels."""
 
@@ -41,8 +57,17 @@ class LevelTree(Tree):
         steps = criterion.steps()
         panel, weights, self.n = steps.panel, steps.weights, len(steps.rows)
         levels = Levels(np.repeat(np.arange(len(steps.sizes)), steps.sizes), len(steps.sizes))
-        data, q = criterion.z.take(steps.rows, axis=1), len(criterion.z)
-        ridge = np.diag(np.sqrt(np.r_[criterion.limits.ridge, 0.0]))
+        data, ridge = (
+            criterion.z.take(steps.rows, axis=1),
+            np.sqrt(np.r_[criterion.limits.ridge, 0.0]),
+        )
+        #: The slopes that the rows with weight determine. The others make no difference.
+        self.columns, full = _needed(data[:-1], levels, ridge[:-1])
+        data, ridge, q = (
+            data[[*self.columns, -1]],
+            np.diag(ridge[[*self.columns, -1]]),
+            len(self.columns) + 1,
+        )
         ridge = ridge[ridge.any(axis=1)]
         centred = levels.centred(data, weights) * np.sqrt(weights)
         r = factor_of(np.column_stack([centred, ridge.T]))
@@ -56,14 +81,15 @@ class LevelTree(Tree):
         self.unit = 1 / self.axes[-1, -1] ** 2
         # Each row less a central one of its level, in twice the working precision.
         order, starts = levels.ranked(self.axes[-1] @ data)
-        pivots = order[(starts[:-1] + starts[1:]) // 2][levels.codes]
-        z = affine(np.vstack([data, data[:, pivots]]), np.c_[self.axes, -self.axes], np.zeros(q))
+        z = mapped_within(data, self.axes, levels, order[(starts[:-1] + starts[1:]) // 2])
         always = ridge @ self.axes.T
         whole = np.column_stack([levels.centred(z, weights) * np.sqrt(weights), always.T])
         sizes, most = np.sqrt(z**2 @ weights + (always**2).sum(axis=0)), int(steps.sizes.max())
         curvature = (np.linalg.norm(whole, 2) + 8 * most * EPS * np.linalg.norm(sizes)) ** 2
         # Some optimum determines every slope, unless a penalty or forced rows hold it back.
-        regular = not len(ridge) and panel.need >= criterion.p
+        forced = np.flatnonzero(np.arange(self.n) < panel.firsts[levels.codes])
+        fixed = _rank(data[:-1, forced], levels.take(forced))
+        regular = full and not len(ridge) and panel.need + fixed >= levels.count + q - 1
         self.problem = Problem(
             panel,
             z,
@@ -83,8 +109,9 @@ class LevelTree(Tree):
         return Nodes(np.c_[2 * np.eye(q) - 1, np.ones((q, q))], np.zeros(q))
 
     def refined(self, criterion: Any, hint: Floats) -> Fit:
-        own = hint @ self.axes
-        return criterion.descended(-own[:-1] / own[-1])
+        own, theta = hint @ self.axes, np.zeros(len(criterion.z) - 1)
+        theta[self.columns] = -own[:-1] / own[-1]
+        return criterion.descended(theta)
 
     def _scratch(self) -> Scratch:
         """One for each thread, which keeps the corners that it has seen."""
@@ -101,7 +128,7 @@ class LevelTree(Tree):
             np.empty(q),
             np.empty(q),
             np.empty(4),
-            np.empty((2 * q, q)),
+            np.empty((q, q)),
             np.empty(q, np.int8),
         )
 
@@ -123,7 +150,7 @@ class LevelTree(Tree):
 
 
 def refusal(options: BnB, criterion: Within) -> str | None:
-    if not criterion.has_subset_bound:
+    if not criterion.is_quadratic:
         return "with an absorbed factor, only LTS is proven, without a lasso or bounds"
     if options.tree == "subset":
         return None

@@ -24,7 +24,7 @@ from robustopt.kernels.jit import Flags, Ints
 from robustopt.kernels.search.frontier import Budget
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 from robustopt.solvers.bnb import reach
-from robustopt.solvers.bnb.ledger import Ledger
+from robustopt.solvers.bnb.ledger import Ledger, in_order
 from robustopt.solvers.bnb.pool import Nodes
 from robustopt.solvers.bnb.race import Race
 from robustopt.solvers.bnb.search import Search, TreeBuilder
@@ -99,7 +99,7 @@ class Rivals(Ledger):
         self._dropped = math.inf
         self._tree: SubsetTree | None = None
         self._exhausted = False  # every subset has been refitted
-        self._take(first)
+        self._take(self.best)
 
     @property
     def settled(self) -> bool:
@@ -140,7 +140,7 @@ class Rivals(Ledger):
         return dataclasses.replace(self._fit(rows), objective=fit.objective), math.inf
 
     def offer(self, fit: Fit) -> None:
-        self._fit(fit.subset)
+        self._fit(in_order(fit).subset)
         while not (self.lowest or self.run.stopped()):
             if (following := next(filter(self._awaits_swaps, self.listed), None)) is None:
                 return
@@ -163,10 +163,10 @@ class Rivals(Ledger):
     def fill(self) -> None:
         """Reach a finite cutoff by the likeliest swaps, or else list every subset there is."""
         tried = 0
-        while math.isinf(self.magnitude) and tried < len(self._seen) and not self.run.stopped():
+        while self.magnitude == math.inf and tried < len(self._seen) and not self.run.stopped():
             for rows in self._swaps(list(self._seen.values())[tried]):
                 self._fit(rows)
-                if math.isfinite(self.magnitude) or self.run.stopped():
+                if self.magnitude < math.inf or self.run.stopped():
                     return
             tried += 1
         self._exhausted = self.magnitude == math.inf and not self.run.stopped()
@@ -183,7 +183,11 @@ class Rivals(Ledger):
     @property
     def _by_refits(self) -> bool:
         compiled = self.criterion.compiled
-        return compiled is None or compiled.numerical_refusal() is not None
+        return (
+            compiled is None
+            or bool(compiled.hides_rows)
+            or compiled.numerical_refusal() is not None
+        )
 
     def _screened_swaps(self, rows: Ints) -> Iterator[Ints]:
         criterion, run = self.criterion.compiled, self.run
@@ -215,7 +219,7 @@ def search(criterion: Criterion, run: Run, first: Fit, k: int, limit: float, tre
     ledger.fill()
     if ledger.settled:
         return ledger
-    ledger.offer(first)
+    ledger.offer(ledger.listed[0])
     if sorted_out is not None:
         _visit(ledger, sorted_out)
     elif compiled is None:

@@ -1,0 +1,1 @@
+"""What deleting a few rows can do to a least squares fit."""
