@@ -22,6 +22,7 @@ EXPERIMENTS = {
     "outside": "the bounds of HiGHS and of each other installed solver, against brute force",
     "formulations": "cold big-M, SOS1 and perspective programs on SCIP, beside highs and bnb",
     "near": "the time for the ten best subsets, beside that for one",
+    "audit": "the fewest rows that overturn published regressions, and a million rows",
     "census": "the share of published tables that bnb proves, and how often R misses",
     "panels": "absorbed factors: proofs on published panels, a million rows, and flags",
     "certificates": "the sizes of certificates, and the times to write and to check them",
@@ -50,7 +51,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--list", action="store_true", help="list the experiments")
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
-    parser.add_argument("--data", type=Path, help="a folder with forbes.csv, boston_corrected.csv")
+    parser.add_argument("--data", type=Path, help="a folder of tables that no package provides")
     parser.add_argument("--fresh", action="store_true", help="start again instead of resuming")
     parser.add_argument("--verify", action="store_true", help="census: check certificates too")
     parser.add_argument("--workers", type=int, help="run replications in this many processes")

@@ -93,6 +93,10 @@ def test_it_equals_brute_force(kind, change, seed, monkeypatch):
     frame, formula, controls = table(kind, seed)
     options = {"change": change, "level": 0.3, "weights": "w", "time_limit": 60, "n_jobs": 1}
     options["by"] = "unit" if kind == "groups" else None
+    if change == CHANGES[2] and least_squares(frame, controls, np.arange(12), "classical")[0] == 0:
+        with pytest.raises(ro.DataError, match="no sign to reverse"):
+            ro.audit(formula, frame, "x", **options)
+        return
     right = fewest(frame, controls, change, 0.3)
     found = ro.audit(formula, frame, "x", **options)
     monkeypatch.setattr(Finder, "greedy", lambda *_: None)  # the tree alone

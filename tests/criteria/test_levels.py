@@ -387,7 +387,8 @@ def test_a_refit_proves_no_more_than_it_knows(backend):
     X, y, codes = panel("random", 0, 10)
     X, heavy = np.round(X * 64) / 64, np.where(np.arange(10) == 3, 1e11, 1.0)
     found = ro.solve(ro.LTS(X + 1.7e9, y, 9, absorb=codes, weights=heavy), backend, time_limit=5)
-    assert found.bound <= brute(X, y, codes, 9, heavy) * (1 + 1e-6) >= found.objective * (1 - 1e-3)
+    assert found.bound == pytest.approx(right := brute(X, y, codes, 9, heavy), rel=1e-3)
+    assert found.bound <= right * (1 + 1e-6)
     X[0] = 999_999_999
     found = ro.solve(
         ro.LTS(X, y, 9, absorb=codes, penalty=ro.penalties.Ridge(0.1)), backend, time_limit=5
