@@ -207,22 +207,20 @@ class Finder:
         return state
 
     def restarted(self, best: State, turn: int, rng: np.random.Generator) -> State | None:
-        """A try for one item fewer: from the centre of the simplex, or from near the best set."""
+        """A try for one item fewer: from within the simplex, from a level, or from the best set."""
         k, items = int(np.sum(best.shares == 0)) - 1, self.question.items
-        self.by_slope = turn % 2 == 1
-        if turn < 2:
-            shares = np.full(items, 1 - k / items)
-        else:
-            shares = best.shares.copy()
-            shares[rng.random(items) < rng.uniform(0.1, 0.7)] = 1.0
-            levels, groups = self.base.levels, self.question.groups
-            if (
-                groups is None and levels.count > 1 and turn % 4 < 2
-            ):  # rows of a level help each other
-                gains = levels.sums(self.at(best.shares).slopes.clip(0) ** 2) / levels.sizes.clip(1)
-                own = levels.codes == rng.choice(
-                    levels.count, p=(gains + 1e-300) / (gains + 1e-300).sum()
-                )
-                shares[own & (self.at(shares).slopes > 0)] = 0.0
+        self.by_slope, factors = turn % 5 == 1, self.question.absorbed or (self.base.levels,)
+        shares = np.full(items, 1 - k / items)
+        if turn > 1 and turn % 2 == 0 and self.question.groups is None and factors[0].count > 1:
+            # The rows of a level help each other, which no single deletion shows.
+            levels, gains = factors[turn // 2 % len(factors)], self.at(np.ones(items)).slopes.clip(0)
+            odds = levels.sums(gains) + 1e-300
+            own = levels.codes == rng.choice(levels.count, p=odds / odds.sum())
+            found = self.swapped(self._of_size(self.without(np.flatnonzero(own & (gains > 0))), k))
+            return self.shrunk(found) if self.holds(found) else None
+        if turn % 4 == 3:
+            shares = rng.random(items) ** 0.1
+        elif turn > 1:
+            shares = np.where(rng.random(items) < rng.uniform(0.1, 0.7), 1.0, best.shares)
         found = self.swapped(self.relaxed(shares, k))
         return self.shrunk(found) if self.holds(found) else None

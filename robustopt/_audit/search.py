@@ -59,12 +59,12 @@ class Search(Run):
         exact = Prover(question, base, bounded=classical or not question.side)
         # A reversal needs the sign to change, whatever the errors.
         quick = exact if exact.bounded else Prover(sign, base) if question.side < 0 else None
-        end = self.elapsed() + share
+        end = self.elapsed() + share / 3
         finder.stopped = lambda: self.stopped() or self.elapsed() > end
         if self.is_open and self.best is not None:
             self._take(finder.shrunk(finder.without(self.best)))
         if quick is not None:
-            self._bisect(quick)
+            self._bisect(quick, self.elapsed() + share)
             self._climb(quick, self.elapsed() + 0.2)
         end = self.elapsed() + share
         self._shrink(finder, parts)
@@ -89,17 +89,17 @@ class Search(Run):
             found = finder.restarted(finder.without(self.best), turn, rng)
             failures = 0 if self._take(found) else failures + 1
 
-    def _bisect(self, prover: Prover) -> None:
+    def _bisect(self, prover: Prover, end: float) -> None:
         """The largest size that is settled without a branch."""
-        high, step = self.at_most - 1, 1
-        while self.at_least <= high and self.is_open:
-            k = min(self.at_least + step - 1, (self.at_least + high + 1) // 2)
+        high = min(self.at_most - 1, self.question.items // 2)
+        while self.at_least <= high and self.is_open and self.elapsed() < end:
+            k = (self.at_least + high) // 2 if self.at_least > 1 else (high + 3) // 4
             nodes: list[Node] | None = [prover.root(k)]
             while nodes and len(nodes) == 1 and not self.stopped():
                 nodes = self.map(_expand, prover, nodes)[0]
                 self.nodes += 1
             if nodes == []:
-                self.at_least, step = k + 1, 4 * step
+                self.at_least = k + 1
             else:
                 high = k - 1
 

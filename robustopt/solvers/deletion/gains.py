@@ -18,7 +18,7 @@ MARGIN = 1e-11
 #: A set must leave this much of every direction, or there is no bound.
 _LEFT = 1e-4
 #: The share of its gain that a row lends to its partners.
-_LENT = 0.5
+_LENT = 0.7
 #: The most arithmetic for the pairs of one node.
 _WORK = 4e9
 
