@@ -39,10 +39,18 @@ STUDIES = {
 #: The sizes of the smallest sets that others have found for the sign.
 KNOWN = {
     **dict(zip(["Bosnia", "Ethiopia", "India", "Mexico"], [13, 1, 6, 1], strict=True)),
-    **{"Mongolia": 15, "Morocco": 11, "Philippines": 9},
-    **{"ruggedness": 5, "voting": 28, "nightlights": 110},
-    **{"nonpoor 8": 5, "nonpoor 9": 21, "nonpoor 10": 26},
-    **{"poor 8": 224, "poor 9": 314, "poor 10": 555},
+    "Mongolia": 15,
+    "Morocco": 11,
+    "Philippines": 9,
+    "ruggedness": 5,
+    "voting": 28,
+    "nightlights": 110,
+    "nonpoor 8": 5,
+    "nonpoor 9": 21,
+    "nonpoor 10": 26,
+    "poor 8": 224,
+    "poor 9": 314,
+    "poor 10": 555,
 }
 _SIGNIFICANCE = ("ruggedness", "nonpoor 9", "nonpoor 10")
 
@@ -75,7 +83,9 @@ def published(folder: str, name: str, change: str) -> dict[str, Any]:
 
 def simulated(n: int, t: float) -> dict[str, Any]:
     """Gaussian columns, 20 coefficients, and an effect of t standard errors."""
-    table = pd.DataFrame(np.random.default_rng(0).normal(size=(n, 20)), columns=list("abcdefghijklmnopqrsy"))
+    table = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(n, 20)), columns=list("abcdefghijklmnopqrsy")
+    )
     design = np.c_[table.iloc[:, :-1], np.ones(n)]
     table["y"] += (t / n**0.5 - np.linalg.lstsq(design, table["y"])[0][0]) * table["a"]
     return _audited("y ~ .", table, "a")

@@ -27,12 +27,14 @@ class Group(NamedTuple):
     most_rows: int = 300
     every: int = 1  # a sample takes one table in so many
     again: float = 60.0  # the second limit
+    coverage: float | None = None
 
     def __str__(self) -> str:
         if not self.columns:
             return f"{self.model}, factors"
         ends = dict.fromkeys([self.columns[0], self.columns[-1]])
-        return f"{self.model}, p = {' to '.join(map(str, ends))}"
+        kept = f", {self.coverage:.0%} kept" if self.coverage else ""
+        return f"{self.model}, p = {' to '.join(map(str, ends))}{kept}"
 
 
 GROUPS = [
@@ -41,6 +43,7 @@ GROUPS = [
     Group("LTS", range(2, 5)),
     Group("LTS", range(5, 8)),
     Group("LTS", range(8, 11)),
+    Group("LTS", range(11, 21), again=0.0, coverage=0.98),
     Group("S", range(0), again=0.0),
     Group("S", range(2, 5), again=0.0),
     Group("S", range(5, 8), again=0.0),
@@ -52,17 +55,21 @@ QUICK = [Group("LTS", range(2, 5)), Group("MCD", range(2, 3))]
 _QUICK_SHAPES = {"datasets/cars": (50, 2), "datasets/women": (15, 2)}
 
 
-def _model(name: str, table: str, factors: bool) -> Any:
+def _model(name: str, table: str, factors: bool, coverage: float | None = None) -> Any:
     """A regression's response is its first column."""
     values = tables.with_factors(table) if factors else tables.measurements(table)
     if name in instances.REGRESSIONS:
-        return getattr(ro, name)(values.iloc[:, 1:], values.iloc[:, 0])
+        return getattr(ro, name)(
+            values.iloc[:, 1:], values.iloc[:, 0], **{"coverage": coverage} if coverage else {}
+        )
     return getattr(ro, name)(values)
 
 
-def attempt(name: str, table: str, factors: bool, again: float) -> dict[str, Any]:
+def attempt(
+    name: str, table: str, factors: bool, again: float, coverage: float | None
+) -> dict[str, Any]:
     try:
-        model = _model(name, table, factors)
+        model = _model(name, table, factors, coverage)
         first = last = solve(model, "bnb", time_limit=LIMIT)
     except (ro.DataError, ro.UnsupportedError) as error:
         return {"refused": str(error)}
@@ -139,6 +146,7 @@ def run(study: Study) -> None:
     for group in QUICK if study.quick else GROUPS:
         names = [t for t, (n, p) in shapes.items() if p in group.columns and n <= group.most_rows]
         shared = {"name": group.model, "factors": not group.columns, "again": group.again}
+        shared["coverage"] = group.coverage
         chosen = names[:: group.every] if group.columns else list(tables.FACTORS)
         cases = [{"table": table, **shared} for table in chosen]
         results[group] = study.cells("bnb", attempt, cases, timed=True)
@@ -154,6 +162,7 @@ def run(study: Study) -> None:
     ax.legend(fontsize=7)
     study.figure("census", figure)
     panel_census(study)
+    results = {group: cells for group, cells in results.items() if not group.coverage}
     if study.verify:
         rows = [_verified(study, group, cells) for group, cells in results.items()]
         study.table("verified", pd.DataFrame(rows), "Certificates beside the optimum of `bnb`.")

@@ -6,7 +6,7 @@ import numpy as np
 
 import robustopt as ro
 from experiments import instances
-from experiments.harness import Study, panels, solve
+from experiments.harness import Study, panels, seconds, solve
 from experiments.outside import KINDS, table_of
 from robustopt.formulations import SOS1, BigM, Perspective
 
@@ -64,6 +64,26 @@ def against_brute_force(name: str, table: int) -> dict[str, Any]:
     )
 
 
+def _standardised(table: str) -> Any:
+    data = instances.classic(table).to_numpy(float)
+    return (data - data.mean(axis=0)) / np.linalg.norm(data - data.mean(axis=0), axis=0)
+
+
+def _line(table: str, share: float, ridge: float) -> Any:
+    data, penalty = _standardised(table), ro.penalties.Ridge(ridge) if ridge else None
+    h = len(data) - int(share * len(data))
+    return ro.LTS(data[:, :-1], data[:, -1], h, intercept=False, penalty=penalty)
+
+
+def beside_plain(table: str, share: float) -> dict[str, Any]:
+    """The least of five interleaved times for each."""
+    models = [_line(table, share, ridge) for ridge in (RIDGE, 0.0)]
+    runs = [[solve(model, "bnb", time_limit=LIMIT) for model in models] for _ in range(5)]
+    ridge, plain = np.min([[seconds(found) for found in pair] for pair in runs], axis=0)
+    proven = [found.status == "optimal" for found in runs[0]]
+    return {"ratio": ridge / plain, "proven": proven[0], "plain proven": proven[1]}
+
+
 def run(study: Study) -> None:
     cases = [{"name": name, "table": t} for name in COLD for t in range(1 if study.quick else 200)]
     cells = study.cells("brute force", against_brute_force, cases)
@@ -72,14 +92,9 @@ def run(study: Study) -> None:
 
     lines, points = {}, {}
     for table in ["stackloss"] if study.quick else TABLES:
-        data = instances.classic(table).to_numpy(float)
-        data = (data - data.mean(axis=0)) / np.linalg.norm(data - data.mean(axis=0), axis=0)
         for share in TRIMMED[: 1 if study.quick else None]:
-            h, penalty = len(data) - int(share * len(data)), ro.penalties.Ridge(RIDGE)
-            lines[table, share] = ro.LTS(
-                data[:, :-1], data[:, -1], h, intercept=False, penalty=penalty
-            )
-            points[table, share] = ro.LTAD(data, h)
+            lines[table, share] = _line(table, share, RIDGE)
+            points[table, share] = ro.LTAD(_standardised(table), lines[table, share].h)
     figure, axes = panels(1, 2)
     for title, models, names, ax in zip(
         ("ridge LTS", "LTAD"), (lines, points), (COLD, ["BigM", "SOS1"]), axes, strict=True
@@ -91,3 +106,7 @@ def run(study: Study) -> None:
         study.table(title, runs.summary().reset_index(), f"{title}, with {limit} s for each run.")
         runs.plot(ax).set_title(title)
     study.figure("formulations", figure)
+    cases = [{"table": table, "share": share} for table, share in lines]
+    cells = study.cells("ridge", beside_plain, cases, timed=True)
+    summary = cells.agg({"ratio": ["median", "max"], "proven": ["sum"], "plain proven": ["sum"]})
+    study.table("ridge", summary.reset_index(), "`bnb`: ridge LTS over plain LTS, in time.")

@@ -74,8 +74,8 @@ class Solution:
         estimate = {name: getattr(self, name) for name in shared - {"bound"}}
         fit = Fit(**estimate)
         criterion = criterion_of(self.model)
-        if criterion.shortcut and fit.exact_fit is None:
-            criterion = criterion.shortcut.within
+        if criterion.shortcut and criterion.shortcut.analyses and fit.exact_fit is None:
+            criterion = criterion.shortcut.twin
         return load("inference", criterion.analysis_of(fit))(self.model, fit)
 
     @property

@@ -213,7 +213,10 @@ class Finder:
         shares = np.full(items, 1 - k / items)
         if turn > 1 and turn % 2 == 0 and self.question.groups is None and factors[0].count > 1:
             # The rows of a level help each other, which no single deletion shows.
-            levels, gains = factors[turn // 2 % len(factors)], self.at(np.ones(items)).slopes.clip(0)
+            levels, gains = (
+                factors[turn // 2 % len(factors)],
+                self.at(np.ones(items)).slopes.clip(0),
+            )
             odds = levels.sums(gains) + 1e-300
             own = levels.codes == rng.choice(levels.count, p=odds / odds.sum())
             found = self.swapped(self._of_size(self.without(np.flatnonzero(own & (gains > 0))), k))

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from robustopt.algebra.levels import Levels
 from robustopt.criteria.fit import Fit, relative_gap
 from robustopt.data.design import Design
 from robustopt.data.encoding import Encoding
@@ -21,7 +22,6 @@ from robustopt.kernels.relaxed.state import Target
 if TYPE_CHECKING:
     from robustopt.criteria.adapter import Adapter
     from robustopt.criteria.compiled import Compiled
-    from robustopt.criteria.levels.shortcut import Shortcut
 
 #: What a bound has covered: every choice of rows, or every value of the estimate.
 BoundSource = Literal["subsets", "estimates"]
@@ -38,6 +38,37 @@ class Certified(NamedTuple):
     by_rows: bool = True
     #: Whether the objective is itself a typical residual, and not a sum over rows.
     is_spread: bool = False
+
+
+class SquaresForm(NamedTuple):
+    """A trimmed sum of squares: of the last variable of z on the others, and on any levels."""
+
+    z: Floats
+    levels: Levels | None
+    weights: Floats
+
+
+class Shortcut(ABC):
+    """A `twin` that has a criterion's objective, and that some backends solve more quickly."""
+
+    twin: "Criterion"
+    backends: ClassVar[frozenset[str]]
+    #: Whether the twin's analysis serves too.
+    analyses: ClassVar[bool] = False
+    #: What a solution's `info` says of it.
+    info: Mapping[str, Any] = {}
+
+    def rows(self, rows: Ints) -> Ints:
+        """A subset as the twin has it."""
+        return rows
+
+    def own_rows(self, rows: Ints) -> Ints:
+        """A subset of the twin as the criterion has it."""
+        return rows
+
+    @abstractmethod
+    def lifted(self, criterion: "Criterion", fit: Fit) -> Fit:
+        """A fit of the twin as one of the criterion."""
 
 
 class Criterion(ABC):
@@ -93,8 +124,7 @@ class Criterion(ABC):
     #: The members of a built-in model that a subclass has replaced, and why no proof then holds.
     overridden: tuple[str, ...] = ()
     redefined: str | None = None
-    #: The same objective with a factor absorbed, where that is quicker to solve.
-    shortcut: "Shortcut | None" = None
+    shortcut: Shortcut | None = None
 
     def __init__(self, design: Design, p: int, h: int) -> None:
         self.design, self.n, self.p, self.h = design, design.n, p, h
@@ -160,6 +190,10 @@ class Criterion(ABC):
     def ceiling(self) -> tuple[float, str]:
         """The objective over which a search may take a finite loss for infinite, and why."""
         return math.inf, ""
+
+    def as_squares(self) -> SquaresForm | None:
+        """Itself as least squares on the kept rows, if it is that."""
+        return None
 
     def direct(self) -> Fit | None:
         """The global optimum, where sorting finds it."""

@@ -1,4 +1,4 @@
-"""Frames in which each group of rows, such as a factor marks, has an axis of its own.
+"""Axes for the boxes of a regression. Each group of rows, such as a factor marks, gets its own.
 
 A *group* is a set of rows that a subset could leave out whole, and on which alone some linear
 function of the design differs from 0: a dummy's ones, a factor's baseline, or the rows off a
@@ -18,6 +18,9 @@ from robustopt.kernels.jit import Floats
 _APART = 0.2
 #: The most rows that are looked at for axes of their own.
 _MOST_GROSS = 2000
+#: `along_most_rows`: the fewest axes for which it pays, the rows and rounds that choose them, and
+#: the most that it may stretch the anchor's frame.
+_FEWEST_AXES, _SAMPLE, _ROUNDS, _STRETCH = 5, 1000, 8, 30.0
 
 
 def _candidates(x: Floats, intercept: bool) -> Floats:
@@ -71,12 +74,21 @@ def aligned(frame: Frame, data: Floats, h: int, intercept: bool) -> Frame:
     return Frame(turned(data), frame.unit, turned, len(axes))
 
 
+def _turned(frame: Frame, data: Floats, mixing: Floats) -> Frame:
+    """The frame with other axes for the predictors that belong to no group."""
+    matrix, offset, kept = frame.transform
+    turn = np.eye(len(matrix))
+    turn[frame.groups : -1, frame.groups : -1] = mixing
+    turned = Whitening(turn @ matrix, turn @ offset, kept)
+    return Frame(turned(data), frame.unit, turned, frame.groups)
+
+
 def along_gross_rows(frame: Frame, data: Floats) -> Frame:
     """The frame with an axis for each direction in which some rows lie very far out.
 
     Such a row is near the fit only in a thin slab of fits. Along an axis, boxes can follow it.
     """
-    z, (matrix, offset, kept) = frame.z[frame.groups : -1], frame.transform
+    z = frame.z[frame.groups : -1]
     sizes = np.abs(z).max(axis=0, initial=0.0)
     far = np.flatnonzero(sizes > GROSS)
     rest, axes = np.eye(len(z)), []
@@ -88,7 +100,35 @@ def along_gross_rows(frame: Frame, data: Floats) -> Frame:
             axes.append(direction)
     if not axes:
         return frame
-    turn = np.eye(len(matrix))
-    turn[frame.groups : -1, frame.groups : -1] = np.linalg.inv(np.vstack([axes, rest]).T)
-    turned = Whitening(turn @ matrix, turn @ offset, kept)
-    return Frame(turned(data), frame.unit, turned, frame.groups)
+    return _turned(frame, data, np.linalg.inv(np.vstack([axes, rest]).T))
+
+
+def along_most_rows(frame: Frame, data: Floats) -> Frame:
+    """The frame with axes that suit all rows, since most boxes lie far from the anchor's fit.
+
+    The rows are whitened with their lengths capped, as in Huber's scatter, and then turned so that
+    each lies near few axes (quartimax). A box then moves a typical row least for its volume.
+    """
+    z = frame.z[frame.groups : -1, :: 1 + frame.z.shape[1] // _SAMPLE]
+    z, matrix = z[:, z.any(axis=0)], np.eye(len(z))
+    if len(z) < _FEWEST_AXES or z.shape[1] <= len(z):
+        return frame
+    for _ in range(_ROUNDS):
+        lengths = np.linalg.norm(u := matrix @ z, axis=0)
+        u /= np.maximum(lengths, np.quantile(lengths, 0.75))
+        values, vectors = np.linalg.eigh(u @ u.T)
+        whiter = (vectors / np.sqrt(values.clip(1e-12))).T @ matrix
+        if np.linalg.cond(whiter) > _STRETCH:
+            break
+        matrix = whiter
+    lengths = np.linalg.norm(u := matrix @ z, axis=0)
+    u, turn = u / lengths, np.eye(len(z))
+    for _ in range(5 * _ROUNDS):
+        along = turn @ u
+        left, _, right = np.linalg.svd(along * along * along @ u.T)
+        turn = left @ right
+    scale = np.sqrt(len(z)) / np.median(lengths)
+    least, most = np.linalg.svd(matrix, compute_uv=False)[[-1, 0]]
+    return _turned(
+        frame, data, turn @ matrix * np.clip(scale, 1 / _STRETCH / least, _STRETCH / most)
+    )

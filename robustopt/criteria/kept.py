@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustopt.algebra.order import smallest
-from robustopt.criteria.base import Certified, Criterion
+from robustopt.criteria.base import Certified, Criterion, SquaresForm
 from robustopt.criteria.compiled import Compiled
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.frames import Frame, Kernels
@@ -96,6 +96,9 @@ class Kept(Compiled):
 
     def seed_subsets(self) -> list[Ints]:
         return [np.union1d(rows, self.forced) for rows in self.free.seed_subsets()]
+
+    def as_squares(self) -> SquaresForm | None:
+        return self.free.as_squares()
 
     def gap(self, objective: float, bound: float) -> float:
         return self.free.gap(objective, bound)

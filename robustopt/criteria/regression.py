@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from robustopt.algebra import exact_fits, linear, rank, windows
+from robustopt.algebra.levels import Levels
 from robustopt.algebra.linear import Plane, Whitening
 from robustopt.criteria import groups
 from robustopt.criteria.any_loss.options import Options
-from robustopt.criteria.base import Certified
+from robustopt.criteria.base import Certified, SquaresForm
 from robustopt.criteria.compiled import SumOfLosses
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.frames import Frame, Kernels, Pace, over_data
@@ -204,7 +205,7 @@ class Regression(SumOfLosses):
 
     def design_frame(self, anchor: Ints) -> Frame:
         """A frame of the plain residuals, whose axes suit any factors."""
-        return self.box_frame(anchor, None)
+        return groups.aligned(self.frame(anchor), self.data, self.h, self.intercept)
 
     def adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
         if not self.intercept:
@@ -251,6 +252,14 @@ class TrimmedSquares(Regression, Linear):
         gram=True,
         parts="sum",
     )
+
+    def box_frame(self, anchor: Ints, scope: Ints | None) -> Frame:
+        data = self.data if scope is None else self.data.take(scope, axis=1)
+        return groups.along_most_rows(super().box_frame(anchor, scope), data)
+
+    def as_squares(self) -> SquaresForm:
+        levels = Levels(np.zeros(self.n, np.int64), 1) if self.intercept else None
+        return SquaresForm(self.data, levels, np.ones(self.n))
 
     def certified(self) -> Certified:
         return summed_loss(self.design, ["squared"], Options.none(len(self.data) - 1))

@@ -32,7 +32,7 @@ class Formula:
         self.doubts: list[str] = []
         sides = cut_at(tokens_of(text), "~")
         right, *levels = cut_at(sides[-1], "|")
-        if "|" in text and len(sides) > 2 or any(token.text == "~" for token in sides[-1]):
+        if "|" in text and len(sides) > 2 or _has_inner_formula(sides[-1]):
             raise instruments_refusal(text)
         if len(sides) != 2 or not all([sides[0], right, *levels]) or levels[1:]:
             raise DataError(
@@ -229,3 +229,11 @@ def _is_count(tokens: list[Token], i: int) -> bool:
     if before in ("^", "**"):
         return tokens[i].text.isdigit()
     return tokens[i].text in ("0", "1") and after != "/" or ":" in (before, after)
+
+
+def _has_inner_formula(tokens: Sequence[Token]) -> bool:
+    """Whether a ~ follows a value, as in (d ~ z). After an operator it is Python's `not`."""
+    return any(
+        token.text == "~" and (before.text[-1:] in ")]`_." or before.text[-1:].isalnum())
+        for before, token in itertools.pairwise(tokens)
+    )

@@ -15,6 +15,7 @@ from robustopt.algebra.levels import Levels
 from robustopt.algebra.linear import Plane
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.levels.base import Estimate, Within
+from robustopt.criteria.levels.shortcut import LevelShortcut
 from robustopt.data.coding import listed
 from robustopt.inference import LEVEL, corrections, frozen
 from robustopt.inference.analysis import Scores
@@ -55,8 +56,8 @@ class LevelAnalysis(RegressionAnalysis):
 
     def __init__(self, model: Any, estimate: Fit) -> None:
         super().__init__(model, estimate)
-        self.shortcut = self.criterion.shortcut
-        self.within = self.shortcut.within if self.shortcut else cast(Within, self.criterion)
+        self.shortcut = cast("LevelShortcut | None", self.criterion.shortcut)
+        self.within = self.shortcut.twin if self.shortcut else cast(Within, self.criterion)
         self.raw = (self.shortcut.estimate if self.shortcut else self.within.estimate_of)(estimate)
         self.levels, self.weights = self.within.levels, self.within.weights
         self.counts = self.levels.sums(1.0 * (self.weights > 0))

@@ -12,6 +12,7 @@ from numba.extending import overload_method, register_model, typeof_impl
 from numpy.typing import NDArray
 
 from robustopt.kernels.runtime import cache
+from robustopt.kernels.runtime.linking import Linker
 from robustopt.kernels.runtime.tiers import as_kernel
 
 Floats = NDArray[np.float64]
@@ -26,7 +27,11 @@ _Class = TypeVar("_Class", bound=type)
 
 # Sums may be reordered, which lets them vectorise. Infinity and NaN retain their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
-_COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_COMMON: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": Linker,
+}
 
 
 def _compiler(**options: Any) -> Callable[[_Function], _Function]:
@@ -53,7 +58,7 @@ allocating = _compiler(**_COMMON, nogil=True, _nrt=True, fastmath=_REORDER, no_c
 #: A kernel whose floating-point operations run exactly as written.
 strict_kernel = _compiler(**_COMMON, nogil=True, _nrt=False, fastmath=False)
 #: A part of one kernel, which is compiled as if it were written there.
-inlined = _compiler(inline="always", no_cpython_wrapper=True)
+inlined = _compiler(inline="always", no_cpython_wrapper=True, pipeline_class=Linker)
 
 
 def c_function(function: Any, signature: Any, *modules: str) -> Any:
@@ -109,8 +114,7 @@ def compiled_methods(cls: _Class) -> _Class:
     def typeof(value: Any, context: Any) -> WithMethods:
         return WithMethods([typeof_impl(field, context) for field in value], type(value))
 
-    with cache.or_no_cache():
-        cache.note_import(cls.__module__)
+    cache.note_source(cls.__module__)
     for name, member in vars(cls).items():
         if callable(member) and not name.startswith("_"):
             _expose_method(name, inspect.signature(member))

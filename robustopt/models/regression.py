@@ -12,6 +12,7 @@ from robustopt.criteria.any_loss.options import Options, checked
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.kept import kept
 from robustopt.criteria.regression import QuantileOfSquares, TrimmedAbsolute, TrimmedSquares
+from robustopt.criteria.ridge import RidgeRows
 from robustopt.data.collinear import check_regression
 from robustopt.data.columns import Columns
 from robustopt.data.design import Design, read_regression, with_weights
@@ -98,6 +99,9 @@ def _summed(
         from robustopt.criteria.levels.shortcut import shortcut
 
         criterion.shortcut = shortcut(design, functools.partial(_within, h, options, power))
+    plain = power == 2 and design.weights is None and not options.bounded.any()
+    if plain and options.penalty.ridge and not options.penalty.lasso and design.coefficients < h:
+        criterion.shortcut = RidgeRows(design, h, options)
     return criterion
 
 

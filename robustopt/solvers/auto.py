@@ -8,6 +8,8 @@ from robustopt.models.lineage import criterion_of
 from robustopt.solvers import registry
 from robustopt.solvers.base import Backend, Outcome
 from robustopt.solvers.bnb import BnB, reach
+from robustopt.solvers.bnb.blocks import Blocks
+from robustopt.solvers.bnb.ledger import Ledger
 from robustopt.solvers.cstep import CStep
 from robustopt.solvers.enumerate import Enumerate
 from robustopt.solvers.fsa import FSA
@@ -17,6 +19,8 @@ from robustopt.solvers.run import Run
 DEFAULT_BUDGET = 10.0
 #: `fsa` improves on `cstep` in about a second up to this many rows times p squared.
 _FSA_SIZE = 300_000
+#: Up to so many rows, so many seconds go to a bound where there is no proof.
+_SMALL, _MOMENT = 3000, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +41,7 @@ class Auto(Backend):
         budget, criterion, tree = run.time_limit, criterion_of(model), BnB()
         budget = DEFAULT_BUDGET if budget is None else budget
         has_tree = tree.name in criterion.methods
-        quicker = (
-            criterion.shortcut.within
-            if criterion.shortcut and tree.takes_shortcut(criterion)
-            else criterion
-        )
+        quicker = tree.twin_of(criterion) or criterion
         near = has_tree and tree.method(quicker).within_reach(quicker, run, budget)
         backend: Backend
         if near and tree.refusal_for(criterion) is None:
@@ -55,16 +55,34 @@ class Auto(Backend):
         if outcome.bound is None and not criterion.lowest(outcome.fit):
             advice = _advice(criterion, thorough=near)
             outcome.info["message"] = f"A proof is out of reach in {budget:g} s.{advice}"
+            outcome = _with_cheap_bound(outcome, criterion, run)
         return outcome
 
 
 def _tree(criterion: Criterion, run: Run, budget: float) -> BnB:
     """If the proof may not finish, its incumbent is the answer: make that a good one."""
-    compiled = None if criterion.shortcut else criterion.compiled
+    compiled = (BnB().twin_of(criterion) or criterion).compiled
     slow = compiled and reach.soonest(compiled) / run.n_jobs > budget / reach.DOUBT
     if slow and isinstance(heuristic := _heuristic(criterion), FSA):
         return BnB(start=heuristic.solve_for(criterion, run).fit.subset)
     return BnB()
+
+
+def _with_cheap_bound(outcome: Outcome, criterion: Criterion, run: Run) -> Outcome:
+    """A small table gets a moment for a bound from blocks of its rows."""
+    own = criterion.compiled
+    if own is None or own.n > _SMALL or not Blocks.applies(own):
+        return outcome
+    if run.stopped() or own.numerical_refusal():
+        return outcome
+    ledger = Ledger(own, run, outcome.fit)
+    Blocks(own, ledger).raise_bound(min(_MOMENT, run.remaining()))
+    if not ledger.proven > 0:
+        return outcome
+    outcome.info["message"] = outcome.info["message"].replace(
+        "gives a bound", "gives a closer bound"
+    )
+    return Outcome(outcome.fit, ledger.outcome().bound, outcome.info)
 
 
 def _listing(criterion: Criterion, budget: float) -> Enumerate:
@@ -72,7 +90,7 @@ def _listing(criterion: Criterion, budget: float) -> Enumerate:
 
 
 def _heuristic(criterion: Criterion) -> Backend:
-    if FSA.name not in criterion.methods or criterion.shortcut:
+    if FSA.name not in criterion.methods or CStep().twin_of(criterion):
         return CStep()
     if (compiled := criterion.compiled) is not None:
         n, p, kernels = criterion.n, criterion.p, compiled.kernels
@@ -85,7 +103,7 @@ def _heuristic(criterion: Criterion) -> Backend:
 
 def _advice(criterion: Criterion, *, thorough: bool) -> str:
     compiled = criterion.compiled
-    if compiled and compiled.kernels.subsets and not criterion.shortcut:  # that tree takes any size
+    if compiled and compiled.kernels.subsets and not BnB().twin_of(criterion):  # for any size
         refusal = compiled.numerical_refusal(thorough=thorough)
     else:
         refusal = BnB().refusal_for(criterion)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from robustopt._parts import load
-from robustopt.criteria.base import BoundSource, Criterion
+from robustopt.criteria.base import BoundSource, Criterion, Shortcut
 from robustopt.criteria.fit import Fit
 from robustopt.models.base import Model
 from robustopt.models.lineage import criterion_of
@@ -53,8 +53,6 @@ class Routed(Backend):
     """
 
     _package: ClassVar[str]
-    #: Whether it gains from a criterion's shortcut.
-    _absorbs: ClassVar[bool] = False
 
     def refusal(self, model: Model) -> str | None:
         return self.refusal_for(criterion_of(model))
@@ -65,13 +63,14 @@ class Routed(Backend):
     def method(self, criterion: Criterion) -> Any:
         return load(f"solvers.{self._package}", criterion.methods[self._package])
 
-    def takes_shortcut(self, criterion: Criterion) -> bool:
-        """Whether it solves the criterion with a factor absorbed."""
+    def twin_of(self, criterion: Criterion) -> Criterion | None:
+        """What it solves in the criterion's place, if anything."""
         own = criterion.shortcut
-        return self._absorbs and own is not None and self.refusal_for(own.within) is None
+        takes = own is not None and self._package in own.backends and not self.refusal_for(own.twin)
+        return own.twin if own and takes else None
 
     def refusal_for(self, criterion: Criterion) -> str | None:
-        if self.takes_shortcut(criterion):
+        if self.twin_of(criterion):
             return None
         if self._package not in criterion.methods:
             return criterion.redefined or criterion.not_a_subset or criterion.without_method
@@ -79,10 +78,14 @@ class Routed(Backend):
         return None if refusal is None else refusal(self, criterion)
 
     def solve_for(self, criterion: Criterion, run: Run) -> Outcome:
-        if (own := criterion.shortcut) is None or not self.takes_shortcut(criterion):
+        if (own := criterion.shortcut) is None or not self.twin_of(criterion):
             return self.method(criterion).solve(self, criterion, run)
-        outcome = self.solve_for(own.within, run)
-        outcome.info["absorbed"] = own.within.absorbed.factors[0].name
+        return self.by_shortcut(own, criterion, run)
+
+    def by_shortcut(self, own: Shortcut, criterion: Criterion, run: Run) -> Outcome:
+        outcome = self.solve_for(own.twin, run)
+        outcome.info.update(own.info)
+        run.rivals = {key: (value, own.own_rows(rows)) for key, (value, rows) in run.rivals.items()}
         return replace(outcome, fit=own.lifted(criterion, outcome.fit))
 
 

@@ -81,7 +81,7 @@ def test_json_has_the_fields_of_the_solution(run):
     found = strict(run(f"fit LTS hbk --response y --h 50 {QUICK} --json").out)
     table = ro.datasets.load("hbk")
     solution = ro.solve(ro.LTS(table.iloc[:, :3], table["Y"], 50), "cstep")
-    assert set(found) >= {field.name for field in dataclasses.fields(solution)}
+    assert set(found) >= {f.name.lstrip("_") for f in dataclasses.fields(solution)}
     assert (found["status"], found["bound"]) == ("heuristic", None)
     for name in ("objective", "subset", "coef", "intercept", "outliers"):
         assert found[name] == pytest.approx(np.asarray(getattr(solution, name)).tolist())

@@ -49,7 +49,7 @@ def test_rows_of_weight_0_change_no_default(kind, options):
 def test_rows_of_weight_0_count_in_a_given_h():
     with pytest.warns(ro.CoverageWarning, match="25 rows of weight 0.*leaves 5 of the 15"):
         assert ro.LTS(X, Y, 30, weights=1.0 * (X.index >= 25)).h == 30
-    with pytest.raises(ro.DataError, match="only 2 rows have a weight"):
+    with pytest.raises(ro.DataError, match="38 rows have the weight 0, and the other 2"):
         ro.LTS(X, Y, weights=1.0 * (X.index < 2))
 
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 from oracle import REGRESSIONS, awkward, optimum
+from scipy import stats
 
 import robustopt as ro
 from robustopt.models.lineage import criterion_of
@@ -51,3 +52,16 @@ def rescaled(name, value, unit, p):
     if name in ("MCD", "MVE"):
         return value + 2 * p * np.log(unit)
     return value * unit ** (2 if name in ("LTS", "LMS") else 1)
+
+
+def poisson_covariance(design, means):
+    """That of maximum likelihood on counts that are cut at the 2.5% level, with the cut's bias."""
+    counts, law = np.arange(400.0)[:, None], stats.poisson(means)
+    mass = law.pmf(counts) * (np.minimum(law.cdf(counts), law.sf(counts - 1)) >= 0.0125)
+    mass /= mass.sum(axis=0)
+    centres = (mass * counts).sum(axis=0)
+    variances = np.minimum((mass * (counts - centres) ** 2).sum(axis=0), means)
+    bias = np.linalg.solve(
+        design.T * means @ design, design.T @ ((centres / means - 1) * means**2 / variances)
+    )
+    return np.linalg.inv(design.T * variances @ design) + np.outer(bias, bias)

@@ -7,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 from sklearn import linear_model
+from support import poisson_covariance
 
 import robustopt as ro
 from robustopt.inference import plots
@@ -133,7 +134,8 @@ def test_counts_get_maximum_likelihood(loss):
     assert solution.outliers[:10].all() and len(rows) > 104
     assert fit.predict(X) == pytest.approx(mean, rel=1e-3)
     A, variances = design(X[rows]), (mean * (1 - logistic * mean))[rows]
-    assert errors(fit) ** 2 == pytest.approx(np.linalg.inv(A.T * variances @ A).diagonal(), 1e-3)
+    right = np.linalg.inv(A.T * variances @ A) if logistic else poisson_covariance(A, variances)
+    assert errors(fit) ** 2 == pytest.approx(right.diagonal(), 1e-3)
     assert link(solution.predict(X[10:]))[:5] == pytest.approx(
         design(X[10:15]) @ estimate(solution)
     )

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
+from support import poisson_covariance
 
 import robustopt as ro
 from robustopt.inference.corrections import consistency
+from robustopt.inference.regression import usual_leverage
 
 STARS, HBK = ro.datasets.load("starsCYG"), ro.datasets.load("hbk")
 X, Y = HBK.iloc[:, :3], HBK["Y"]
@@ -19,12 +21,21 @@ def solve(model):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("intercept", [True, False])
 def test_the_table_is_that_of_least_squares_on_the_unflagged_rows(weighted, intercept):
-    w = 1.0 + np.arange(75) % 3 * weighted
+    w = weights = 1.0 + np.arange(75) % 3 * weighted
     final = solve(ro.LTS(X, Y, intercept=intercept, weights=w)).reweighted
     rows, design = final.subset, np.column_stack([np.ones(75), X])[:, 1 - intercept :]
     D, y, w = design[rows], Y.to_numpy()[rows], w[rows]
     inverse, law = np.linalg.inv(D.T * w @ D), stats.t(len(rows) - D.shape[1])
     beta, covariance = inverse @ (D.T * w @ y), LOST * final.scale**2 * inverse
+    # Flagged rows far out that may be sound: half of their move is a further error.
+    e, every = (Y.to_numpy() - design @ beta) * np.sqrt(weights), np.arange(75)
+    leverage = weights * np.einsum("ij,jk,ik->i", design, inverse, design)
+    far = leverage > usual_leverage(len(rows), D.shape[1])
+    both = np.isin(every, rows) | far & (np.abs(e) < 3.3 * final.scale * np.sqrt(1 + leverage))
+    roots = np.sqrt(weights) * both
+    move = np.linalg.lstsq(design * roots[:, None], Y.to_numpy() * roots)[0] - beta
+    assert (both.sum() > len(rows)) == (not intercept)
+    covariance += np.outer(move, move) / 4
     errors, table = np.sqrt(covariance.diagonal()), final.table(0.1)
     assert final.covariance == pytest.approx(covariance)
     assert list(table) == ["estimate", "stderr", "t", "pvalue", "lower", "upper"]
@@ -66,8 +77,7 @@ def test_a_poisson_interval_is_that_of_its_linear_predictor():
     model = ro.TrimmedRegression(x, rng.poisson(np.exp(1 + x[:, 0])), ro.losses.Poisson(), 70)
     final = solve(model).reweighted
     D = np.column_stack([np.ones(80), x])[final.subset]
-    information = D.T * final.predict(D[:, 1:]) @ D
-    assert final.covariance == pytest.approx(np.linalg.inv(information))
+    assert final.covariance == pytest.approx(poisson_covariance(D, final.predict(D[:, 1:])))
     band = final.predict_interval([[0.0]], kind="confidence")
     assert np.log(band["lower"][0]) == pytest.approx(final.table()["lower"].iloc[0])
     assert final.r_squared is None

@@ -66,7 +66,7 @@ def model_of(name, **options):
 def test_the_proven_scale_and_the_mm_fit_are_those_of_lmrob(name):
     scale, r_squared, coefficients, errors = LMROB[name]
     solution = ro.solve(model_of(name))
-    table = solution.reweighted.table()
+    table = solution.reweighted.with_errors("lmrob").table()
     assert solution.status == "optimal"
     assert [solution.objective, solution.scale] == pytest.approx([scale, scale], rel=1e-6)
     assert table["estimate"].tolist() == pytest.approx(coefficients, rel=2e-5)
@@ -111,7 +111,9 @@ def test_clean_rows_are_seldom_flagged_and_intervals_cover():
 def test_a_level_with_one_row_has_that_rows_error():
     rng = np.random.default_rng(0)
     solution = ro.solve(ro.S(np.eye(200)[:, :1], rng.normal(size=200)), "cstep")
-    assert solution.reweighted.stderr[0] == pytest.approx(solution.scale, rel=0.01)
+    final = solution.reweighted
+    assert final.with_errors("lmrob").stderr[0] == pytest.approx(solution.scale, rel=0.01)
+    assert final.stderr[0] == pytest.approx(np.std(solution.model.y), rel=0.03)
     assert not solution.outliers[0]
 
 

@@ -14,6 +14,7 @@ from robustopt.solvers.base import Outcome
 from robustopt.solvers.bnb.blocks import Blocks, least_total
 from robustopt.solvers.bnb.dealing import deal
 from robustopt.solvers.bnb.ledger import Ledger
+from robustopt.solvers.run import Run
 
 
 class InBlocks(ro.solvers.Backend):
@@ -81,7 +82,20 @@ def test_a_real_table_is_bounded_closely_under_its_proven_optimum(count):
 @pytest.mark.slow
 def test_auto_spends_a_time_limit_on_a_bound():
     model = ro.MCD(np.random.default_rng(0).normal(size=(200, 4)))
-    assert ro.solve(model).bound is None
-    solution = ro.solve(model, time_limit=4)
+    brief, solution = ro.solve(model), ro.solve(model, time_limit=4)
+    assert brief.status == "heuristic" and brief.bound < brief.objective
     assert solution.status == "time_limit" and solution.info["block_rows"] >= 20
     assert 0 < solution.gap < 1 and "the proof needs" in solution.info["message"]
+
+
+@pytest.mark.parametrize("options", [{"keep": [0, 1]}, {"penalty": ro.penalties.Ridge(2.0)}])
+@pytest.mark.parametrize("kind", KINDS)
+def test_forced_rows_and_a_ridge_are_bounded(kind, options):
+    model = ro.LTS(*awkward(kind, 12, 1, 0), 10, **options)
+    best, criterion = ro.solve(model, "enumerate"), criterion_of(model)
+    own = ro.solvers.BnB().twin_of(criterion) or criterion
+    run = Run(model, time_limit=None, gap=1e-6, seed=0, n_jobs=1, progress=False, executor=None)
+    start = own.fit(np.r_[:10, 12 : own.n])
+    with run.active():
+        one, two = (Blocks(own, Ledger(own, run, start)).round(count) for count in (1, 2))
+    assert 0 < one <= best.objective and two <= best.objective

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustopt.algebra.levels import Levels
 from robustopt.algebra.linear import Plane
-from robustopt.criteria.base import Criterion
+from robustopt.criteria.base import Criterion, Shortcut
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.levels.base import Estimate, Within
 from robustopt.data.absorbed import Absorbed, Absorption
@@ -19,13 +19,18 @@ from robustopt.kernels.jit import Floats
 FEWEST_LEVELS = 5
 
 
-class Shortcut:
-    """`within` has the objective of the model whose columns `dummies` span the factor's levels."""
+class LevelShortcut(Shortcut):
+    """`twin` has the objective of the model whose columns `dummies` span the factor's levels."""
+
+    twin: Within
+    backends = frozenset({"bnb", "cstep"})
+    analyses = True
 
     def __init__(
         self, design: Design, factor: Factor, dummies: range, build: Callable[[Design], Within]
     ) -> None:
         self.dummies, self.intercept = dummies, design.intercept
+        self.info = {"absorbed": factor.name}
         self.others = np.delete(np.arange(len(design.values) - 1), dummies)
         values = design.values[[*self.others, -1]]
         values.flags.writeable = False
@@ -37,7 +42,7 @@ class Shortcut:
         }
         factors = tuple(own for own in design.factors if own is not factor)
         changes = {"values": values, "factors": factors, "terms": terms, "absorbed": absorbed}
-        self.within = build(dataclasses.replace(design, intercept=False, columns=None, **changes))  # type: ignore[arg-type]
+        self.twin = build(dataclasses.replace(design, intercept=False, columns=None, **changes))  # type: ignore[arg-type]
         #: Each level's row of the dummies, and of the constant.
         contrasts = design.values[dummies.start : dummies.stop, absorbed.levels.pivots()].T
         self.contrasts = np.column_stack(
@@ -61,11 +66,10 @@ class Shortcut:
         return Estimate(coef[self.others], self.contrasts @ own)
 
     def lifted(self, criterion: Criterion, fit: Fit) -> Fit:
-        """A fit of `within` as one of the model's own criterion."""
-        fit = self.within.evaluate(fit)
-        if self.within.lowest(fit):
+        fit = self.twin.evaluate(fit)
+        if self.twin.lowest(fit):
             return criterion.fit(fit.subset)
-        return Fit(fit.objective, fit.subset, *self.plane(self.within.estimate_of(fit)))
+        return Fit(fit.objective, fit.subset, *self.plane(self.twin.estimate_of(fit)))
 
 
 def spanning_factors(design: Design) -> Iterator[tuple[Factor, range]]:
@@ -83,7 +87,7 @@ def shortcut(design: Design, build: Callable[[Design], Within]) -> Shortcut | No
     if max(len(factor.levels) for factor in design.factors) >= FEWEST_LEVELS:
         for factor, own in spanning_factors(design):
             return (
-                Shortcut(design, factor, own, build)
+                LevelShortcut(design, factor, own, build)
                 if len(factor.levels) >= FEWEST_LEVELS
                 else None
             )

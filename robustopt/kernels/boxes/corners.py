@@ -5,6 +5,8 @@ changes by slopes[j, i] towards the upper end of the j-th free dimension. Bit j 
 number is set at that upper end.
 """
 
+import numpy as np
+
 from robustopt.kernels.boxes.protocol import (
     BASE,
     BEST,
@@ -24,6 +26,9 @@ SUMS, OFFSETS, WEIGHTS, EXACT, _RATIOS, _FOLDED = range(6)
 _RUN = 512
 #: From this many dimensions on, the corners are swept in single precision.
 _MANY = 6
+#: A slab takes this share of what closes, and between these shares of a side. So it stops short by
+#: far more than the rounding of its end, unless the side is this narrow beside its place.
+_SHORT, _SHALLOWEST, _DEEPEST, _NARROW = 0.98, 0.01, 0.9, 1e-9
 
 
 @inner
@@ -90,7 +95,7 @@ def corner_sums(m: int, k: int, d: int, edge: float, s: Scratch) -> None:
     sums, values, base = s.corners[SUMS], s.lines[VALUES], s.lines[BASE]
     count = max(1 << d, 4)
     fill(s.corners[EXACT], count, 1.0 if k == 0 else 0.0)
-    if d >= _MANY and k > 0 and sweep(m, k, d, edge, sums, s):
+    if d >= _MANY and k > 0 and sweep(m, k, d, edge, sums, s.corners[_FOLDED], s):
         return
     lanes = 16 if m > 24 else 8
     padded = (m + lanes - 1) // lanes * lanes if k > 0 else 0  # the padding sits at the edge
@@ -188,3 +193,41 @@ def least_corner(m: int, k: int, d: int, s: Scratch) -> float:
         ratios[worst] = _ratio(total, weights[worst])
         if not total > s.scalars[CUTOFF] * weights[worst]:
             return least
+
+
+@inner
+def shrink(box: Floats, d: int, s: Scratch) -> float:
+    """After `least_corner`, cut off the slabs that close. Returns the share of the volume left.
+
+    g = sum + offset - cutoff * weight is concave. If g > 0 on a whole face, it stays so along each
+    edge until the chord reaches 0. A slab with g > 0 at every corner has it throughout.
+    """
+    corners, q, cutoff = s.corners, len(s.centre), s.scalars[CUTOFF]
+    sums, offsets, weights, g = corners[SUMS], corners[OFFSETS], corners[WEIGHTS], corners[_FOLDED]
+    upper = lower = 0  # the faces that have an open corner
+    for corner in range(1 << d):
+        g[corner] = sums[corner] + offsets[corner] - cutoff * weights[corner]
+        is_open = 0 if g[corner] > 0.0 else -1
+        upper, lower = upper | (corner & is_open), lower | (~corner & is_open)
+    if (upper ^ lower) & ((1 << d) - 1) == 0:
+        return 1.0
+    listed, count, volume = corners[_RATIOS], np.uint64(0), 1.0
+    for corner in range(1 << d):
+        listed[count] = corner
+        count += np.uint64(not g[corner] > 0.0)
+    for f in range(d):
+        j, share = s.free[f], _DEEPEST
+        if not (upper ^ lower) >> f & 1 or s.half[j] < _NARROW * abs(s.centre[j]) + 1e-100:
+            continue
+        for i in range(np.int64(count)):
+            far = int(listed[i])
+            near = g[far ^ (1 << f)]
+            reach = _SHORT * near / (near - g[far])
+            share = min(share, reach) if reach > 0.0 else 0.0
+        if share > _SHALLOWEST:
+            if upper >> f & 1:
+                box[j] += 2.0 * share * s.half[j]
+            else:
+                box[q + j] -= 2.0 * share * s.half[j]
+            volume *= 1.0 - share
+    return volume

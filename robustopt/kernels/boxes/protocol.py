@@ -4,13 +4,15 @@ A box is a vector of d lower ends and then d upper ends. Within a box, `m` rows 
 undecided, and `k` of them must be kept. They are the first m columns of `Scratch.points`.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.numeric.lanes import LANES, Singles
 from robustopt.kernels.numeric.linalg import BLOCK
+from robustopt.kernels.runtime.records import by_address
 
 #: Rows of `Scratch.lines`, each a vector over the undecided rows.
 LOWER, UPPER, CENTRE, SPREAD, BASE, VALUES, SPARE, NOISE = range(8)
@@ -22,16 +24,20 @@ LISTED, CHOSEN = range(2)
 PULL, POINT, GRADIENT = range(3)
 #: The row of `Scratch.small` in which `sharp` may leave numbers for `split`.
 FOR_SPLIT = 4
+#: The rows of `Scratch.small` that belong to `sweep`.
+TILT, LINEAR = 5, 6
 #: Entries of `Scratch.scalars`.
-CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST, GROUPS = range(7)
-#: The answer of `split` for a box that must be handed back.
-HAND_BACK = -1
+CUTOFF, BEST, SHARE, THIN, ROUNDING, LATEST, GROUPS, PATIENCE, EDGE, LEVEL = range(10)
+#: The answers of `split` for a box that must be handed back, and for one that `sharp` has shrunk
+#: so much that it needs no split.
+HAND_BACK, AGAIN = -1, -2
 #: The largest dimension: a node costs 2^d passes over its rows.
 MAX_DIMENSION = 10
 #: The rows that `sweep` takes at a time.
 SWEPT = 256
 
 
+@by_address
 class Scratch(NamedTuple):
     """One task's memory."""
 
@@ -44,7 +50,10 @@ class Scratch(NamedTuple):
     half: Floats  # half the box's widths
     free: Ints  # the dimensions of non-zero width
     corners: Floats  # rows: the undecided rows' sums, offsets, weights, whether exact, two spare
-    tables: NDArray[np.float32]  # for `sweep`
+    #: For `sweep`: the rows that cross its edge, their slopes, and their two parts at each corner.
+    crossing: Ints
+    tables: Singles
+    parts: Singles
     small: Floats
     square: Floats
     slots: Ints
@@ -52,14 +61,16 @@ class Scratch(NamedTuple):
     #: as a share of a value met, or 0 to hold it still. THIN: see `fits.split_fits`.
     #: ROUNDING: the margin that the last sharp bound left for cancellation. LATEST: the last value.
     #: GROUPS: the first so many variables must each differ from 0 in some kept row.
+    #: PATIENCE: the splits for which no rows are decided, once that was futile. If it is over 0,
+    #: `sharp` must not rely on `spans`. EDGE and LEVEL: guesses that `sharp` leaves for itself.
     scalars: Floats
     theta: Floats
 
 
-def _aligned(rows: int, columns: int) -> NDArray[np.float32]:
+def _aligned(*shape: int) -> Singles:
     """An array that starts on a cache line."""
-    flat = np.empty(rows * columns + 16, np.float32)
-    return flat[-flat.ctypes.data % 64 // 4 :][: rows * columns].reshape(rows, columns)
+    flat = np.empty(math.prod(shape) + 16, np.float32)
+    return flat[-flat.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
 
 def new_scratch(z: Floats, d: int, cutoff: float, share: float, thin: float) -> Scratch:
@@ -75,11 +86,13 @@ def new_scratch(z: Floats, d: int, cutoff: float, share: float, thin: float) -> 
         half=np.zeros(d),
         free=np.zeros(side, np.int64),
         corners=np.zeros((6, max(2 ** min(d, MAX_DIMENSION), 4))),
-        tables=_aligned(17 + 2 ** max(min(d, MAX_DIMENSION) - 4, 0), SWEPT + 16),
-        small=np.zeros((5, side)),
+        crossing=np.empty(room, np.int64),
+        tables=_aligned(MAX_DIMENSION + 3, SWEPT + 16),
+        parts=_aligned(2, SWEPT, LANES),
+        small=np.zeros((7, side)),
         square=np.zeros((side, side)),
         slots=np.zeros(side, np.int64),
-        scalars=np.array([cutoff, np.inf, share, thin, 0.0, 0.0, 0.0]),
+        scalars=np.array([cutoff, np.inf, share, thin, *[0.0] * 6]),
         theta=np.zeros(q * q),
     )
 
@@ -121,9 +134,12 @@ class BoxBounds(Protocol):
         ...
 
     def sharp(self, m: int, k: int, box: Floats, settled: Floats, s: Scratch) -> float:
-        """The bound that closes the gap, or infinity if the box need not be searched further."""
+        """The bound that closes the gap, or infinity if the box need not be searched further.
+
+        It may shrink `box`, by parts that hold nothing under the cutoff.
+        """
         ...
 
     def split(self, m: int, s: Scratch) -> int:
-        """The dimension to bisect, or HAND_BACK."""
+        """The dimension to bisect, or HAND_BACK or AGAIN."""
         ...

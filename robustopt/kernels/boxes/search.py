@@ -6,6 +6,7 @@ import numpy as np
 
 from robustopt.kernels.boxes.corners import measure
 from robustopt.kernels.boxes.protocol import (
+    AGAIN,
     BEST,
     CHOSEN,
     CUTOFF,
@@ -14,6 +15,7 @@ from robustopt.kernels.boxes.protocol import (
     LATEST,
     LISTED,
     LOWER,
+    PATIENCE,
     ROUNDING,
     SHARE,
     SPARE,
@@ -24,22 +26,26 @@ from robustopt.kernels.boxes.protocol import (
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.numeric.linalg import copy
 from robustopt.kernels.numeric.select import kth_smallest
+from robustopt.kernels.runtime.records import by_address
 from robustopt.kernels.search.frontier import Budget, Leftover, leave
 from robustopt.kernels.subsets.protocol import CANDIDATE, KEPT, OUT
 
 DEPTH = 256
 #: The cost of a node apart from its rows, in rows.
 NODE_COST = 40
+#: To decide rows was futile if this share of them is still undecided.
+_FUTILE = 0.9
 # Just off the middle, so that boxes do not meet on the round numbers that tied data is made of.
 _CUT = 0.5 + 2.0**-20 * 2.0**0.5
 
 # Columns of `Stack.counts`: the m undecided rows, the k of them that must be kept, and a bit for
-# each group that has a settled row.
-UNDECIDED, _DUE, _HELD = range(3)
+# each group that has a settled row. Last, the splits to go until rows are decided again.
+UNDECIDED, _DUE, _HELD, _WAIT = range(4)
 # The rows of `Scratch.lists`, which `compact` borrows between methods.
 _HOLES, _FILLERS = LISTED, CHOSEN
 
 
+@by_address
 class Stack(NamedTuple):
     """Open boxes. Each one's undecided rows are a prefix of the points, as its parent left them."""
 
@@ -54,7 +60,7 @@ class Stack(NamedTuple):
 
 
 def new_stack(q: int, d: int, forced: Floats | None = None, few: float = 0.0) -> Stack:
-    counts, size = np.empty((DEPTH, 3), np.int64), q * q + 2
+    counts, size = np.empty((DEPTH, 4), np.int64), q * q + 2
     sums = np.zeros(size) if forced is None else np.pad(forced, (0, size - len(forced)))
     return Stack(
         np.empty((DEPTH, 2 * d)), np.empty(DEPTH), counts, np.empty((DEPTH, size)), sums, few
@@ -112,7 +118,9 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
     m, k = counts[UNDECIDED], counts[_DUE]
     measure(box, s)
     rough = 0.0
-    if m > 0:
+    if counts[_WAIT] > 0:
+        counts[_WAIT] -= 1
+    elif m > 0:
         bounds.spans(m, s)
         # A row is kept if at most k rows, itself included, can be as small as it.
         rank = k if bounds.is_maximum() else k + 1
@@ -127,6 +135,7 @@ def _bound(bounds: BoxBounds, box: Floats, counts: Ints, settled: Floats, s: Scr
         if _loses_a_group(m, outside, counts, s):
             return np.inf
         m = compact(m, outside, s) if k > 0 else 0
+        counts[_WAIT] = int(s.scalars[PATIENCE]) if m > _FUTILE * counts[UNDECIDED] else 0
         counts[UNDECIDED], counts[_DUE] = m, k
         if m < k:
             return np.inf
@@ -232,6 +241,7 @@ def explore_boxes(
         copy(roots[begun], stack.boxes[0], roots.shape[1])
         stack.bounds[0] = root_bounds[begun]
         stack.counts[0, UNDECIDED], stack.counts[0, _DUE], stack.counts[0, _HELD] = n, h, 0
+        stack.counts[0, _WAIT] = 0
         copy(stack.forced, stack.settled[0], len(stack.forced))
         begun += 1
         top, limit = 0, spent + budget.per_root
@@ -258,6 +268,8 @@ def explore_boxes(
                 bounds, counts[UNDECIDED], counts[_DUE], stack.few, s
             ):
                 j = HAND_BACK
+            if j == AGAIN:
+                continue
             if j == HAND_BACK or s.half[j] <= 1e-15 * abs(s.centre[j]) + 1e-150:
                 left = leave(out, left, box, stack.bounds[top], True)
                 top -= 1

@@ -10,6 +10,7 @@ from robustopt.kernels.boxes.corners import (
     least_corner,
     mean_slopes,
     set_offsets,
+    shrink,
 )
 from robustopt.kernels.boxes.fits import (
     WIDE,
@@ -24,32 +25,40 @@ from robustopt.kernels.boxes.fits import (
     weigh_corners,
 )
 from robustopt.kernels.boxes.protocol import (
+    AGAIN,
     BASE,
     CENTRE,
     CUTOFF,
+    EDGE,
     FOR_SPLIT,
     GRADIENT,
+    LEVEL,
     LISTED,
     LOWER,
     NOISE,
     POINT,
     PULL,
     ROUNDING,
+    SHARE,
     SPARE,
     SPREAD,
     UPPER,
     VALUES,
     Scratch,
 )
-from robustopt.kernels.boxes.touches import lay_touches
+from robustopt.kernels.boxes.touches import lay_touches, most_moving
 from robustopt.kernels.jit import Floats, compiled_methods, inner
 from robustopt.kernels.numeric.linalg import copy, dot, fill, subset_gram
-from robustopt.kernels.numeric.select import kth_smallest, sum_through
+from robustopt.kernels.numeric.select import kth_smallest, near_kth, sum_through
 
 #: The rounding error of a quadratic form, as a share of the sum of its terms' sizes.
 FORM_ROUNDING = 3e-14
 #: From this many dimensions on, it pays to choose the tangents with more care.
 _MANY = 4
+#: From this many on, most boxes are so wide that they decide no rows and need no exact edge.
+_ROUGH = 6
+#: A box that has shrunk to this share of its volume is bounded again before it is split.
+_SHRUNK = 0.7
 
 
 @inner
@@ -98,7 +107,10 @@ def _tangent_plane(gram: Floats, d: int, pull: Floats, sweeps: int, s: Scratch) 
     """
     q, point, image = len(s.centre), s.small[POINT], s.small[GRADIENT]
     copy(s.centre, point, q)
-    for _ in range(sweeps):
+    size = 0.0
+    for j in range(q):
+        size += gram[j * q + j]
+    for _ in range(sweeps if size > 0.0 else 0):
         for f in range(d):
             j = s.free[f]
             slope = dot(gram[j * q :], point, q) + 0.5 * pull[f] / s.half[j]
@@ -140,12 +152,15 @@ def _tangents(m: int, d: int, ceiling: float, s: Scratch) -> float:
     noise, error = s.lines[NOISE], 0.0
     residual_noise(m, s)
     for i in range(m):
-        size = abs(centre[i])
-        least = (size - spread[i]) ** 2 if size > spread[i] else 0.0
-        touch = twice[i] if least <= ceiling else 0.0
-        base[i] = touch * (2.0 * centre[i] - touch) if touch != 0.0 else least
-        twice[i] = 2.0 * touch
-        error += 2.0 * abs(touch) * noise[i]
+        gap, touch = abs(centre[i]) - spread[i], twice[i]
+        gap = gap if gap > 0.0 else 0.0
+        base[i], twice[i] = gap * gap, touch if gap * gap <= ceiling else 0.0
+    for i in range(m):
+        least, touch = base[i], twice[i]
+        value = touch * (2.0 * centre[i] - touch)
+        base[i], twice[i] = value if touch != 0.0 else least, 2.0 * touch
+    for i in range(m):
+        error += abs(twice[i]) * noise[i]
     for f in range(d):
         line, slopes, half = s.points[s.free[f]], s.slopes[f], s.half[s.free[f]]
         for i in range(m):
@@ -153,9 +168,25 @@ def _tangents(m: int, d: int, ceiling: float, s: Scratch) -> float:
     return error
 
 
+@inner
+def _centre_edge(m: int, k: int, settled: float, rough: bool, s: Scratch) -> float:
+    """The k-th smallest of VALUES. It is exact wherever the centre may beat the cutoff."""
+    squares, spare = s.lines[VALUES], s.lines[SPARE]
+    if rough:
+        edge = s.scalars[EDGE] = near_kth(squares, m, k, s.scalars[EDGE], spare)
+        least = settled + sum_through(squares, m, k, edge)
+        if least * s.scalars[SHARE] > 1.01 * s.scalars[CUTOFF] * s.centre[-1] ** 2:
+            return edge
+    return kth_smallest(squares, m, k, spare)
+
+
 @compiled_methods
 class SquaresBoxes(NamedTuple):
     z: Floats
+
+    @property
+    def patience(self) -> int:
+        return 3 if len(self.z) > _ROUGH else 0
 
     def roots(self, h: int) -> Floats:
         return faces(len(self.z))
@@ -185,17 +216,19 @@ class SquaresBoxes(NamedTuple):
         d, pull, squares = free_dimensions(s), s.small[PULL], s.lines[VALUES]
         total = _form(settled, s.centre, s.small[GRADIENT], len(s.centre)) + _rounding(settled, s)
         kth = error = 0.0
-        s.small[FOR_SPLIT, 0] = -1.0
+        careful = k > 0 and d >= _MANY and m >= 3 * d
         if k > 0:
             residual_spreads(m, s)
             for i in range(m):
                 squares[i] = s.lines[CENTRE, i] ** 2
-            kth = kth_smallest(squares, m, k, s.lines[SPARE])
+            kth = _centre_edge(m, k, total, d >= _ROUGH, s)
             total += sum_through(squares, m, k, kth)
-            if d >= _MANY and m >= 3 * d:
-                s.small[FOR_SPLIT, 0] = lay_touches(m, d, np.sqrt(kth), settled, s)
+            if careful:
+                lay_touches(m, d, np.sqrt(kth), settled, s)
                 error = _tangents(m, d, kth, s)
-                kth = kth_smallest(s.lines[BASE], m, k, s.lines[SPARE])
+                guess = s.scalars[LEVEL] * kth if d >= _ROUGH else 0.0
+                level = near_kth(s.lines[BASE], m, k, guess, s.lines[SPARE])
+                kth, s.scalars[LEVEL] = level, level / (kth + 1e-300)
             else:
                 _touches(m, np.sqrt(kth), s)
                 error = _tangents(m, d, np.inf, s)
@@ -207,8 +240,14 @@ class SquaresBoxes(NamedTuple):
             pull[d - 1] -= 2.0 * s.scalars[CUTOFF] * s.centre[-1] * s.half[-1]
         set_offsets(d, _tangent_plane(settled, d, pull, 2 if k > 0 else 12, s) - error, pull, s)
         weigh_corners(d, 2, s)
-        return least_corner(m, k, d, s)
+        least = least_corner(m, k, d, s)
+        if least < s.scalars[CUTOFF]:
+            if d >= _MANY and shrink(box, d, s) < _SHRUNK:
+                s.small[FOR_SPLIT, -1] = AGAIN
+            else:
+                s.small[FOR_SPLIT, -1] = most_moving(box, d, s) if careful else -1
+        return least
 
     def split(self, m: int, s: Scratch) -> int:
-        chosen = int(s.small[FOR_SPLIT, 0])
-        return split_fits(m, s) if chosen < 0 or is_thin_and_vertical(s) else chosen
+        chosen = int(s.small[FOR_SPLIT, -1])
+        return split_fits(m, s) if chosen == -1 or is_thin_and_vertical(s) else chosen

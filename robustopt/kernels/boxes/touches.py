@@ -12,6 +12,7 @@ from robustopt.kernels.boxes.protocol import (
     BASE,
     CENTRE,
     CUTOFF,
+    FOR_SPLIT,
     LOWER,
     SPARE,
     SPREAD,
@@ -24,6 +25,8 @@ from robustopt.kernels.numeric.linalg import add_multiple, copy, dot, fill
 
 #: Rows of `Scratch.lines`: each residual's variance over the corners, and its value where pulled.
 _VARIANCE, _PULLED = UPPER, LOWER
+#: How much longer than the side that is split the longest may be, in a box with vertical fits.
+_NEEDLE = 12.0
 
 
 @inner
@@ -35,8 +38,8 @@ def kept_mean(residual: float, spread: float, variance: float, edge: float) -> f
 
 
 @inner
-def lay_touches(m: int, d: int, edge: float, gram: Floats, s: Scratch) -> int:
-    """Put the rows' points in VALUES. Returns the dimension that moves the kept rows the most.
+def lay_touches(m: int, d: int, edge: float, gram: Floats, s: Scratch) -> None:
+    """Put the rows' points in VALUES, and in FOR_SPLIT how much each dimension moves the kept rows.
 
     `gram` sums up the settled rows. CENTRE and SPREAD must be filled.
     """
@@ -51,11 +54,10 @@ def lay_touches(m: int, d: int, edge: float, gram: Floats, s: Scratch) -> int:
     for i in range(m):
         gap = edge - abs(centre[i])
         kept = 0.5 + 0.5 * gap / np.sqrt(gap * gap + 2.0 * variance[i])
-        say[i] = kept / (1.0 + 0.1 * variance[i] / (edge * edge + 1e-300))
+        say[i] = kept / (1.0 + 0.2 * variance[i] / (edge * edge + 1e-300))
         chance[i] = kept if spread[i] <= WIDE * edge else 0.0
         touches[i] = chance[i] * kept_mean(centre[i], spread[i], variance[i], edge)
     copy(centre, pulled, m)
-    best, most = -1, 0.0
     for f in range(d):
         j = s.free[f]
         line, half = s.points[j], s.half[j]
@@ -69,8 +71,25 @@ def lay_touches(m: int, d: int, edge: float, gram: Floats, s: Scratch) -> int:
             effect += say[i] * (square if square < GROSS * GROSS else GROSS * GROSS)
         if abs(slope) < np.inf and bend > 0.0:
             add_multiple(pulled, min(max(-slope / bend, -0.5 * half), 0.5 * half), line, m)
-        if effect * half * half > most:
-            best, most = j, effect * half * half
+        s.small[FOR_SPLIT, f] = 2.0 * effect if j == q - 1 else effect  # which also divides
     for i in range(m):
         touches[i] = kept_mean(pulled[i], spread[i], variance[i], edge)
-    return best
+
+
+@inner
+def most_moving(box: Floats, d: int, s: Scratch) -> int:
+    """After `lay_touches`, the dimension to split, or -1. The box may have shrunk since."""
+    best, most, q = -1, 0.0, len(s.centre)
+    widest, longest = -1, 0.0
+    for f in range(d):
+        j = s.free[f]
+        width = box[q + j] - box[j]
+        effect = s.small[FOR_SPLIT, f] * width * width
+        if effect > most:
+            best, most = j, effect
+        if width > longest:
+            widest, longest = j, width
+    # Rows that a wide side moves have little say. Near a singular design, boxes would close in on
+    # the vertical fits for ever, and never split that side.
+    needle = box[q - 1] == 0.0 and 0 <= best < q - 1
+    return widest if needle and longest > _NEEDLE * (box[q + best] - box[best]) else best

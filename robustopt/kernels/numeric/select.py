@@ -5,6 +5,8 @@ import numpy as np
 from robustopt.kernels.jit import Floats, Ints, inner
 
 _FEW = 6
+#: The counts that `near_kth` tries before it selects.
+_COUNTS = 5
 # Counts add `1 if ... else 0`. It compiles as a comparison does, and is far quicker in Python.
 _NONE, _ONE = np.uint64(0), np.uint64(1)
 
@@ -84,9 +86,9 @@ def sum_through(values: Floats, m: int, k: int, kth: float) -> float:
     total = 0.0
     count = 0
     for i in range(m):
-        below = values[i] < kth
-        total += values[i] if below else 0.0
-        count += 1 if below else 0
+        value = values[i]
+        count += 1 if value < kth else 0  # in the other order, the loop is not vectorised
+        total += value if value < kth else 0.0
     return total + (k - count) * kth
 
 
@@ -113,3 +115,25 @@ def rows_through(values: Floats, m: int, k: int, kth: float, rows: Ints) -> None
             count += np.uint64(not drop)
     for i in range(np.int64(count), k):  # only NaN leaves the list short
         rows[i] = i
+
+
+@inner
+def near_kth(values: Floats, m: int, k: int, guess: float, scratch: Floats) -> float:
+    """A number whose rank is close to k. From a good positive guess it takes only a few counts."""
+    low = high = 0.0
+    under = over = 0
+    for _ in range(_COUNTS if 0.0 < guess < 1e300 else 0):
+        count = 0
+        for i in range(m):
+            count += 1 if values[i] <= guess else 0
+        if 64 * abs(count - k) <= m:
+            return guess
+        if count < k:
+            low, under = guess, count
+        else:
+            high, over = guess, count
+        if low > 0.0 and high > 0.0:
+            guess = low + (high - low) * (k - under) / (over - under)
+        else:
+            guess *= ((k + 1.0) / (count + 1.0)) ** 3
+    return kth_smallest(values, m, k, scratch)

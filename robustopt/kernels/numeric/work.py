@@ -17,6 +17,7 @@ import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.numeric.linalg import BLOCK
+from robustopt.kernels.runtime.records import by_address
 
 #: The row of `lines` for use within one function, such as for a selection. Any call may spoil it.
 SPARE = 0
@@ -30,6 +31,7 @@ STRIP = 0
 OFF, BEGUN, SUMMED = range(3)
 
 
+@by_address
 class Work(NamedTuple):
     """One thread's scratch. Pages that a loss never touches cost no memory."""
 

@@ -82,9 +82,16 @@ def or_no_cache() -> Iterator[None]:
         _warn_once()
 
 
+def note_source(module: str) -> None:
+    """For a module whose code is compiled into that of others."""
+    with or_no_cache():
+        note_import(module)
+
+
 def _modules(kinds: Any) -> Iterator[str]:
     """Those of the NamedTuples in a signature, whose methods are compiled into the caller."""
     for kind in kinds:
+        kind = getattr(kind, "pointee", kind)
         if isinstance(kind, numba.types.BaseNamedTuple):
             yield kind.instance_class.__module__
             yield from _modules(kind.types)

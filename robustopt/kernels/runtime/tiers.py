@@ -109,7 +109,8 @@ class Kernel:
         self.py_func, self.dispatcher, self._inner = function, dispatcher, inner
         self.targetoptions = dispatcher.targetoptions  # numba reads these to inline it
         self._name = f"{function.__module__.partition('.kernels.')[2]}.{function.__name__}"
-        self._cache = cache.attach(dispatcher, self._name, function.__module__)
+        cache.note_source(function.__module__)
+        self._cache = None if inner else cache.attach(dispatcher, self._name, function.__module__)
         #: The variants that run compiled, and the seconds that the others have had.
         self._ready: set[tuple[type, ...]] = set()
         self._spent: defaultdict[Any, float] = defaultdict(float)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, inner
+from robustopt.kernels.runtime.records import by_address
 
 
 class Budget(NamedTuple):
@@ -15,6 +16,7 @@ class Budget(NamedTuple):
     defer: float = np.inf  # a node with this bound waits in the pool, while lower ones remain
 
 
+@by_address
 class Leftover(NamedTuple):
     """Open nodes. One marked `special` cannot be split further, and is for the caller to settle."""
 

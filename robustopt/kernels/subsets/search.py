@@ -8,6 +8,7 @@ from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.numeric.linalg import copy
 from robustopt.kernels.numeric.select import kth_smallest
 from robustopt.kernels.numeric.work import SPARE, Work
+from robustopt.kernels.runtime.records import by_address
 from robustopt.kernels.search.frontier import Budget, Leftover
 from robustopt.kernels.subsets.protocol import BOUNDS, CANDIDATE, KEPT, OUT, RANKS, SubsetBounds
 
@@ -15,6 +16,7 @@ from robustopt.kernels.subsets.protocol import BOUNDS, CANDIDATE, KEPT, OUT, RAN
 NODE_COST = 20
 
 
+@by_address
 class Path(NamedTuple):
     """The nodes from a root downwards, one kept row apart. They share one ordering of the rows."""
 

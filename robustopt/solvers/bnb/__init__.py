@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from robustopt.criteria.base import Criterion
+from robustopt.criteria.base import Criterion, Shortcut
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.steps import start_fit
 from robustopt.kernels.boxes.protocol import MAX_DIMENSION
@@ -26,36 +26,42 @@ class BnB(Routed):
 
     Args:
         tree: "subset" branches on rows and suits small n. "parameter" branches on boxes of the
-            estimate and suits small p. "auto" starts with the one expected to finish first,
-            changes over if the other looks quicker, and sorts one-dimensional data.
+            estimate and suits small p. "deletion" suits LTS with few rows trimmed. "auto" starts
+            with the one expected to finish first, changes over if another looks quicker,
+            and sorts one-dimensional data.
         start: The h rows of the first incumbent (labels, for a clustering). By default `cstep`
             finds it.
     """
 
     name = _package = "bnb"
-    _absorbs = True
 
-    tree: Literal["auto", "subset", "parameter"] = "auto"
+    tree: Literal["auto", "subset", "parameter", "deletion"] = "auto"
     start: Any = None
 
     def __post_init__(self) -> None:
-        check_choice("tree", self.tree, ("auto", "subset", "parameter"))
+        check_choice("tree", self.tree, ("auto", "subset", "parameter", "deletion"))
 
-    def takes_shortcut(self, criterion: Criterion) -> bool:
+    def twin_of(self, criterion: Criterion) -> Criterion | None:
+        twin = super().twin_of(criterion)
         few = criterion.p <= MAX_DIMENSION and criterion.n > _LARGE_LEVELS
-        return self.tree != "subset" and not few and super().takes_shortcut(criterion)
+        return None if twin and twin.design.absorbed and (few or self.tree == "subset") else twin
 
-    def solve_for(self, criterion: Criterion, run: Run) -> Outcome:
-        """Where rounding leaves the shortcut a gap, the dummies' own trees may close it."""
-        outcome = super().solve_for(criterion, run)
-        if "absorbed" not in outcome.info or "message" not in outcome.info or run.stopped():
+    def refusal_for(self, criterion: Criterion) -> str | None:
+        if self.tree == "deletion" and not (criterion.as_squares() or self.twin_of(criterion)):
+            return "the deletion tree is for LTS with no option but keep= or a ridge"
+        return super().refusal_for(criterion)
+
+    def by_shortcut(self, own: Shortcut, criterion: Criterion, run: Run) -> Outcome:
+        """Where rounding leaves the twin a gap, the criterion's own trees may close it."""
+        start = None if self.start is None else own.rows(start_fit(criterion, self.start).subset)
+        outcome = Routed.by_shortcut(replace(self, start=start), own, criterion, run)
+        if "message" not in outcome.info or run.stopped():
             return outcome
-        own, method = replace(self, start=outcome.fit.subset), self.method(criterion)
-        if method.refusal(own, criterion) or not method.within_reach(
-            criterion, run, min(run.remaining(), 10)
-        ):
+        again, method = replace(self, start=outcome.fit.subset), self.method(criterion)
+        if method.refusal(again, criterion) or self.tree == "deletion":
             return outcome
-        return method.solve(own, criterion, run)
+        near = method.within_reach(criterion, run, min(run.remaining(), 10))
+        return method.solve(again, criterion, run) if near else outcome
 
 
 def parameter_refusal(criterion: Criterion) -> str:

@@ -94,7 +94,10 @@ def least_total(worths: list[Floats], h: int, largest: bool) -> float:
 
 
 class Blocks:
-    """Raises the ledger's bound with ever fewer and larger blocks."""
+    """Raises the ledger's bound with ever fewer and larger blocks.
+
+    Forced rows, such as those of a ridge, count as free ones. That can only lower the bound.
+    """
 
     def __init__(self, criterion: Compiled, ledger: Ledger) -> None:
         self.criterion, self.ledger, self.run = criterion, ledger, ledger.run
@@ -108,7 +111,7 @@ class Blocks:
     def applies(criterion: Compiled) -> bool:
         size = _least_size(criterion)
         fits = size <= _LARGEST_FIRST and 2 * size <= criterion.n <= _MOST_ROWS
-        return fits and criterion.kernels.parts is not None and not len(criterion.forced)
+        return fits and criterion.kernels.parts is not None
 
     def raise_bound(self, seconds: float) -> None:
         n, run = self.criterion.n, self.run

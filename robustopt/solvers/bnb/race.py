@@ -47,11 +47,16 @@ class Race:
         self.probed_at: dict[str, float] = {}
         self.blocks: Blocks | None = None
         self.probes = 0
+        #: A tree that no probe can forecast. It takes turns with the others while its bound rises.
+        self.companion: Search | None = None
 
     def solve(self) -> Outcome:
         ledger, run = self.ledger, self.run
         name, began, turn = next(iter(self.searches)), run.elapsed(), _FIRST_TURN
         while True:
+            if self._accompany(turn, self.left.get(name)):
+                name = "deletion" if ledger.closed or self._companion_leads else name
+                break
             self.searches[name].advance(turn)
             if ledger.closed or run.stopped():
                 break
@@ -75,6 +80,33 @@ class Race:
             outcome.info["seconds_left"] = left
             outcome.info["message"] = f"By a rough estimate, the proof needs {duration(left)} more."
         return outcome
+
+    @property
+    def _companion_leads(self) -> bool:
+        search = self.companion
+        return search is not None and 0 < search.reached >= self.ledger.proven
+
+    def _accompany(self, turn: float, rival: float | None) -> bool:
+        """Give the companion its turns. Returns whether the solve is over.
+
+        It leads while the other trees are far from their end, and its own bound is the best.
+        """
+        search, ledger, run = self.companion, self.ledger, self.run
+        if search is None:
+            return False
+        rival = min(map(self._forecast, self.searches)) if rival is None else rival
+        while True:
+            before, far = search.reached, rival > _HOPELESS * min(run.remaining(), _PATIENCE)
+            whole = self._companion_leads or (far and not search.spent)
+            search.advance(turn if whole else turn / 4)
+            if ledger.closed or run.stopped():
+                return True
+            if not search.open_nodes():  # with a gap, which rounding keeps open
+                self.companion = None
+                return False
+            if not (far and self._companion_leads and search.reached > before):
+                return False
+            turn = min(2 * turn, _LONGEST_TURN)
 
     def _choose(self, last: str, turn: float) -> str | None:
         """The tree for the next turn, if any is worth one."""

@@ -65,6 +65,8 @@ class Search:
         self.abandoned: list[Job] = []
         #: The seconds that it has run, and those of one node in each of its latest tasks.
         self.spent = 0.0
+        #: Its own bound.
+        self.reached = self.criterion.floor
         self.paces: deque[float] = deque(maxlen=32)
 
     def solve(self) -> Outcome:
@@ -209,7 +211,8 @@ class Search:
         jobs = [*self.run.workers.pending.values(), *self.abandoned]
         floors = [job.task.nodes.least for job in jobs if job.ticket in self.branches]
         floors += [min(branch.floor, branch.pool.least) for branch in self.branches]
-        self.ledger.record(min(*floors, self.refit_floor))
+        self.reached = min(*floors, self.refit_floor)
+        self.ledger.record(self.reached)
 
 
 class FlooredSearch(Search):

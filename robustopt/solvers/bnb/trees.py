@@ -1,6 +1,6 @@
 """The trees that the search driver runs.
 
-A tree's bounds are magnitudes of the model: see `models/capabilities.py`.
+A tree's bounds are magnitudes of the model: see `criteria/base.py`.
 """
 
 import copy
@@ -16,7 +16,15 @@ from robustopt.criteria.compiled import Compiled
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.frames import TAME, Frame
 from robustopt.kernels.boxes.fits import THIN_WIDTH
-from robustopt.kernels.boxes.protocol import BEST, CUTOFF, GROUPS, LOWER, UPPER, new_scratch
+from robustopt.kernels.boxes.protocol import (
+    BEST,
+    CUTOFF,
+    GROUPS,
+    LOWER,
+    PATIENCE,
+    UPPER,
+    new_scratch,
+)
 from robustopt.kernels.boxes.search import DEPTH, explore_boxes, new_stack, row_spans
 from robustopt.kernels.jit import EPS, Flags, Floats, Ints
 from robustopt.kernels.numeric.work import new_work
@@ -141,15 +149,11 @@ class SubsetTree(CompiledTree):
         self.forced = np.isin(self._rows(np.arange(self.n)), criterion.forced)
 
     def part(self, rows: Ints, count: int) -> "SubsetTree":
-        """The tree that keeps `count` of these rows, in the same frame. No row may be forced."""
+        """The tree that keeps any `count` of these rows, in the same frame. None is forced."""
         part, z = copy.copy(self), self.bounds.z.take(rows, axis=1)
-        part.scope, part.h, part.n, part.forced = (
-            self._rows(rows),
-            count,
-            len(rows),
-            self.forced[rows],
-        )
-        loss: Any = self.stage.loss
+        part.scope, part.h, part.n = self._rows(rows), count, len(rows)
+        part.forced = np.zeros(len(rows), bool)
+        loss: Any = getattr(self.stage.loss, "loss", self.stage.loss)
         part.bounds, part.stage = self.bounds._replace(z=z), Stage(loss._replace(z=z), count)
         return part
 
@@ -194,6 +198,7 @@ class BoxTree(CompiledTree):
         d = roots.shape[1] // 2
         scratch = new_scratch(z, d, self._value(task.cutoff) + self.margin, task.share, THIN_WIDTH)
         scratch.scalars[GROUPS] = self.groups
+        scratch.scalars[PATIENCE] = getattr(self.bounds, "patience", 0)
         out = new_leftover(2 * DEPTH + 64 * len(roots), roots)
         enough = min(self.anchor / REBUILD, scratch.scalars[CUTOFF] / 2)
         return scratch, out, *explore_boxes(

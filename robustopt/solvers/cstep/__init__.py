@@ -20,7 +20,6 @@ class CStep(Routed):
     """
 
     name = _package = "cstep"
-    _absorbs = True
 
     starts: int | None = None
     start_kind: Literal["elemental", "h-subset"] = "elemental"
