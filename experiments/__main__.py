@@ -28,6 +28,7 @@ EXPERIMENTS = {
     "certificates": "the sizes of certificates, and the times to write and to check them",
     "speed": "cstep beside R's robustbase, scikit-learn, RobPy and robustat-py",
     "startup": "the time to a first answer, from an empty cache and from a full one",
+    "limits": "the overrun of a time limit and of Ctrl-C, and the memory, on large data",
     "reweighted": "false flags, outliers found and reweighted fits beside R's, and intervals",
     "corrections": "the simulation behind the small-sample correction factors",
     "scaling": "the speed-up on Dask workers, and the overhead of a task",

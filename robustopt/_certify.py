@@ -1,6 +1,7 @@
 """`certify` and `verify`: a proof in a file, and its check in exact arithmetic."""
 
 import dataclasses
+import math
 import os
 import time
 import warnings
@@ -12,9 +13,8 @@ from robustopt._solution import Solution, Status
 from robustopt._solve import SMALLEST_GAP, check_limits, solve
 from robustopt.certificates import matching
 from robustopt.certificates.prover import Prover
-from robustopt.certificates.statement import Statement, state, within_limits
+from robustopt.certificates.statement import check, least_seconds, state, within_limits
 from robustopt.checker import Verdict
-from robustopt.criteria.fit import Fit
 from robustopt.data.columns import split
 from robustopt.errors import UnsupportedError
 from robustopt.solvers.run import Run
@@ -38,6 +38,7 @@ def certify(
 
     Raises:
         UnsupportedError: The checker does not know the model, or the solution had constraints.
+            Also if the table is too large for the checker, or to be stated within the time limit.
     """
     began = time.perf_counter()
     if not isinstance(solution, Solution):
@@ -50,8 +51,8 @@ def certify(
         )
     if (reason := _files.obstacle(path)) is not None:
         raise OSError(f"{os.fspath(path)!r}{reason}")
-    model, statement = solution.model, state(solution.model)
-    start, searched = _incumbent(solution, statement, time_limit, gap, progress)
+    check(model := solution.model, time_limit)
+    best, searched = _incumbent(solution, time_limit, gap, progress)
     if searched and time_limit is not None:
         free = searched.info["compile_seconds"] + searched.info["uncompiled_seconds"]
         time_limit = max(time_limit - searched.seconds + free, 0.0)
@@ -62,10 +63,12 @@ def certify(
     if searched and searched.status == "interrupted":
         run.stop("interrupted")
     folder, limits = Path(path).resolve().parent, within_limits(model)
-    with run.active(), limits, Prover(statement, start, run, folder) as prover:
-        prover.search()
-        with _files.replacing(path) as draft, draft.open("wb") as file:
-            prover.write(file)
+    with run.active(), limits, _files.naming(path):
+        statement = state(model)
+        with Prover(statement, statement.criterion.refitted(best), run, folder) as prover:
+            prover.search()
+            with _files.replacing(path) as draft, draft.open("wb") as file:
+                prover.write(file)
     result = _certified(solution, prover, run, path)
     if result.info["improved"]:
         what = "fit" if statement.criterion.not_a_subset else "subset"
@@ -80,22 +83,20 @@ def certify(
 
 def _incumbent(
     solution: Solution,
-    statement: Statement,
     time_limit: float | None,
     gap: float,
     progress: bool | None,
-) -> tuple[Fit, Solution | None]:
-    """The best fit at hand, and the search for it, if one was needed."""
-    model, fit = solution.model, statement.criterion.refitted(solution)
-    if solution.status == "optimal":
-        return fit, None
+) -> tuple[Solution, Solution | None]:
+    """The best answer at hand, and the search for it, if one was needed and there is time."""
+    model = solution.model
+    if solution.status == "optimal" or (time_limit or math.inf) < least_seconds(model):
+        return solution, None
     seconds = _SEARCH_SECONDS if time_limit is None else min(_SEARCH_SECONDS, time_limit / 5)
     try:
         found = solve(model, "bnb", time_limit=seconds, gap=gap, progress=progress)
     except UnsupportedError:
-        return fit, None
-    better = model.gap(fit.objective, found.objective) > 0.01 * gap
-    return statement.criterion.refitted(found) if better else fit, found
+        return solution, None
+    return found if model.gap(solution.objective, found.objective) > 0.01 * gap else solution, found
 
 
 def _certified(given: Solution, prover: Prover, run: Run, path: Any) -> Solution:

@@ -90,6 +90,16 @@ def _factor(matrix: Floats) -> Any:
     return np.linalg.qr(matrix, mode="r")
 
 
+def _sound_inverse(r: Floats, size: Floats, tolerance: float) -> Floats | None:
+    """The inverse of a factor, if that shows all singular values of r / size to be large."""
+    if not (np.abs(r.diagonal()) > 1e3 * max(tolerance, EPS) * size).all():
+        return None
+    inverse = np.linalg.inv(r)
+    return (
+        inverse if 1e3 * max(tolerance, EPS) * np.linalg.norm(inverse * size[:, None]) < 1 else None
+    )
+
+
 def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitening:
     """Whiten x, about its mean if `centred`, leaving out variables that depend on earlier ones."""
     k, m = x.shape
@@ -100,7 +110,8 @@ def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitenin
         centre = centre + full[0, 1:] / full[0, 0]
     size = np.sqrt((r * r).sum(axis=0) + m * centre * centre)
     kept = np.flatnonzero(size > 0)
-    while kept.size and tolerance > 0:
+    inverse = _sound_inverse(r, size, tolerance) if kept.size == k else None
+    while kept.size and tolerance > 0 and inverse is None:
         _, singular, vectors = np.linalg.svd(r[:, kept] / size[kept], full_matrices=False)
         if singular[-1] > tolerance:
             break
@@ -108,11 +119,11 @@ def whiten(x: Floats, *, centred: bool, tolerance: float = ROUNDING) -> Whitenin
         kept = np.delete(kept, np.flatnonzero(share >= 0.25 * share.max())[-1])
     if kept.size < k:
         r = _factor(r[:, kept])
-    if tolerance == 0:
+    if tolerance == 0 and inverse is None:
         floored = np.maximum(np.abs(r.diagonal()), EPS * size[kept])
         np.fill_diagonal(r, np.copysign(floored, r.diagonal()))
     matrix = np.zeros((kept.size, k))
-    matrix[:, kept] = np.sqrt(m) * np.linalg.inv(r).T
+    matrix[:, kept] = np.sqrt(m) * (np.linalg.inv(r) if inverse is None else inverse).T
     return Whitening(matrix, -matrix @ centre, kept)
 
 
@@ -151,8 +162,12 @@ def least_squares(
     """Regress the last variable on the others. Also returns the whitened design's map."""
     x = data[:-1]
     basis = design(x, whitening or whiten(x, centred=intercept), intercept)
-    u = basis(x)
-    gram = u @ u.T
+    return regress(data, intercept, basis, basis(x)), basis
+
+
+def regress(data: Floats, intercept: bool, basis: Whitening, u: Floats) -> Plane:
+    """The same, for a caller that has the design u in a whitened basis."""
+    x, gram = data[:-1], u @ u.T
     plane = Plane(np.zeros(len(x)), float(middle(data[-1:])[0]) if intercept else 0.0)
     for turn in range(4):  # each turn gains the digits of a double
         residuals = plane.residuals(data)
@@ -160,7 +175,7 @@ def least_squares(
         if turn and step @ gram @ step <= 1e-22 * (residuals @ residuals):
             break
         plane = shifted(plane, basis, step, data, intercept)
-    return plane, basis
+    return plane
 
 
 def usual(sizes: Floats) -> float:

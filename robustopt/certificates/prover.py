@@ -12,7 +12,7 @@ from robustopt._parts import load
 from robustopt.certificates.attempt import Attempt
 from robustopt.certificates.claim import claim_of, is_exact
 from robustopt.certificates.statement import Statement, line, truncated
-from robustopt.certificates.translation import Translation
+from robustopt.certificates.translation import Stopped, Translation
 from robustopt.checker.reader import number
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.steps import concentrate
@@ -98,7 +98,10 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
     def _step(self, race: _Race) -> bool:
         """Advance the tree that is behind. Returns whether it has finished."""
         if self._translation is None:
-            self._translation = Translation(self.statement, self.claim)
+            try:
+                self._translation = Translation(self.statement, self.claim)
+            except Stopped:
+                return False
         if race.attempts is None:
             certified = self.statement.certified
             possible = {True: self._translation.has_boxes, False: certified.by_rows}
@@ -128,7 +131,7 @@ class Prover(contextlib.AbstractContextManager["Prover"]):
         fit = attempt.met(criterion)
         if not criterion.gap(old.fit.objective, fit.objective) > 1e-3 * self._run.gap:
             return False
-        new = claim_of(self.statement, concentrate(criterion, fit))
+        new = claim_of(self.statement, concentrate(criterion, fit, self._run.stopped))
         if new.objective >= old.objective and not is_exact(new.fit):
             return False
         self.claim = new

@@ -2,11 +2,13 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
+from robustopt._watch import stopped
 from robustopt.algebra.linear import power_of_two
 from robustopt.certificates.axes import Layout, layout
 from robustopt.certificates.claim import Claim, unit_columns
@@ -32,6 +34,12 @@ from robustopt.kernels.jit import Floats, Ints
 _TAME = 1e4
 #: Products of two values must not overflow.
 _VAST = 10**140
+#: The rows times the fourth power of the columns, up to which an exact rank takes a moment.
+_EXACT_RANK = 2e7
+
+
+class Stopped(Exception):
+    """The run has stopped before a large table was translated."""
 
 
 def _whole(matrix: Floats) -> tuple[list[list[int]], int]:
@@ -67,6 +75,30 @@ def _cases(problem: Problem) -> Ints:
     return np.array([numbers.setdefault(row, len(numbers)) for row in rows])
 
 
+def _in_time(items: Sequence[Any], problem: Problem) -> Iterator[Any]:
+    """Each of the items takes a pass over the table."""
+    for item in items:
+        if stopped(100 * problem.n * len(problem.design)):
+            raise Stopped
+        yield item
+
+
+def _rank(problem: Problem, residues: Ints) -> int:
+    """The design's rank, or 0 if it is not full and would take long to find.
+
+    A rank that is full modulo a prime is full.
+    """
+    lines = residues[problem.unlimited][:, np.flatnonzero(problem.weights)]
+    for j in _in_time(range(len(lines)), problem):
+        if not lines[j].any():
+            quick = problem.n * len(lines) ** 4 < _EXACT_RANK
+            return design_rank(problem, range(problem.n)) if quick else 0
+        pivot = int(np.argmax(lines[j] != 0))
+        own = lines[j] * pow(int(lines[j, pivot]), -1, PRIME) % PRIME
+        lines[j + 1 :] = (lines[j + 1 :] - lines[j + 1 :, [pivot]] * own) % PRIME
+    return len(lines)
+
+
 def _end(end: Fraction | None, origin: Fraction, size: Fraction, absent: float) -> float:
     """To leave out a vast bound only weakens a proof."""
     return (
@@ -96,12 +128,15 @@ class Translation:
         pull_powers = [dual_power + _log2(own.spread) - _log2(size) for size in own.sizes]
         functions, common = _whole(own.table)
         unit = common * problem.common
-        table = np.array([_floats(combine(f, problem.design), unit) for f in functions])
+        table = np.array(
+            [_floats(combine(f, problem.design), unit) for f in _in_time(functions, problem)]
+        )
         sizes = np.abs(table[:-1]).max(axis=0, initial=0.0), np.abs(table).max(axis=0)
         low, high = (float(end) / slope for end in problem.slopes or (-math.inf, math.inf))
         design = problem.design[:-1] if problem.regression else []
-        residues = np.array([v % PRIME for x in design for v in x], np.int64)
-        rank = design_rank(problem, range(problem.n)) if problem.regression else 0
+        residues = np.array([[v % PRIME for v in x] for x in _in_time(design, problem)], np.int64)
+        residues = residues.reshape(len(design), problem.n)
+        rank = _rank(problem, residues) if problem.regression else 0
         self.floats = FloatProblem(
             kind=_kind(problem),
             h=problem.h,
@@ -110,7 +145,7 @@ class Translation:
             tame=_TAME / np.maximum(sizes, _TAME),
             weights=weights / weight,
             cases=_cases(problem),
-            residues=residues.reshape(len(design), problem.n),
+            residues=residues,
             full_rank=rank if problem.h - len(problem.forced) >= rank else 0,
             low=low,
             high=high,
@@ -135,7 +170,7 @@ class Translation:
     def _chart(self, memory: int) -> Floats:
         """The residuals as the checker has them, so its limits apply here too."""
         n, size = self.problem.n, len(self._axes)
-        if not size:
+        if not list(_in_time(self._axes, self.problem)):
             return np.zeros((0, 1, n))
         reader = Reader(io.BytesIO(self.axes_text(True).encode()))
         reader.field("axes")
@@ -143,7 +178,8 @@ class Translation:
         forms = Chart(self.problem, Fraction(0), size, reader).forms
         z = np.zeros((len(forms), size, n))
         for f, (axes, columns) in enumerate(forms):
-            z[f, axes] = [_floats(x, self._common * self.problem.common) for x in columns]
+            unit = self._common * self.problem.common
+            z[f, axes] = [_floats(x, unit) for x in _in_time(columns, self.problem)]
         return z
 
     def _limits(self, estimate: Sequence[Fraction], own: Layout) -> Floats:

@@ -1,10 +1,11 @@
 """The objective that the claimed subset attains. For MCD and MVE it is a determinant."""
 
+import math
 from collections.abc import Sequence
 from fractions import Fraction
 from operator import mul
 
-from .algebra import gram, root_above
+from .algebra import combine, dot, gram, root_above, scaled
 from .problem import Problem, take
 from .reader import require
 from .scale import scale
@@ -31,11 +32,13 @@ def _objective(problem: Problem, subset: Sequence[int], estimate: Sequence[Fract
         return scale(problem, estimate)
     if problem.regression:
         return _residual_losses(problem, subset, estimate)
-    offsets = ([x[i] - m for x, m in zip(problem.table, estimate, strict=True)] for i in subset)
+    common = math.lcm(problem.common, *(m.denominator for m in estimate))
+    pairs = zip(take(problem.columns, subset), scaled(estimate, common), strict=True)
+    offsets = [[v * (common // problem.common) - m for v in x] for x, m in pairs]
     if problem.model == "ltad":
-        return sum((abs(r) for row in offsets for r in row), Fraction(0))
+        return Fraction(sum(sum(map(abs, x)) for x in offsets), common)
     unit = problem.common << 64  # one denominator for all, so that the sum stays short
-    roots = (root_above(sum(map(mul, row, row))) for row in offsets)
+    roots = (root_above(Fraction(dot(r, r), common**2)) for r in zip(*offsets, strict=True))
     return Fraction(sum(-(-root * unit // 1) for root in roots), unit)
 
 
@@ -43,11 +46,16 @@ def _residual_losses(problem: Problem, subset: Sequence[int], b: Sequence[Fracti
     for value, (low, high) in zip(b, problem.bounds, strict=True):
         inside = (low is None or low <= value) and (high is None or value <= high)
         require(inside, "the estimate is outside its bounds")
-    rows = zip(*take(problem.design, subset), strict=True)
-    losses = (problem.value((z[-1] - sum(map(mul, b, z))) / problem.common) for z in rows)
+    common = math.lcm(*(v.denominator for v in b))
+    residuals = combine([*(-v for v in scaled(b, common)), common], take(problem.design, subset))
+    unit, weights = common * problem.common, [problem.weights[i] for i in subset]
     if problem.largest:
-        return max(losses)
-    total = sum(problem.weights[i] * loss for i, loss in zip(subset, losses, strict=True))
+        return problem.value(Fraction(max(map(abs, residuals)), unit))
+    if problem.slopes is None:
+        total = Fraction(dot(weights, map(mul, residuals, residuals)), unit * unit)
+    else:
+        losses = (problem.value(Fraction(r, unit)) for r in residuals)
+        total = sum(map(mul, weights, losses), Fraction(0))
     return Fraction(total, problem.weight) + sum(problem.penalty(j, v) for j, v in enumerate(b))
 
 

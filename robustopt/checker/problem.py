@@ -87,7 +87,7 @@ class Problem:
         rows = [reader.numbers("row", len(self.names)) for _ in range(self.n)]
         self.table = list(zip(*rows, strict=True))
         weights = self.table[width] if self.weighted else [Fraction(1)] * self.n
-        require(min(weights) >= 0, "a weight is negative")
+        require(min(w.numerator for w in weights) >= 0, "a weight is negative")
         self.common = denominator(value for column in self.table[:width] for value in column)
         self.weight = denominator(weights)
         largest = max(abs(value.numerator) for row in rows for value in row) + 1

@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 FIRST_LINE = "robustopt certificate 1"
 MEMORY = "bytes of numbers in memory"
@@ -34,6 +34,10 @@ def require(condition: object, reason: str) -> None:
 def limit(amount: int, what: str) -> None:
     if amount > MOST[what]:
         raise Invalid(f"it is past the limit of {MOST[what]:,} {what}")
+
+
+def number_bytes(bits: Any) -> Any:
+    return 44 + bits // 7
 
 
 def wholes(words: Sequence[str]) -> list[int]:
@@ -93,7 +97,7 @@ class Reader:
 
     def reserve(self, count: int, bits: int) -> None:
         """Count the memory of so many integers, before they are made."""
-        self.memory += count * (44 + bits // 7)
+        self.memory += count * number_bytes(bits)
         limit(self.memory, MEMORY)
 
     def close(self) -> None:

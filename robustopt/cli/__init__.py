@@ -6,6 +6,7 @@ import sys
 import warnings
 from typing import Any
 
+from robustopt._files import naming
 from robustopt.cli import arguments, audit, commands
 
 __all__ = ["main"]
@@ -50,6 +51,11 @@ def _run(words: list[str] | None) -> int:
         )
 
 
+def _drop_output() -> None:
+    """Python flushes standard output again as it exits, and would complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(argv: list[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -57,11 +63,11 @@ def main(argv: list[str] | None = None) -> int:
     try:
         status = _run(argv)
         if sys.stdout is not None:
-            sys.stdout.flush()
+            with naming("standard output"):
+                sys.stdout.flush()
         return status
     except BrokenPipeError:
-        # Python flushes standard output again as it exits, and would complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return _PIPE_CLOSED
     except KeyboardInterrupt:
         print("robustopt: interrupted", file=sys.stderr)
@@ -71,6 +77,8 @@ def main(argv: list[str] | None = None) -> int:
         return _BAD_INPUT
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        if error.filename == "standard output":
+            _drop_output()
         return _BAD_INPUT
     except MemoryError:
         _say("error", "out of memory: use fewer rows or columns")

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 import robustopt as ro
-from robustopt._files import replacing
 from robustopt.cli import output, rows
 from robustopt.cli.arguments import UsageError
 from robustopt.cli.commands import INTERRUPTED, collecting, numbering, reading_of
@@ -47,8 +46,8 @@ def _write_rows(
     if options.by is not None:
         labels = np.full(n, None)
         labels[table.rows] = table.groups[options.by].parts[0].values
-    order = [places.get(label) for label in labels.tolist()]
-    added = {"row": list(range(n)), "deleted": [j is not None for j in order], "order": order}
+    order = np.array([places.get(label, 0) for label in labels.tolist()])
+    added = {"row": np.arange(n), "deleted": order > 0, "order": np.ma.masked_equal(order, 0)}
     rows.write(name, table, added)
 
 
@@ -57,8 +56,7 @@ def _write_plot(name: str, found: Any) -> None:
 
     figure = Figure(figsize=(5.6, 4.4), layout="constrained")
     found.plot(figure.subplots())
-    with replacing(name) as draft:
-        figure.savefig(draft, dpi=130)
+    output.save_figure(name, figure)
 
 
 def run(options: Namespace) -> int:
@@ -100,7 +98,7 @@ def run(options: Namespace) -> int:
         text = report.as_text([*[numbering(table)] * by_row, *found._blocks(names.__getitem__)])
     failures = list[OSError]()
     try:
-        print(text, flush=True)
+        output.show(text)
     finally:
         if options.output is not None:
             with collecting(failures):

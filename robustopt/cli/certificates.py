@@ -4,17 +4,20 @@ from argparse import Namespace
 from typing import Any
 
 import robustopt as ro
-from robustopt.certificates.statement import state
+from robustopt._watch import OVERRUN
+from robustopt.certificates.statement import check, least_seconds, state
 
 
-def check_model(model: ro.Model) -> None:
+def check_model(model: ro.Model, time_limit: float | None) -> None:
     """Refuse, before any search, a model that cannot be certified."""
+    check(model, time_limit)
     state(model)
 
 
 def write(solution: ro.Solution, options: Namespace) -> ro.Solution:
     """The proof gets a time limit of its own, or none of it after Ctrl-C."""
-    limit = 0.0 if solution.status == "interrupted" else options.time_limit
+    least = max(least_seconds(solution.model) - OVERRUN / 2, 0.0)
+    limit = least if solution.status == "interrupted" else options.time_limit
     path = options.certificate
     return ro.certify(solution, path, limit, gap=options.gap, progress=options.progress)
 

@@ -17,6 +17,7 @@ from robustopt.cli.cells import (
     read_level,
     read_number,
 )
+from robustopt.cli.packed import Packed
 from robustopt.cli.sources import UNCALCULATED, Reading
 from robustopt.data import columns as plain
 from robustopt.data import dates
@@ -55,7 +56,12 @@ class Column:
 
     @cached_property
     def _plain(self) -> tuple[Floats, str | None] | None:
-        """The quick case, that every cell is a bare number: the values, and any decimal mark."""
+        """The quick case, that every cell is a bare number: the values, and any decimal mark.
+
+        In a large file, gaps are quick too.
+        """
+        if isinstance(self.cells, Packed):
+            return self.cells.numbers(_DECIMAL_DOT)
         if all(type(cell) is float for cell in self.cells):
             values, mark = np.array(self.cells), None
         else:
@@ -71,6 +77,16 @@ class Column:
         whole = len(values) == len(self.cells) and np.isfinite(values).all()
         return (values, mark) if whole else None
 
+    @property
+    def is_bare(self) -> bool:
+        return self._plain is not None
+
+    @property
+    def is_ascii(self) -> bool:
+        if isinstance(self.cells, Packed):
+            return self.cells.is_ascii()
+        return all(str(text).isascii() for text in (self.labels or {}).values() or self.cells)
+
     @cached_property
     def _read(self) -> dict[Cell, Number | None]:
         """Each distinct cell that is not missing, in the order of the file."""
@@ -83,6 +99,8 @@ class Column:
             return 0.0
         if self._plain:
             return 1.0
+        if isinstance(self.cells, Packed) and self.cells.lacks_numbers():
+            return 0.0
         present = [cell for cell in self.cells if cell in self._read]
         numbers = sum(self._read[cell] is not None or cell == UNCALCULATED for cell in present)
         return numbers / max(len(present), 1)
@@ -97,7 +115,8 @@ class Column:
 
     @cached_property
     def is_logical(self) -> bool:
-        return not self._plain and bool(self._read) and all(map(is_truth, self._read))
+        present = (cell for cell in self.cells if not is_missing(cell))
+        return not self._plain and is_truth(next(present, "")) and all(map(is_truth, self._read))
 
     @cached_property
     def is_compact(self) -> bool:

@@ -29,7 +29,9 @@ INTERRUPTED = 130
 
 def reading_of(options: Namespace, wanted: list[str]) -> Reading:
     keys = ("encoding", "delimiter", "decimal", "sheet", "header", "date_order")
-    return Reading(**{key: vars(options)[key] for key in keys}, wanted=tuple(wanted))
+    return Reading(
+        **{key: vars(options)[key] for key in keys}, wanted=tuple(wanted), progress=options.progress
+    )
 
 
 def _load(options: Namespace) -> tuple[Model, Table, list[str]]:
@@ -101,7 +103,7 @@ def fit(options: Namespace) -> int:
     if options.output is not None:
         rows.check(options.output, table)
     if options.certificate is not None:
-        certificates.check_model(model)
+        certificates.check_model(model, options.time_limit)
     if options.near is not None:
         near.check(model, options)
     solution = ro.solve(model, options.backend, seed=options.seed, **_search(options))
@@ -137,7 +139,7 @@ def fit(options: Namespace) -> int:
             [_columns_used(model, table), numbering(table), *map(_in_flags, blocks)]
         )
     try:  # a reader that closes the pipe must not cost the files, nor a full disk the answer
-        print(text, flush=True)
+        output.show(text)
     finally:
         for name, write in (options.output, output.write_rows), (options.plot, output.write_plot):
             if name is not None:

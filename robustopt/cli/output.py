@@ -2,14 +2,17 @@
 
 import contextlib
 import dataclasses
+import io
 import json
 import math
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from robustopt._files import obstacle, replacing
+from robustopt._files import naming, obstacle, replacing
 from robustopt._solution import Solution
 from robustopt.cli import rows
 from robustopt.cli.arguments import UsageError
@@ -46,11 +49,17 @@ def as_json(fields: dict[str, Any]) -> str:
     return json.dumps(_plain(fields), allow_nan=False)
 
 
+def _in_file(values: Any, table: Table) -> Any:
+    """One value for each row of the file, masked in the rows that were dropped."""
+    if len(values := np.asarray(values)) == len(table.lines):
+        return values
+    spread = np.ma.masked_all(len(table.lines), values.dtype)
+    spread[table.rows] = values
+    return spread
+
+
 def _spread(values: Any, table: Table) -> list[Any]:
-    """One value for each row of the file, with None for the rows that were dropped."""
-    spread = np.full(len(table.lines), None)
-    spread[table.rows] = np.asarray(values).tolist()
-    return spread.tolist()
+    return list(_in_file(values, table).tolist())
 
 
 def _effects(effects: dict[Any, Any] | None) -> dict[Any, Any] | None:
@@ -92,6 +101,15 @@ def solution_fields(
     }
 
 
+def _is_source(path: Path, source: str) -> bool:
+    """Standard input may be a file too."""
+    try:
+        data = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)
+        return os.path.samestat(path.stat(), data)
+    except (OSError, ValueError, AttributeError):
+        return False
+
+
 def check_targets(
     source: str, table: str | None, plot: str | None, certificate: str | None
 ) -> None:
@@ -107,8 +125,7 @@ def check_targets(
         if name is None:
             continue
         path = Path(name).resolve()
-        same = path.exists() and Path(source).exists() and path.samefile(source)
-        if other := "the data" if same else taken.get(path):
+        if other := "the data" if _is_source(path, source) else taken.get(path):
             raise UsageError(f"{option} {name!r} would overwrite {other}: choose another name")
         if (reason := obstacle(name)) is not None:
             raise UsageError(f"{option} {name!r}{reason}")
@@ -116,16 +133,26 @@ def check_targets(
 
 
 def write_rows(name: str, solution: Solution, table: Table, level: float) -> None:
-    added = {"row": list(range(len(table.lines)))}
-    added |= {k: _spread(v, table) for k, v in report.per_row(solution, level).items()}
+    added = {"row": np.arange(len(table.lines))}
+    added |= {k: _in_file(v, table) for k, v in report.per_row(solution, level).items()}
     if len(table.rows) < len(table.lines):
-        added["dropped"] = [value is None for value in added["trimmed"]]
+        added["dropped"] = np.ma.getmaskarray(added["trimmed"])
     rows.write(name, table, added)
 
 
 def write_plot(name: str, solution: Solution, table: Table, level: float) -> None:
     from robustopt.inference import plots
 
-    figure = plots.overview(solution, level, table.name)
+    save_figure(name, plots.overview(solution, level, table.name))
+
+
+def save_figure(name: str, figure: Any) -> None:
+    """By way of memory, since matplotlib cannot recover from a failed write."""
+    figure.savefig(picture := io.BytesIO(), format=Path(name).suffix[1:].lower(), dpi=130)
     with replacing(name) as draft:
-        figure.savefig(draft, dpi=130)
+        draft.write_bytes(picture.getvalue())
+
+
+def show(text: str) -> None:
+    with naming("standard output"):
+        print(text, flush=True)

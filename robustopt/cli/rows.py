@@ -1,8 +1,11 @@
 """`--output`: the user's own columns as they came, followed by what is known of each row."""
 
+import contextlib
 import csv
 import datetime
+import errno
 import gzip
+import io
 import itertools
 import math
 import numbers
@@ -11,10 +14,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from robustopt._files import replacing
 from robustopt.cli.arguments import UsageError
 from robustopt.cli.cells import Cell, Typed, as_text, is_number
 from robustopt.cli.columns import Column
+from robustopt.cli.packed import Packed, write_lines
 from robustopt.cli.table import Table
 
 _SHEET_ROWS, _SHEET_COLUMNS, _SHEET_CELL = 1_048_576, 16_384, 32_767
@@ -65,15 +71,19 @@ def _own_values(column: Column, table: Table, sheet: bool) -> Sequence[Any]:
     return list(map(_inferred, cells)) if sheet else cells
 
 
-def _lines(table: Table, added: dict[str, Any], sheet: bool) -> Iterator[Sequence[Any]]:
+def _names(table: Table, added: dict[str, Any]) -> list[str]:
     names = [column.name for column in table.columns]
     for name in added:
         while name in names:
             name = f"robustopt_{name}"
         names.append(name)
-    yield names
+    return names
+
+
+def _lines(table: Table, added: dict[str, Any], sheet: bool) -> Iterator[Sequence[Any]]:
+    yield _names(table, added)
     given = [_own_values(column, table, sheet) for column in table.columns]
-    for row in zip(*given, *added.values(), strict=True):
+    for row in zip(*given, *(values.tolist() for values in added.values()), strict=True):
         yield [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row]
 
 
@@ -85,6 +95,15 @@ def _for_csv(cell: Any) -> Any:
         isinstance(cell, str) and cell[1:] and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     )
     return f"'{cell}" if formula and (cell[0] == "=" or not is_number(cell)) else cell
+
+
+def _packed_values(column: Column, table: Table) -> Any:
+    """As `_own_values` and `_for_csv`, for a large file. Bare numbers stay as they were written."""
+    cells: Any = column.cells
+    if column not in table.values or column.is_logical:
+        return cells.mended(r"^[=+\-@\t\r]", _for_csv) if not column.is_bare else cells
+    values = table.values[column]
+    return cells.without(np.isnan(values)) if column.is_bare and "," not in column.marks else values
 
 
 def _is_held(value: Any) -> bool:
@@ -115,9 +134,20 @@ def _write_workbook(path: Path, rows: Iterable[Sequence[Any]]) -> None:
         cell.data_type = kind
         return cell if text else None
 
-    for row in rows:
-        sheet.append([typed(value) for value in row])
-    book.save(path)
+    # A failed write leaves openpyxl's own files open, and they complain as they are collected.
+    try:
+        for row in rows:
+            sheet.append([typed(value) for value in row])
+        sheet.close()
+    except Exception as error:
+        for writer in (getattr(sheet, "_rows", None), getattr(sheet, "_writer", None)):
+            with contextlib.suppress(Exception):
+                writer.close()  # type: ignore[union-attr]
+        if type(error).__name__ == "SerialisationError":  # lxml's word for it
+            raise OSError(errno.EIO, f"its temporary file could not be written ({error})") from None
+        raise
+    book.save(packed := io.BytesIO())
+    path.write_bytes(packed.getvalue())
 
 
 def write(name: str, table: Table, added: dict[str, Any]) -> None:
@@ -127,14 +157,15 @@ def write(name: str, table: Table, added: dict[str, Any]) -> None:
             _write_workbook(draft, rows)
             return
         # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
-        own = (
-            c.labels.values() if c.labels else c.cells
-            for c in table.columns
-            if c not in table.values
-        )
-        texts = itertools.chain(*own, (c.name for c in table.columns))
-        encoding = "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"
-        packed = suffixes[-1:] == [".gz"]
-        with (gzip.open if packed else open)(draft, "wt", encoding=encoding, newline="") as file:
-            writer = csv.writer(file, delimiter="\t" if ".tsv" in suffixes[-1 - packed :] else ",")
-            writer.writerows(map(_for_csv, row) for row in rows)
+        plain = all(c.name.isascii() and (c in table.values or c.is_ascii) for c in table.columns)
+        encoding, packed = "utf-8" if plain else "utf-8-sig", suffixes[-1:] == [".gz"]
+        delimiter = "\t" if ".tsv" in suffixes[-1 - packed :] else ","
+        large = isinstance(table.columns[0].cells, Packed)
+        file: Any = (gzip.open if packed else open)(draft, "wt", encoding=encoding, newline="")
+        with file:
+            lines = itertools.islice(rows, 1 if large else None)
+            csv.writer(file, delimiter=delimiter).writerows(map(_for_csv, row) for row in lines)
+            if large:
+                file.flush()
+                own = [_packed_values(column, table) for column in table.columns]
+                write_lines(file.buffer, [*own, *added.values()], delimiter)

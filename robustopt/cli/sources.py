@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import csv
+import functools
 import gzip
 import io
 import itertools
@@ -18,6 +19,7 @@ from typing import Any, NamedTuple
 from robustopt import datasets
 from robustopt.cli.cells import Cell, folded, is_number
 from robustopt.errors import DataError
+from robustopt.solvers._console import Console
 
 #: The limits on a file, on a workbook once unpacked, and on the cells of either.
 MOST_BYTES = 250_000_000
@@ -30,6 +32,7 @@ UNCALCULATED = "(a formula with no saved value)"
 _LARGER = "Load larger data in Python and pass it to robustopt.solve"
 #: The characters that are looked at to learn the delimiter.
 _START = 200_000
+_BETWEEN_REPORTS = 20_000
 _DELIMITERS = "\t;|, "
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -69,6 +72,7 @@ class Reading:
     sheet: str | None = None
     header: int | None = None
     date_order: str | None = None
+    progress: bool | None = False
     #: Columns that were asked for by name. They help to find the header and the sheet.
     wanted: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
@@ -271,10 +275,15 @@ def _text_rows(text: str, reading: Reading) -> tuple[list[Row], str]:
     gaps = text.count(delimiter) if delimiter else 0
     if delimiter == " ":  # a run of spaces is one gap
         gaps = text.count(" ") - text.count("  ") - text.count("   ")
-    check_cells(gaps + max(text.count("\n"), text.count("\r")))
+    check_cells(gaps + (lines := max(text.count("\n"), text.count("\r"))))
     if delimiter not in ("", " "):
         text = re.sub(rf'" +(?={re.escape(delimiter)}|[\r\n]|$)', '"', text)
-    rows = list(_records(text, delimiter))
+    records, rows, console = _records(text, delimiter), list[Row](), Console(reading.progress)
+    while part := list(itertools.islice(records, _BETWEEN_REPORTS)):
+        if rows:
+            console.show(functools.partial(str, f"reading line {rows[-1].line:,} of {lines:,}"))
+        rows += part
+    console.clear()
     spans = (row.line for row, after in itertools.pairwise(rows) if after.line > row.line + 1)
     if (line := next(spans, None)) is not None:
         reading.notes.append(f"a quoted cell runs over several lines, first at line {line}")

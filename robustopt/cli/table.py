@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robustopt.certificates.matching import sources_of
-from robustopt.cli import statistical
+from robustopt.cli import large, statistical
 from robustopt.cli.cells import as_text, folded
 from robustopt.cli.columns import NEARLY, Column
 from robustopt.cli.layout import find_layout, listed
@@ -69,7 +69,8 @@ class Table:
         """The same for columns of any kind, and for all rows if `whole`."""
         rows = np.arange(len(self.lines)) if whole else self.rows
         parts = [self.others.get(c) or _as_plain(c, self.values[c]) for c in columns]
-        parts = [plain.Column(part.values[rows], part.levels) for part in parts]
+        if len(rows) < len(self.lines):
+            parts = [plain.Column(part.values[rows], part.levels) for part in parts]
         return plain.Columns(parts, len(rows), tuple(c.name for c in columns))
 
     def name(self, position: int) -> str:
@@ -146,8 +147,9 @@ def _warn_of_strays(table: Table, automatic: bool, notes: list[str]) -> None:
             _DATE.search(column.name) and 20_000 < np.nanmin(values) <= np.nanmax(values) < 80_000
         ):
             notes.append(f"column {column.name!r} seems to hold dates, and is used as numbers")
-    block = table.matrix(list(table.values)).values
-    if len(block) > 3 and block[-1].any() and np.allclose(block[:-1].sum(0), block[-1], 1e-6, 0):
+    last = [values[table.rows[-1]] for values in table.values.values()]
+    sums = [values[table.rows[:-1]].sum() for values in table.values.values()]
+    if len(table.rows) > 3 and any(last) and np.allclose(sums, last, 1e-6, 0):
         line = table.lines[table.rows[-1]]
         notes.append(f"line {line} is the sum of the rows above: if it is a total, delete it")
 
@@ -185,18 +187,23 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _read_cells(data: bytes, reading: Reading) -> large.Cells:
+    with _no_collection():
+        rows, delimiter = read_rows(data, reading)
+    names, rows = find_layout(rows, reading, text=delimiter is not None)
+    columns = [[row.cells[j] for row in rows] for j in range(len(names))]
+    return large.Cells(names, columns, [row.line for row in rows], delimiter)
+
+
 def _read_columns(file: str, reading: Reading) -> tuple[list[Column], list[Column], str | None]:
     """The columns, those of them that have no heading, and the delimiter."""
     data = read_bytes(file)
     if (kind := statistical.kind_of(data)) is not None:
         return statistical.read_columns(data, kind, reading), [], None
-    with _no_collection():
-        rows, delimiter = read_rows(data, reading)
+    names, by_column, lines, delimiter = large.read(data, reading) or _read_cells(data, reading)
     del data
-    names, rows = find_layout(rows, reading, text=delimiter is not None)
-    lines, columns, unnamed = [row.line for row in rows], [], []
-    for j, name in enumerate(names):
-        cells = [row.cells[j] for row in rows]
+    columns, unnamed = [], []
+    for j, (name, cells) in enumerate(zip(names, by_column, strict=True)):
         if name or any(cell != "" for cell in cells):
             columns.append(Column(name or f"V{j + 1}", cells, lines, typed=delimiter is None))
             unnamed += columns[-1:] * (not name or name.startswith("Unnamed: "))

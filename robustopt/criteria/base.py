@@ -38,6 +38,9 @@ class Certified(NamedTuple):
     by_rows: bool = True
     #: Whether the objective is itself a typical residual, and not a sum over rows.
     is_spread: bool = False
+    #: What its exact objective costs: so long for each row, and so many Gram determinants.
+    row_microseconds: float = 2.0
+    minors: int = 0
 
 
 class SquaresForm(NamedTuple):

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from robustopt._watch import watched
 from robustopt.algebra import linear, windows
 from robustopt.algebra.linear import Hyperplane
 from robustopt.criteria.base import Certified
@@ -92,7 +93,7 @@ class ManhattanDistances(Location, Linear):
         pace=Pace(1.3e-8, 0.4, 0.58, 1.6e-7, 3.4),
         boxes=over_data(ManhattanBoxes),
         parts="sum",
-        relaxation=lambda frame: AbsoluteSpread(frame.z, np.argsort(frame.z, kind="stable")),
+        relaxation=lambda frame: AbsoluteSpread(frame.z, np.argsort(frame.z)),
     )
 
     def certified(self) -> Certified:
@@ -119,7 +120,7 @@ class EuclideanDistances(Location):
     )
 
     def certified(self) -> Certified:
-        return Certified("lted", by_rows=False)
+        return Certified("lted", by_rows=False, row_microseconds=6)
 
     def _losses(self, offsets: Floats) -> Floats:
         return np.sqrt(np.einsum("ij,ij->j", offsets, offsets))
@@ -130,5 +131,10 @@ class EuclideanDistances(Location):
         scale = linear.power_of_two(np.abs(z).mean())
         z /= scale
         centre = np.zeros(self.p)
-        lower = spatial_median(z, np.arange(m), m, _MEDIAN_GAP, centre, new_work(self.p, m))
+        lower = watched(
+            self.p * z.size,
+            lambda halt: spatial_median(
+                z, np.arange(m), m, _MEDIAN_GAP, centre, new_work(self.p, m, halt)
+            ),
+        )
         return origin + scale * centre, scale * lower

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt._watch import overdue, watched
 from robustopt.algebra import exact_fits, linear, rank, windows
 from robustopt.algebra.levels import Levels
 from robustopt.algebra.linear import Plane, Whitening
@@ -51,10 +52,11 @@ class Regression(SumOfLosses):
         rows = as_rows(rows, self.n)
         block = self.data.take(rows, axis=1)
         whitening = linear.whiten(block[:-1], centred=self.intercept)
-        plane, basis = linear.least_squares(block, self.intercept, whitening)
+        basis = linear.design(block[:-1], whitening, self.intercept)
+        plane = linear.regress(block, self.intercept, basis, u := basis(block[:-1]))
         if exact := self._exact_fit(rows, block, plane, basis):
             return exact
-        plane, bound = self._own_fit(plane, basis, block)
+        plane, bound = self._own_fit(plane, basis, u, block)
         if not rank.spans(block[:-1], whitening, self.data[:-1], self.intercept):
             bound = self._full_bound(rows, block, plane)
         objective = self._total(np.abs(plane.residuals(block)) ** self.power)
@@ -83,21 +85,31 @@ class Regression(SumOfLosses):
     def _objective_at(self, plane: Plane, rows: Ints) -> float:
         return self._total(np.abs(plane.residuals(self.data[:, rows])) ** self.power)
 
-    def _own_fit(self, plane: Plane, basis: Whitening, block: Floats) -> tuple[Plane, float]:
+    def _own_fit(
+        self, plane: Plane, basis: Whitening, u: Floats, block: Floats
+    ) -> tuple[Plane, float]:
         """The criterion's fit, from that of least squares, and a bound on its least value.
 
-        The bound holds even where the best coefficients have more digits than a float.
+        u is the design in the basis. The bound holds even where the best coefficients have more
+        digits than a float, or the clock cuts the fit short.
         """
-        u, residuals = basis(block[:-1]), plane.residuals(block)
+        residuals = plane.residuals(block)
         if self._refit is None:
             left = residuals - np.linalg.solve(u @ u.T, u @ residuals) @ u
             root, size = float(np.linalg.norm(left)), float(np.linalg.norm(residuals))
         else:
             step, m = np.zeros(len(u)), len(residuals)
-            z = np.vstack([u, residuals])
-            root = type(self)._refit(z, np.arange(m), m, step, new_work(len(z), m))
-            plane = linear.shifted(plane, basis, step, block, self.intercept)
-            size = self._total(np.abs(residuals))
+            z, refit, size = (
+                np.vstack([u, residuals]),
+                type(self)._refit,
+                self._total(np.abs(residuals)),
+            )
+            work = len(z) * z.size
+            root = watched(
+                work, lambda halt: refit(z, np.arange(m), m, step, new_work(len(z), m, halt))
+            )
+            if not (overdue(work) and self._total(np.abs(residuals - step @ u)) >= size):
+                plane = linear.shifted(plane, basis, step, block, self.intercept)
         return plane, float(max(root - linear.ROUNDING * size, 0.0) ** self.power)
 
     def _full_bound(self, rows: Ints, block: Floats, plane: Plane) -> float:
@@ -106,7 +118,7 @@ class Regression(SumOfLosses):
             return Regression.fit(self, part).bound or 0.0
         x = block[:-1]
         basis = linear.design(x, rank.exact_whitening(x, self.intercept), self.intercept)
-        return self._own_fit(plane, basis, block)[1] if rank.is_round(basis(x)) else 0.0
+        return self._own_fit(plane, basis, u, block)[1] if rank.is_round(u := basis(x)) else 0.0
 
     @cached_property
     def _has_thin_subset(self) -> bool:
@@ -233,7 +245,7 @@ def summed_loss(design: Design, loss: list[Any], options: Options) -> Certified:
         "keep": options.forced,
         "weights": [design.weights is not None],
     }
-    return Certified("regression", fields)
+    return Certified("regression", fields, row_microseconds=2 if loss == ["squared"] else 12)
 
 
 class TrimmedSquares(Regression, Linear):

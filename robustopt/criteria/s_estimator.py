@@ -1,5 +1,6 @@
 """The S-estimator of regression (Rousseeuw and Yohai, 1984)."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -8,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustopt._watch import stopped, watched
 from robustopt.algebra import linear, rank
 from robustopt.algebra.linear import Plane, Whitening
 from robustopt.algebra.order import smallest
@@ -107,10 +109,13 @@ class BisquareScale(Regression):
         h, self.total = rho_total(design, breakdown)
         super().__init__(design, h)
         self.breakdown, self.c = breakdown, bisquare.for_breakdown(breakdown)
+        self._work = self.n * self.p**2
 
     def certified(self) -> Certified:
         fields = {"intercept": [self.intercept], "bisquare": [self.c, self.breakdown]}
-        return Certified("s", fields, "widths:WidthAttempt", by_rows=False, is_spread=True)
+        return Certified(
+            "s", fields, "widths:WidthAttempt", by_rows=False, is_spread=True, row_microseconds=40
+        )
 
     def candidates(self) -> Iterator[Fit]:
         """The descent from every set of p or of h rows. On few rows, one is the optimum."""
@@ -178,12 +183,13 @@ class BisquareScale(Regression):
         """The end of a descent in a frame, and the scale that the kernel gave it."""
         z, least, trial = frame.z, np.inf, theta[: len(frame.z) - 1]
         for _ in range(len(z)):
-            thetas, width, halt = trial[None].copy(), np.zeros(1), np.zeros(1, np.int8)
-            improve(z, self.total, thetas, _STEPS, 0.0, width, halt, new_work(*z.shape))
+            thetas, width = trial[None].copy(), np.zeros(1)
+            call = functools.partial(improve, z, self.total, thetas, _STEPS, 0.0, width)
+            watched(self._work, lambda halt, call=call: call(halt, new_work(*z.shape)), stopped)
             if not width[0] < least:
                 break
             theta, least = thetas[0], float(width[0])
-            if (turned := _turned(z, theta, least)) is None:
+            if stopped(self._work) or (turned := _turned(z, theta, least)) is None:
                 break
             trial = turned
         block = self.data.take(near[:: 1 + len(near) // 500], axis=1)
@@ -193,6 +199,8 @@ class BisquareScale(Regression):
         """Descend in a frame that suits the nearest rows, and in another once it no longer does."""
         fit = self._at(plane)
         for _ in range(_FRAMES):
+            if stopped(self._work):
+                break
             frame, plane = (
                 self.frame(fit.subset),
                 Plane(np.asarray(fit.coef), fit.intercept or 0.0),
@@ -214,6 +222,8 @@ class BisquareScale(Regression):
         if frame.z.shape[1] < self.n:
             return self._descended(_plane(frame, theta, self.data[:, near], self.intercept))
         fit, scale = self._stepped(frame, theta, near)
+        if stopped(self._work) and scale > 1e-6 * frame.unit:
+            return fit
         plane = Plane(np.asarray(fit.coef), fit.intercept or 0.0)
         z = frame.z.take(fit.subset, axis=1)
         sizes = np.linalg.eigvalsh(z @ z.T)

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from robustopt._watch import watched
 from robustopt.algebra import exact_fits, flats, linear, rank, windows
 from robustopt.algebra.linear import Hyperplane, Whitening
 from robustopt.algebra.order import smallest
@@ -51,6 +52,22 @@ def _moments(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     return origin + mean, offsets @ offsets.T
 
 
+def _covering(
+    u: Floats, weights: Floats | None, hidden: bool
+) -> tuple[Floats, Floats, float, float]:
+    """The centre, whitening and log determinant of an ellipsoid, and how far it was stretched.
+
+    It has the moments of these weights, and covers every case unless they are None.
+    """
+    centre, shape = _moments(u, weights)
+    inverse = np.linalg.inv(
+        np.linalg.cholesky(shape + np.diag(1e-12 * hidden * shape.diagonal() + 1e-30))
+    )
+    stretch = 1.0 if weights is None else ((inverse @ (u.T - centre).T) ** 2).sum(axis=0).max()
+    inverse /= math.sqrt(stretch)
+    return centre, inverse, -2 * float(np.log(inverse.diagonal()).sum()), stretch
+
+
 class Scatter(Compiled):
     """What MCD and MVE share: an ellipsoid whose log determinant is the objective."""
 
@@ -78,15 +95,10 @@ class Scatter(Compiled):
         u = whitening(block)
         hidden = hidden and not rank.is_round(np.vstack([np.ones(len(rows)), u]))
         weights, lower = self._weights(u)
-        centre, shape = _moments(u, weights)
-        inverse = np.linalg.inv(
-            np.linalg.cholesky(shape + np.diag(1e-12 * hidden * shape.diagonal() + 1e-30))
-        )
-        stretch = 1.0 if weights is None else ((inverse @ (u.T - centre).T) ** 2).sum(axis=0).max()
+        centre, inverse, volume, stretch = _covering(u, weights, hidden)
         del u
-        inverse /= math.sqrt(stretch)
         base = log_volume(whitening)
-        objective = base - 2 * float(np.log(inverse.diagonal()).sum())
+        objective = base + volume
         bound = None if lower is None else base + self.objective(lower)
         if hidden:  # rounding swamps a dimension, so the objective is only an estimate
             bound = -math.inf
@@ -246,7 +258,7 @@ class CovarianceDeterminant(Scatter):
         return _GAUSSIAN._replace(boxes=over_data(EllipsoidBoxes), pace=pace)
 
     def certified(self) -> Certified:
-        return Certified("mcd")
+        return Certified("mcd", minors=1)
 
     @property
     def box_dimension(self) -> float:
@@ -268,14 +280,23 @@ class EllipsoidVolume(Scatter):
     )
 
     def certified(self) -> Certified:
-        return Certified("mve")
+        return Certified("mve", minors=3)
 
     def _weights(self, u: Floats) -> tuple[Floats | None, float | None]:
         m = u.shape[1]
         z, weights = np.vstack([np.ones(m), u]), np.empty(m)
-        work = new_work(len(z), m)
-        lower = ellipsoid_weights(z, np.arange(m), m, _ELLIPSOID_GAP, np.inf, weights, work)
-        return weights / weights.sum(), lower
+        arguments = z, np.arange(m), m, _ELLIPSOID_GAP, np.inf, weights
+        lower = watched(
+            len(z) * z.size, lambda halt: ellipsoid_weights(*arguments, new_work(len(z), m, halt))
+        )
+        weights /= weights.sum()
+        if (
+            lower == 0 and np.ptp(weights) > 0
+        ):  # it was cut short, perhaps still behind equal weights
+            equal = len(u) * math.log(np.einsum("ij,ij->j", u, u).max())
+            if not _covering(u, weights, True)[2] < equal:
+                weights[:] = 1 / m
+        return weights, lower
 
     def _flat_stretch(self, u: Floats) -> float:
         return float((u * u).sum(axis=0).max())

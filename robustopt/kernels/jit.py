@@ -1,5 +1,6 @@
 """The decorators that compile kernels."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -34,31 +35,37 @@ _COMMON: dict[str, Any] = {
 }
 
 
-def _compiler(**options: Any) -> Callable[[_Function], _Function]:
+def _dispatcher(function: Any, options: dict[str, Any], for_python: bool) -> Any:
+    dispatcher = numba.njit(**options, no_cpython_wrapper=not for_python)(function)
+    # Numba would compile a callee again for each integer constant that it is called with.
+    if (template := getattr(dispatcher, "get_call_template", None)) is not None:
+        dispatcher.get_call_template = lambda args, kws: template(
+            tuple(map(types.unliteral, args)), kws
+        )
+    return dispatcher
+
+
+def _compiler(inner: bool, **options: Any) -> Callable[[_Function], _Function]:
     def decorate(function: _Function) -> Any:
-        dispatcher = numba.njit(**options)(function)
-        if dispatcher is function:  # NUMBA_DISABLE_JIT
+        if numba.config.DISABLE_JIT:
             return function
-        # Numba would compile a callee again for each integer constant that it is called with.
-        if (template := getattr(dispatcher, "get_call_template", None)) is not None:
-            dispatcher.get_call_template = lambda args, kws: template(
-                tuple(map(types.unliteral, args)), kws
-            )
-        return as_kernel(function, dispatcher, options.get("no_cpython_wrapper", False))
+        return as_kernel(
+            function, functools.partial(_dispatcher, function, options), inner, options
+        )
 
     return decorate
 
 
 #: A kernel that allocates nothing. Without reference counts it compiles and runs faster.
-kernel = _compiler(**_COMMON, nogil=True, _nrt=False, fastmath=_REORDER)
+kernel = _compiler(False, **_COMMON, nogil=True, _nrt=False, fastmath=_REORDER)
 #: The same, for a function that only other kernels call: no Python wrapper is compiled.
-inner = _compiler(**_COMMON, nogil=True, _nrt=False, fastmath=_REORDER, no_cpython_wrapper=True)
+inner = _compiler(True, **_COMMON, nogil=True, _nrt=False, fastmath=_REORDER)
 #: For a function of other kernels whose work dwarfs allocating its own arrays.
-allocating = _compiler(**_COMMON, nogil=True, _nrt=True, fastmath=_REORDER, no_cpython_wrapper=True)
+allocating = _compiler(True, **_COMMON, nogil=True, _nrt=True, fastmath=_REORDER)
 #: A kernel whose floating-point operations run exactly as written.
-strict_kernel = _compiler(**_COMMON, nogil=True, _nrt=False, fastmath=False)
+strict_kernel = _compiler(False, **_COMMON, nogil=True, _nrt=False, fastmath=False)
 #: A part of one kernel, which is compiled as if it were written there.
-inlined = _compiler(inline="always", no_cpython_wrapper=True, pipeline_class=Linker)
+inlined = _compiler(True, inline="always", pipeline_class=Linker)
 
 
 def c_function(function: Any, signature: Any, *modules: str) -> Any:

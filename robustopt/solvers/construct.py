@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from robustopt._watch import stopped, watched
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.compiled import Compiled
 from robustopt.criteria.fit import Fit
@@ -231,22 +232,25 @@ class _Search:
 
     def _objectives(self, built: list[_Built]) -> list[float]:
         """The model's criterion of each subset, or of as many as time allows."""
-        loss, work = (
-            self.criterion.kernels.loss(self.frame),
-            new_work(len(self.z), self.criterion.h),
-        )
-        value, objectives = np.zeros(1), []
-        for one in built:
-            subset_values(loss, one.rows.copy(), value, work)
-            objectives.append(self.criterion.objective(value[0] * self.unit))
-            if self.run.stopped():
-                break
-        return objectives
+        loss, q = self.criterion.kernels.loss(self.frame), len(self.z)
+
+        def values(halt: Flags) -> list[float]:
+            work, value, objectives = new_work(q, self.criterion.h, halt), np.zeros(1), []
+            for one in built:
+                subset_values(loss, one.rows.copy(), value, work)
+                if halt[0]:
+                    break
+                objectives.append(self.criterion.objective(value[0] * self.unit))
+            return objectives or [math.inf]
+
+        return watched(len(built) * self.criterion.h * q * q, values, stopped)
 
     def best_fit(self, built: list[_Built]) -> Fit:
         """The best by the model's criterion. A walk ends with the model's own steps."""
         built = _least(built, _VALUED)
-        order = np.argsort(self._objectives(built), kind="stable")[:_REFITS]
+        order = np.argsort(self._objectives(built), kind="stable")[
+            : 1 if self.run.stopped() else _REFITS
+        ]
         fits = [self.criterion.fit(built[i].rows) for i in order]
         if self.options.walk:
             fits = [concentrate(self.criterion, fit, self.run.stopped) for fit in fits]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from robustopt._watch import watching
 from robustopt.kernels.jit import Ints
 from robustopt.kernels.runtime import tiers
 from robustopt.models.base import Model
@@ -142,6 +143,7 @@ class Run:
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         with self.console.watching(lambda: self.stop("interrupted")), self._stack:
+            self._stack.enter_context(watching(self.stopped, self.elapsed))
             if self._model.n * (self._model.p + 1) > tiers.SMALL:  # though samples of it may be
                 self.compile_from_now()
             try:

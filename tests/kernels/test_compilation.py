@@ -64,19 +64,19 @@ def test_a_failed_write_after_an_edit_never_brings_back_the_old_code(package):
     assert call(package, full).stdout == "2.0 compiled\n"
     assert list(package.parent.parent.rglob("*.part")) == []
     assert [call(package).stdout for _ in range(2)] == ["2.0 compiled\n", "2.0 cached\n"]
-    assert len(list(package.rglob("*.code"))) == 2  # the old code is gone
+    assert len(list(package.rglob("*.code"))) == 1  # the old code is gone
 
 
 @pytest.mark.slow
 def test_a_damaged_cache_is_mended(package):
     call(package)
-    files = sorted(package.rglob("*.code"))
-    content = files[1].read_bytes()
-    files[0].write_bytes(b"")
-    files[1].write_bytes(content[:2000] + bytes([content[2000] ^ 1]) + content[2001:])
-    done = call(package)
-    assert (done.stdout, done.stderr) == ("1.0 compiled\n", "")
-    assert call(package).stdout == "1.0 cached\n"
+    (file,) = package.rglob("*.code")
+    content = file.read_bytes()
+    for damaged in b"", content[:2000] + bytes([content[2000] ^ 1]) + content[2001:]:
+        file.write_bytes(damaged)
+        done = call(package)
+        assert (done.stdout, done.stderr) == ("1.0 compiled\n", "")
+        assert call(package).stdout == "1.0 cached\n"
 
 
 @pytest.mark.slow

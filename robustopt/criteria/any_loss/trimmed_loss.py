@@ -1,6 +1,7 @@
 """A regression whose loss or options the closed-form kernels do not cover."""
 
 import dataclasses
+import functools
 import math
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustopt import errors, losses
+from robustopt._watch import overdue, watched
 from robustopt.algebra import exact_fits, linear, rank
 from robustopt.algebra.linear import Plane
 from robustopt.algebra.order import smallest
@@ -174,12 +176,16 @@ class TrimmedLoss(SumOfLosses):
         used = rows[problem.weights(rows) > 0]
         best = problem.first_estimate(used if len(used) else rows)
         least, inside = problem.objective(best, rows), np.arange(len(used))
+        work = len(used) * self.p**2
         for _ in range(_PASSES if len(used) else 0):
+            if overdue(work):
+                break
             if least == 0 or self._vanishes(best, used):
                 return best, 0.0, 0.0
             frame = problem.frame(best, inside, used)
             chart, theta = frame.transform, np.zeros(len(frame.z))
-            value, lower = fit_all(frame.z, chart.loss.terms, inside, theta)
+            call = functools.partial(fit_all, frame.z, chart.loss.terms, inside, theta)
+            value, lower = watched(work, call)
             estimate = chart.estimate(theta, problem.options)
             objective, before = problem.objective(estimate, rows), least
             if objective < least:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from robustopt._watch import overdue
 from robustopt.algebra.levels import Levels, determined, factor_of, independent, loses_nothing
 from robustopt.algebra.order import smallest
 from robustopt.criteria.any_loss.options import Options
@@ -119,7 +120,8 @@ class TrimmedWithin(Within):
         over, under = np.maximum(r, 0) + size, np.maximum(-r, 0) + size
         for _ in range(80 * bool(len(theta) and size)):
             gap = over @ (w - u) + under @ (w + u)
-            if gap < 1e-11 * (w @ (over + under) + self.limits.penalty(theta)):
+            small = gap < 1e-11 * (w @ (over + under) + self.limits.penalty(theta))
+            if small or overdue(len(x) * x.size):
                 break
             mu, d = 0.05 * gap / len(rows), 1 / (over / (w - u) + under / (w + u))
             target = over - under - mu * (1 / (w - u) - 1 / (w + u)) + u / d

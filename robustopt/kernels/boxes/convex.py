@@ -236,7 +236,7 @@ def _fit_subsets(loss: Convex, m: int, k: int, most: float, s: Scratch) -> float
                 size += 1
         if size == k:
             copy(s.small[_THETA], theta, p)
-            effort = full_effort(loss.z, VALUE_TOLERANCE, s.scalars[CUTOFF])
+            effort = full_effort(loss.z, VALUE_TOLERANCE, s.scalars[CUTOFF], np.zeros(1, np.int8))
             value, bound = convex_fit(loss.z, loss.terms, rows, k, loss.z[0, :0], theta, effort)
             least = min(least, bound)
             if is_record(value, s):

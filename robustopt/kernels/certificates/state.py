@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustopt.kernels.jit import Floats, Ints, Mask
+from robustopt.kernels.runtime.records import by_address
 
 #: Kinds of criterion. CONVEX is any regression that sums losses and is not plain least squares.
 #: OTHER_KIND has a walk of its own.
@@ -16,6 +17,7 @@ PRIME = 2_038_074_743
 MARGIN = 1e-9
 
 
+@by_address
 class FloatProblem(NamedTuple):
     """Each float is an exact value of the certificate, rounded once, in units of powers of two."""
 
@@ -44,6 +46,7 @@ class FloatProblem(NamedTuple):
     pull_powers: Ints
 
 
+@by_address
 class Ends(NamedTuple):
     """A box, and the rows of its node: first the kept ones, and then the free."""
 
@@ -60,6 +63,7 @@ class Ends(NamedTuple):
     spare: Floats
 
 
+@by_address
 class Mixture(NamedTuple):
     """A distribution over a box's corners, each with its subset, by its means."""
 
@@ -68,6 +72,7 @@ class Mixture(NamedTuple):
     point: Floats  # and last, the target
 
 
+@by_address
 class Tangents(NamedTuple):
     now: Mixture
     ahead: Mixture
@@ -84,6 +89,7 @@ class Tangents(NamedTuple):
     steps: Floats  # the gain from a residual to its slope, and the steps of slopes and the point
 
 
+@by_address
 class Program(NamedTuple):
     """Maximise sum(y s - bend s s / 2) over low <= s <= high, with columns @ s = totals."""
 
@@ -99,6 +105,7 @@ class Program(NamedTuple):
     small: Floats
 
 
+@by_address
 class Rows(NamedTuple):
     """Memory for the rules that need no box."""
 
@@ -114,6 +121,7 @@ class Rows(NamedTuple):
     used: Mask  # columns
 
 
+@by_address
 class Text(NamedTuple):
     letters: NDArray[np.uint8]
     length: Ints

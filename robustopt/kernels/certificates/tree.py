@@ -6,6 +6,7 @@ import numpy as np
 
 from robustopt.kernels.certificates.state import FloatProblem, Text
 from robustopt.kernels.jit import Floats, Ints, inner
+from robustopt.kernels.runtime.records import by_address
 
 #: Why a walk returns. BETTER and STUCK leave a subset in `chosen`, and their node open. OTHER means
 #: that the next node is for the other kind of walk.
@@ -21,6 +22,7 @@ OPEN, RECORDS, COST, VALUE, PENDING = range(5)
 MOST_CHILDREN = 26
 
 
+@by_address
 class Tree(NamedTuple):
     order: Ints
     nodes: Ints

@@ -77,10 +77,12 @@ def _sweep(problem: Problem, steepest: bool, halt: Flags, state: Clusters) -> in
     """Make each improving move as it is met, or only the best one. Returns how many were made."""
     made, best, case, label = 0, -PROGRESS, -1, 0
     for i in range(len(state.labels)):
+        if halt[0]:
+            break
         change, where = best_move(problem, state, i)
         if change < best and steepest:
             best, case, label = change, i, where
-        elif change < best and not halt[0]:
+        elif change < best:
             relabel(problem, state, i, -1, where)
             factorise(problem, state)
             made += 1
@@ -131,7 +133,9 @@ def _exchanged_value(problem: Problem, state: Clusters, i: int, j: int) -> float
 
 
 @inner
-def _exchange_between(problem: Problem, a: int, b: int, value: float, state: Clusters) -> float:
+def _exchange_between(
+    problem: Problem, a: int, b: int, value: float, halt: Flags, state: Clusters
+) -> float:
     """Trade each shortlisted case of group a for its best partner in b, if that helps."""
     lists = state.shortlists
     leaving = _shortlist(state, a, b, lists[LEAVING])
@@ -139,7 +143,7 @@ def _exchange_between(problem: Problem, a: int, b: int, value: float, state: Clu
     for s in range(leaving):
         best, partner = value - PROGRESS, -1
         for t in range(entering):
-            if state.labels[lists[ENTERING, t]] == b:
+            if state.labels[lists[ENTERING, t]] == b and not halt[0]:
                 new = _exchanged_value(problem, state, lists[LEAVING, s], lists[ENTERING, t])
                 if new < best:
                     best, partner = new, lists[ENTERING, t]
@@ -156,7 +160,7 @@ def _exchange(problem: Problem, value: float, halt: Flags, state: Clusters) -> N
     for a in range(-1 if state.sizes[-1] else 0, problem.g):
         for b in range(a + 1, problem.g):
             if not halt[0] and (a < 0 or min(state.sizes[a], state.sizes[b]) == problem.h_min):
-                value = _exchange_between(problem, a, b, value, state)
+                value = _exchange_between(problem, a, b, value, halt, state)
 
 
 @kernel

@@ -14,6 +14,7 @@ from robustopt.kernels.numeric.linalg import (
     gather,
     invert_lower,
 )
+from robustopt.kernels.runtime.records import by_address
 
 #: For each pair of groups, how many cases from each side are tried in an exchange.
 SHORTLIST = 8
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
     pooled: bool
 
 
+@by_address
 class Clusters(NamedTuple):
     """If the scatter is pooled, the first matrix of each stack serves every cluster."""
 

@@ -7,12 +7,14 @@ import numpy as np
 from robustopt.kernels.clusters.floors import absorb, may_take, root_floor
 from robustopt.kernels.clusters.state import Problem
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
+from robustopt.kernels.runtime.records import by_address
 
 #: Why `search` returned.
 FINISHED, FOUND, PAUSED = 0, 1, 2
 _UNTRIED = -2
 
 
+@by_address
 class Stack(NamedTuple):
     """Entry i of `means`, `factor`, `mass` and `floor` describes the cases before case i."""
 

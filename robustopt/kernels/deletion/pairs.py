@@ -6,8 +6,10 @@ import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
 from robustopt.kernels.numeric.linalg import dot, fill
+from robustopt.kernels.runtime.records import by_address
 
 
+@by_address
 class Items(NamedTuple):
     """A set gains its `gains`, and over all its pairs up[i] . up[j] - down[i] . down[j].
 

@@ -57,7 +57,7 @@ def _first_basis(q: Floats, p: int, m: int, cost: Floats, work: Work) -> None:
         cost[j] = 0.0
     case = 0
     for j in range(p):
-        if work.square[FACTOR, j, j] != 0.0:
+        if work.square[FACTOR, j, j] != 0.0 and not work.halt[0]:
             fill(entries, m, 0.0)
             for k in range(p):
                 add_multiple(entries, inverse[j, k], q[k], m)
@@ -84,6 +84,8 @@ def _exchange(q: Floats, p: int, m: int, beta: Floats, work: Work) -> float:
     inverse, residual = work.square[_INVERSE], work.lines[SPARE]
     cost, column, weight = work.small[_COST], work.small[_COLUMN], work.small[_WEIGHT]
     _first_basis(q, p, m, cost, work)
+    if work.halt[0]:
+        return 0.0
     for j in range(p + 1):  # unequal small weights stop degenerate exchanges from cycling
         weight[j] = inverse[j, p] + 1e-13 * np.sqrt(2.0 + j)
     dual = 0.0
@@ -97,7 +99,7 @@ def _exchange(q: Floats, p: int, m: int, beta: Floats, work: Work) -> float:
         for k in range(p):
             add_multiple(residual, -beta[k], q[k], m)
         case = _largest(residual, m)
-        if abs(residual[case]) <= dual * (1.0 + _OPTIMAL):
+        if abs(residual[case]) <= dual * (1.0 + _OPTIMAL) or work.halt[0]:
             break
         sign = 1.0 if residual[case] > 0.0 else -1.0
         _column(q, p, case, sign, inverse, column)
@@ -121,6 +123,8 @@ def chebyshev_fit(z: Floats, rows: Ints, m: int, beta: Floats, work: Work) -> fl
     """The minimax fit of rows[:m]. Returns a lower bound on max |r|."""
     p = z.shape[0] - 1
     rank = residual_design(z, rows, m, work)
+    if rank < 0:
+        return 0.0
     fill(beta, p, 0.0)
     lower = 0.0
     if m > rank and dot(work.block[p], work.block[p], m) > 0.0:

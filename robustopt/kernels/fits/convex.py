@@ -28,7 +28,7 @@ from robustopt.kernels.fits.terms import (
     penalty,
     penalty_at,
 )
-from robustopt.kernels.jit import EPS, Floats, Ints, allocating, inner
+from robustopt.kernels.jit import EPS, Flags, Floats, Ints, allocating, inner
 from robustopt.kernels.numeric.linalg import add_gram, add_multiple, cholesky, copy, dot, fill
 
 #: Rows of `_Fit.lines`: the data, eta and its direction, and the loss at both ends of a width.
@@ -51,13 +51,14 @@ _TINY = 1e-15
 class Effort(NamedTuple):
     """When a fit may end: at a relative gap, at a bound, or after so many Newton steps.
 
-    `weight` multiplies every row's.
+    `weight` multiplies every row's. Once `halt` is set, no steps are left.
     """
 
     tolerance: float
     target: float
     steps: int
     weight: float
+    halt: Flags
 
 
 class _Fit(NamedTuple):
@@ -371,6 +372,8 @@ def _descend(
     fill(f.lines[_STEP], f.lines.shape[1], 0.0)
     smoothed, idle, blocked = _smooth(terms.curve, width, 0.0, f), 0, False
     while steps > 0 and idle < 3:
+        if effort.halt[0]:
+            return bound, 0
         steps -= 1
         # After a step that a kink or bound cut short, the rest settle before any other is freed.
         inside, count = _choose_free(limits, theta, f)

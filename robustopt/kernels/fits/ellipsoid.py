@@ -36,6 +36,8 @@ def _factor(points: Floats, q: int, m: int, active: int, u: Floats, work: Work) 
     """Compute the _WHITENING of M and every point's _LEVERAGE. Returns log det M."""
     factor, leverage, line = work.square[_WHITENING], work.lines[_LEVERAGE], work.lines[_LINE]
     for a in range(q):
+        if work.halt[0]:
+            return 0.0
         for i in range(active):
             line[i] = u[i] * points[a, i]
         for b in range(a + 1):
@@ -47,6 +49,8 @@ def _factor(points: Floats, q: int, m: int, active: int, u: Floats, work: Work) 
     invert_lower(factor, q)
     fill(leverage, m, 0.0)
     for a in range(q):
+        if work.halt[0]:
+            break
         fill(line, m, 0.0)
         for b in range(a + 1):
             add_multiple(line, factor[a, b], points[b], m)
@@ -92,7 +96,7 @@ def _exchange(points: Floats, q: int, m: int, u: Floats, tolerance: float, work:
             if u[i] > 0.0 and (lose < 0 or leverage[i] < leverage[lose]):
                 lose = i
         spread = leverage[gain] - leverage[lose]
-        if spread <= tolerance:
+        if spread <= tolerance or work.halt[0]:
             return
         cross = 0.0
         for a in range(q):
@@ -137,6 +141,9 @@ def _spread_start(points: Floats, q: int, m: int, u: Floats, work: Work) -> None
         for i in range(m):
             rest[i] += points[a, i] * points[a, i]
     for k in range(q):
+        if work.halt[0]:
+            fill(u, m, 1.0 / m)
+            return
         case = 0
         for i in range(m):
             if rest[i] > rest[case]:
@@ -161,14 +168,15 @@ def ellipsoid_weights(
 ) -> float:
     """Design weights for rows[:m]. Returns a lower bound on det(A)^(1/p), or 0 if they are flat.
 
-    Stops at a relative gap of `tolerance`, or once the bound reaches `target`.
+    Stops at a relative gap of `tolerance`, or once the bound reaches `target`. If it is halted,
+    the weights are as far as it has come, and the bound is 0.
     """
     q = z.shape[0]
     p = q - 1
     points, u = work.block, work.lines[_WEIGHTS]
     leverage, origin = work.lines[_LEVERAGE], work.lists[_ORIGIN]
     gather(z, rows, m, points)
-    if orthonormalise(points, q, m, work.square[FACTOR]) < q:
+    if orthonormalise(points, q, m, work.square[FACTOR], work.halt) < q:
         fill(weights, m, 1.0 / m)
         return 0.0
     base = 0.0
@@ -180,6 +188,9 @@ def ellipsoid_weights(
     active, lower = m, 0.0
     for _ in range(20_000):
         lower = p * np.exp((base + _factor(points, q, m, active, u, work)) / p)
+        if work.halt[0]:
+            lower = 0.0
+            break
         largest = 0.0
         for i in range(m):
             largest = max(largest, leverage[i])

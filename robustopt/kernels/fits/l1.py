@@ -108,7 +108,7 @@ def _descend(q: Floats, p: int, m: int, shift: Floats, work: Work) -> float:
         for j in range(p):
             multiplier[j] = dot(edges[j], gradient, p)
         slot = _leaving(multiplier, basis, p)
-        if slot < 0 or iteration == limit:
+        if slot < 0 or iteration == limit or work.halt[0]:
             break
         way = 1.0 if multiplier[slot] >= 0.0 else -1.0
         fill(rate, m, 0.0)
@@ -152,12 +152,13 @@ def residual_design(z: Floats, rows: Ints, m: int, work: Work) -> int:
     """Put an orthonormal design and its least squares residuals in work.block. Returns the rank.
 
     square[FACTOR] receives the triangular factor, and small[PROJECTION] the fit in the new basis.
+    A rank of -1 says that it was halted, and has none of them.
     """
     p = z.shape[0] - 1
     gather(z, rows, m, work.block)
-    rank = orthonormalise(work.block, p, m, work.square[FACTOR])
+    rank = orthonormalise(work.block, p, m, work.square[FACTOR], work.halt)
     fill(work.small[PROJECTION], p, 0.0)
-    for _ in range(2):
+    for _ in range(2 if rank >= 0 else 0):
         for j in range(p):
             share = dot(work.block[j], work.block[p], m)
             work.small[PROJECTION, j] += share
@@ -170,6 +171,8 @@ def l1_fit(z: Floats, rows: Ints, m: int, beta: Floats, work: Work) -> float:
     """The L1 regression on rows[:m]. Returns a lower bound on its value."""
     p = z.shape[0] - 1
     rank = residual_design(z, rows, m, work)
+    if rank < 0:
+        return 0.0
     fill(beta, p, 0.0)
     lower = _descend(work.block, p, m, beta, work) if m > rank else 0.0
     add_multiple(beta, 1.0, work.small[PROJECTION], p)

@@ -110,7 +110,7 @@ def spatial_median(
     for _ in range(300):
         value, bound, weight = _examine(x, p, m, centre, work)
         lower = max(lower, bound)
-        if value - lower <= tolerance * value:
+        if value - lower <= tolerance * value or work.halt[0]:
             break
         nearest = 0
         for i in range(m):

@@ -11,6 +11,7 @@ import numpy as np
 
 from robustopt.kernels.jit import Floats, Ints, inner, kernel
 from robustopt.kernels.levels.tables import Panel, Tables, fill
+from robustopt.kernels.runtime.records import by_address
 
 #: Rows of `Shares.counts`: the answer, and those at the latest price, a lower and a higher one.
 CHOSEN, _TRIAL, _LOW, _HIGH = 0, 1, 2, 3
@@ -20,6 +21,7 @@ _ENOUGH = 0.04
 _CELLS = 4_000_000
 
 
+@by_address
 class Shares(NamedTuple):
     counts: Ints
     #: The latest price, from which the next search starts.

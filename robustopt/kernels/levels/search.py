@@ -13,6 +13,7 @@ from robustopt.kernels.jit import EPS, Flags, Floats, inner, kernel
 from robustopt.kernels.levels.allot import Shares, allot
 from robustopt.kernels.levels.tables import Panel, Tables, tabulate
 from robustopt.kernels.numeric.linalg import combine
+from robustopt.kernels.runtime.records import by_address
 from robustopt.kernels.search.frontier import Budget, Leftover, leave
 
 #: The most splits along one dimension.
@@ -37,6 +38,7 @@ class Problem(NamedTuple):
     margin: float
 
 
+@by_address
 class Scratch(NamedTuple):
     tables: Tables
     shares: Shares

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, Ints, inner, kernel
+from robustopt.kernels.runtime.records import by_address
 
 #: Up to this size, a level of plain squares gets its whole table at once.
 _EAGER = 40
@@ -26,6 +27,7 @@ class Panel(NamedTuple):
     need: int
 
 
+@by_address
 class Tables(NamedTuple):
     """`sorted[i]` is the value of the row `order[i]`. The order lasts from one call to the next."""
 

@@ -18,7 +18,7 @@ from robustopt.kernels.fits.terms import (
     Terms,
     penalty,
 )
-from robustopt.kernels.jit import Floats, Ints, compiled_methods, inner, kernel
+from robustopt.kernels.jit import Flags, Floats, Ints, compiled_methods, inlined, inner, kernel
 from robustopt.kernels.numeric.linalg import add_multiple, combine, fill
 from robustopt.kernels.numeric.select import sum_through
 from robustopt.kernels.numeric.work import FIT, Work
@@ -35,9 +35,9 @@ _START_STEPS = 12
 _STEPS = 300
 
 
-@inner
-def full_effort(z: Floats, tolerance: float, target: float) -> Effort:
-    return Effort(tolerance, target, _STEPS + 20 * len(z), 1.0)
+@inlined  # a kernel without reference counts must not hand an array to one that has them
+def full_effort(z: Floats, tolerance: float, target: float, halt: Flags) -> Effort:
+    return Effort(tolerance, target, _STEPS + 20 * len(z), 1.0, halt)
 
 
 @inner
@@ -53,9 +53,9 @@ def case_losses(z: Floats, terms: Terms, m: int, theta: Floats, out: Floats, wor
 
 
 @kernel
-def fit_all(z: Floats, terms: Terms, rows: Ints, theta: Floats) -> tuple[float, float]:
+def fit_all(z: Floats, terms: Terms, rows: Ints, theta: Floats, halt: Flags) -> tuple[float, float]:
     """The value and the bound of these rows' fit, which goes to theta."""
-    effort = full_effort(z, 0.1 * VALUE_TOLERANCE, np.inf)
+    effort = full_effort(z, 0.1 * VALUE_TOLERANCE, np.inf, halt)
     return convex_fit(z, terms, rows, len(rows), z[0, :0], theta, effort)
 
 
@@ -81,12 +81,14 @@ class Convex(NamedTuple):
         z, limits = self.z, self.terms.limits
         for j in range(limits.shape[1]):
             theta[j] = limits[ZERO, j] if limits[LASSO, j] + limits[RIDGE, j] > 0.0 else 0.0
-        effort = Effort(1e-2, np.inf, _START_STEPS + m // 4, max(0.5 * z.shape[1] / m, 1.0))
+        effort = Effort(
+            1e-2, np.inf, _START_STEPS + m // 4, max(0.5 * z.shape[1] / m, 1.0), work.halt
+        )
         convex_fit(z, self.terms, rows, m, z[0, :0], theta, effort)
         return 0
 
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
-        effort = full_effort(self.z, _STEP_TOLERANCE, np.inf)
+        effort = full_effort(self.z, _STEP_TOLERANCE, np.inf, work.halt)
         convex_fit(self.z, self.terms, rows, m, self.z[0, :0], theta, effort)
 
     def distances(self, theta: Floats, out: Floats, work: Work) -> float:
@@ -107,5 +109,5 @@ class Convex(NamedTuple):
         if held < self.forced:
             return np.inf
         fill(theta, len(z), 0.0)
-        effort = full_effort(z, VALUE_TOLERANCE, target)
+        effort = full_effort(z, VALUE_TOLERANCE, target, work.halt)
         return convex_fit(z, self.terms, rows, m, z[0, :0], theta, effort)[1]

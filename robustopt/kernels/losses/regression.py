@@ -51,8 +51,9 @@ def residual_sizes(z: Floats, theta: Floats, squared: bool, out: Floats) -> None
 
 @inner
 def residual_squares(z: Floats, rows: Ints, m: int, work: Work) -> float:
-    """The residual sum of squares of rows[:m]."""
-    residual_design(z, rows, m, work)
+    """The residual sum of squares of rows[:m], or 0 if it was halted."""
+    if residual_design(z, rows, m, work) < 0:
+        return 0.0
     residual = work.block[z.shape[0] - 1]
     return dot(residual, residual, m)
 

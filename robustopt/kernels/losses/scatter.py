@@ -96,10 +96,11 @@ def mahalanobis(z: Floats, theta: Floats, out: Floats, tile: Floats) -> None:
 
 @inner
 def root_determinant(z: Floats, rows: Ints, m: int, work: Work) -> float:
-    """det^(1/p) of the covariance of rows[:m]."""
+    """det^(1/p) of the covariance of rows[:m], or 0 if it was halted."""
     q = z.shape[0]
     gather(z, rows, m, work.block)
-    orthonormalise(work.block, q, m, work.square[FACTOR])
+    if orthonormalise(work.block, q, m, work.square[FACTOR], work.halt) < 0:
+        return 0.0
     logs = 0.0
     for a in range(q):
         logs += np.log(work.square[FACTOR, a, a] ** 2 / m)
@@ -147,6 +148,8 @@ class Covering(NamedTuple):
     def refit(self, rows: Ints, m: int, theta: Floats, work: Work) -> None:
         z, weights, gram = self.z, work.lines[_WEIGHTS], work.square[FACTOR]
         ellipsoid_weights(z, rows, m, _STEP_TOLERANCE, np.inf, weights, work)
+        if work.halt[0]:
+            return
         q = z.shape[0]
         for a in range(q):
             fill(gram[a], q, 0.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustopt.kernels.jit import Floats, Ints, inner
+from robustopt.kernels.jit import Flags, Floats, Ints, inner
 
 #: Cases handled at a time, so that a block of every variable stays in the L1 cache.
 BLOCK = 256
@@ -162,14 +162,16 @@ def givens_append(r: Floats, row: Floats, q: int) -> None:
 
 
 @inner
-def orthonormalise(block: Floats, p: int, m: int, r: Floats) -> int:
-    """Gram-Schmidt, twice, on block[:p, :m]. Returns the rank.
+def orthonormalise(block: Floats, p: int, m: int, r: Floats, halt: Flags) -> int:
+    """Gram-Schmidt, twice, on block[:p, :m]. Returns the rank, or -1 if it was halted.
 
     r[:p, :p] receives the upper triangular factor. A variable that depends on earlier ones up to
     rounding becomes zero, and so does its diagonal entry.
     """
     rank = 0
     for j in range(p):
+        if halt[0]:
+            return -1
         before = np.sqrt(dot(block[j], block[j], m))
         for k in range(p):
             r[k, j] = 0.0

@@ -8,6 +8,9 @@ from robustopt.kernels.jit import Floats, kernel
 from robustopt.kernels.numeric.linalg import add_multiple, dot, fill
 
 _BLOCK = 512
+#: LAPACK is the quicker past so many variables. Up to so many values it is as quick, and saves
+#: compiling. It gets this many at a time.
+_WIDE, _FEW, _LAPACK_VALUES = 150, 12_000, 4_000_000
 
 
 @kernel
@@ -42,5 +45,15 @@ def triangle(x: Floats, centre: Floats) -> Floats:
     sizes = np.maximum(x.max(axis=1, initial=0.0), -x.min(axis=1, initial=0.0))
     units, r = np.ones(q), np.zeros((q, q))
     units[1:] = np.ldexp(1.0, np.minimum(200 - np.frexp(sizes)[1], 1000))
-    _reflect(frozen, np.array(centre, float), units, np.empty((q, min(_BLOCK, x.shape[1]))), r)
+    if q > _WIDE or x.size <= _FEW:
+        step = max(_LAPACK_VALUES // q, 4 * q)
+        for start in range(0, x.shape[1], step):
+            part = x[:, start : start + step]
+            block = np.ones((q, part.shape[1] + q * (start > 0)))
+            block[1:, : part.shape[1]] = (part - centre[:, None]) * units[1:, None]
+            block[:, part.shape[1] :] = r.T[:, : q * (start > 0)]
+            own = np.linalg.qr(block.T, mode="r")
+            r[: len(own)] = own
+    else:
+        _reflect(frozen, np.array(centre, float), units, np.empty((q, min(_BLOCK, x.shape[1]))), r)
     return r / units

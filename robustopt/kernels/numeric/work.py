@@ -29,6 +29,8 @@ FIT = 0
 STRIP = 0
 #: Values of `state`: outside a descent, before its first refit, and after it.
 OFF, BEGUN, SUMMED = range(3)
+#: A fit of fewer products than this is over in a moment.
+_BRIEF = 1e6
 
 
 @by_address
@@ -47,10 +49,12 @@ class Work(NamedTuple):
     marks: Flags
     running: Floats
     state: Flags
+    #: Once this is set, an iterative fit ends as it is, with a bound that still holds.
+    halt: Flags
 
 
-def new_work(variables: int, cases: int) -> Work:
-    """Scratch for up to this many variables and cases."""
+def new_work(variables: int, cases: int, halt: Flags | None = None) -> Work:
+    """Scratch for up to this many variables and cases. On few of them, no fit heeds `halt`."""
     q, m = variables + 2, max(cases, variables + 2)
     return Work(
         tile=np.empty((q, BLOCK)),
@@ -64,4 +68,5 @@ def new_work(variables: int, cases: int) -> Work:
         marks=np.zeros(m, np.int8),
         running=np.empty((q, q)),
         state=np.zeros(1, np.int8),
+        halt=np.zeros(1, np.int8) if halt is None or q * q * m < _BRIEF else halt,
     )

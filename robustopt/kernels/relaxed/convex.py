@@ -29,7 +29,7 @@ class WeightedLosses(NamedTuple):
 
     def weighted_fit(self, m: int, point: Point) -> float:
         z, weights, n = self.z, point.weights, len(self.rows)
-        effort = full_effort(z, _TOLERANCE if m > 0 else VALUE_TOLERANCE, np.inf)
+        effort = full_effort(z, _TOLERANCE if m > 0 else VALUE_TOLERANCE, np.inf, point.work.halt)
         value, _ = convex_fit(z, self.terms, self.rows, n, weights, point.theta[ESTIMATE], effort)
         for i in range(n):
             value += _FINE * z[FORCED, i] * (1.0 - weights[i])

@@ -100,7 +100,7 @@ class EuclideanSpread(NamedTuple):
             value = 0.0
             for _ in range(int(self.tolerance**-0.5)):
                 value, slope = _weiszfeld(z, centre, point)
-                if slope <= self.tolerance * n:
+                if slope <= self.tolerance * n or work.halt[0]:
                     break
             return value
         h = 0

@@ -4,8 +4,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from robustopt.kernels.jit import Floats, Ints
+from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.numeric.work import Work, new_work
+from robustopt.kernels.runtime.records import by_address
 
 #: Rows of `Point.moved`. Between swaps, ENTERING lists the cases to add to the moments.
 ENTERING, LEAVING = range(2)
@@ -14,6 +15,7 @@ ENTERING, LEAVING = range(2)
 ESTIMATE, PULL = range(2)
 
 
+@by_address
 class Point(NamedTuple):
     """Weights in [0, 1] that sum to h. The free cases are packed at the front of four arrays."""
 
@@ -30,7 +32,7 @@ class Point(NamedTuple):
     work: Work  # holds nothing from one call of a target to the next
 
 
-def new_point(variables: int, cases: int, path: int = 0) -> Point:
+def new_point(variables: int, cases: int, path: int = 0, halt: Flags | None = None) -> Point:
     return Point(
         weights=np.zeros(cases),
         rows=np.zeros(cases, np.int64),
@@ -42,7 +44,7 @@ def new_point(variables: int, cases: int, path: int = 0) -> Point:
         theta=np.zeros((variables + 1, variables + 1)),
         path=np.zeros((path, cases)),
         moves=np.zeros(1, np.int64),
-        work=new_work(variables, cases),
+        work=new_work(variables, cases, halt),
     )
 
 

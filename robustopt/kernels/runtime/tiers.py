@@ -93,6 +93,10 @@ def refusing() -> Iterator[None]:
         _thread.refuses = False
 
 
+def _always_compiles() -> bool:
+    return os.environ.get("ROBUSTOPT_COMPILE", "0") not in ("", "0")
+
+
 def _arrays(names: Any, values: Any) -> Iterator[tuple[str, Any]]:
     for name, value in zip(names, values, strict=False):
         if isinstance(value, np.ndarray):
@@ -104,18 +108,33 @@ def _arrays(names: Any, values: Any) -> Iterator[tuple[str, Any]]:
 class Kernel:
     """A function that Python and compiled code can both call. `py_func` is its one source."""
 
-    def __init__(self, function: Callable[..., Any], dispatcher: Any, inner: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], build: Callable[[bool], Any], inner: bool, options: Any
+    ) -> None:
+        """`build(for_python)` makes one of numba's dispatchers."""
         functools.update_wrapper(self, function)
-        self.py_func, self.dispatcher, self._inner = function, dispatcher, inner
-        self.targetoptions = dispatcher.targetoptions  # numba reads these to inline it
+        self.py_func, self._build, self._inner = function, build, inner
+        self.targetoptions = options  # numba reads these to inline it
         self._name = f"{function.__module__.partition('.kernels.')[2]}.{function.__name__}"
         cache.note_source(function.__module__)
-        self._cache = None if inner else cache.attach(dispatcher, self._name, function.__module__)
+        self._cache: cache.Cache | None = None
         #: The variants that run compiled, and the seconds that the others have had.
         self._ready: set[tuple[type, ...]] = set()
         self._spent: defaultdict[Any, float] = defaultdict(float)
         #: The variants that have failed on views, and get the arrays themselves.
         self._plain: set[tuple[type, ...]] = set()
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        """What Python calls. Its code is cached."""
+        dispatcher = self._build(True)
+        self._cache = cache.attach(dispatcher, self._name, self.py_func.__module__)
+        return dispatcher
+
+    @functools.cached_property
+    def part(self) -> Any:
+        """What kernels call. It is compiled into each of them."""
+        return self._build(False)
 
     def __reduce__(self) -> str:
         return self.py_func.__qualname__
@@ -142,14 +161,15 @@ class Kernel:
         return self.dispatcher(*args)
 
     def _is_cached(self, args: tuple[Any, ...]) -> bool:
+        dispatcher = self.dispatcher
         if self._cache is not None:
             with cache.or_no_cache():
-                kinds = tuple(map(self.dispatcher.typeof_pyval, args))
-                return self._cache.read(kinds, self.dispatcher.targetctx) is not None
+                kinds = tuple(map(dispatcher.typeof_pyval, args))
+                return self._cache.read(kinds, dispatcher.targetctx) is not None
         return False
 
     def _stays_uncompiled(self, variant: tuple[type, ...], args: tuple[Any, ...]) -> bool:
-        if _insisting.get() or os.environ.get("ROBUSTOPT_COMPILE", "0") not in ("", "0"):
+        if _insisting.get() or _always_compiles():
             return False
         arrays = list(_arrays(inspect.signature(self.py_func).parameters, args))
         tables = [array for name, array in arrays if name in ("z", "points")] or [arrays[0][1]]
@@ -193,15 +213,25 @@ class Kernel:
             self._tally(variant, seconds)
 
 
-def as_kernel(function: Any, dispatcher: Any, inner: bool) -> Kernel:
+def can_wait(kernel: Any, *args: Any) -> bool:
+    """Whether to leave a brief call to NumPy, since this kernel of one variant has no code yet."""
+    if not isinstance(kernel, Kernel) or kernel._ready or _always_compiles():
+        return False
+    if () not in kernel._spent and kernel._is_cached(args):
+        return False
+    kernel._spent[()] += _TICK / 4
+    return kernel._spent[()] < ALLOWANCE
+
+
+def as_kernel(function: Any, build: Any, inner: bool, options: Any) -> Kernel:
     """Most calls in Python go to small functions that call no kernel. Those skip the clock."""
     callees = (function.__globals__.get(name) for name in function.__code__.co_names)
     if not inner or any(isinstance(callee, Kernel) for callee in callees):
-        return Kernel(function, dispatcher, inner)
+        return Kernel(function, build, inner, options)
     leaf = type(Kernel.__name__, (Kernel,), {"__call__": staticmethod(function)})
-    return leaf(function, dispatcher, inner)
+    return leaf(function, build, inner, options)
 
 
 @typeof_impl.register(Kernel)
 def _as_dispatcher(kernel: Kernel, _: Any) -> Any:
-    return numba.typeof(kernel.dispatcher)
+    return numba.typeof(kernel.part)

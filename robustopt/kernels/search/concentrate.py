@@ -45,6 +45,8 @@ def descend(
             return value, step
         copy(theta, trial, len(theta))  # a warm start
         loss.refit(work.lists[NEAREST], h, trial, work)
+        if work.halt[0]:  # it may have been cut short
+            return value, step
         new = nearest(loss, h, trial, work)
         if new > value:  # rounding, or a refit that stopped short
             return nearest(loss, h, theta, work), step + 1
@@ -79,16 +81,21 @@ def concentrate(
 
 
 @kernel
-def fit_starts(loss: Loss, draws: Ints, extra: Ints, thetas: Floats, work: Work) -> None:
-    """Fit each row of `draws`. A singular one takes in cases from `extra` that raise its rank."""
+def fit_starts(loss: Loss, draws: Ints, extra: Ints, thetas: Floats, work: Work) -> int:
+    """Fit each row of `draws`, the first even if halted. Returns how many were fitted.
+
+    A singular one takes in cases from `extra` that raise its rank.
+    """
     rows, position = work.lists[_DRAWN], 0
     for s in range(len(draws)):
+        if s > 0 and work.halt[0]:
+            return s
         m = draws.shape[1]
         for i in range(m):
             rows[i] = draws[s, i]
         missing = loss.start(rows, m, thetas[s], work)
         for _ in range(min(_EXTENSION_TRIES, len(extra))):
-            if missing == 0 or m == len(rows):
+            if missing == 0 or m == len(rows) or work.halt[0]:
                 break
             rows[m] = extra[position % len(extra)]
             position += 1
@@ -96,3 +103,4 @@ def fit_starts(loss: Loss, draws: Ints, extra: Ints, thetas: Floats, work: Work)
             if now < missing:
                 copy(work.trial, thetas[s], thetas.shape[1])
                 missing, m = now, m + 1
+    return len(draws)

@@ -105,6 +105,8 @@ def _best_pair(
     count_trimmed = _shortlist(scores, h, n, rules.side, trimmed, work)
     best, pair = -GAIN, (-1, -1)
     for i in kept[:count_kept]:
+        if work.halt[0]:
+            break
         for j in trimmed[:count_trimmed]:
             if scores[i] + scores[j] < 0.0:
                 change = swap_change(order[i], order[j], p, rss, work)
@@ -241,16 +243,18 @@ def feasible_solution(
     """Improve order[:h], or the cases nearest to theta, until no allowed swap helps.
 
     Leaves the subset in `order` and its fit in theta. Returns its value, and the number of
-    concentration steps and of searches for a swap.
+    concentration steps and of searches for a swap. After a halt the value may be too high.
     """
-    if from_theta:
-        nearest(loss, h, theta, work)
+    first = nearest(loss, h, theta, work) if from_theta else np.inf
     _arrange(work.lists[NEAREST] if from_theta else order, h, order, work.lines[SPARE])
     steps = searches = 0
     reached = np.inf
     for _ in range(_MAX_CYCLES):
         if rules.weak:
-            loss.refit(order, h, theta, work)
+            if not work.halt[0]:
+                loss.refit(order, h, theta, work)
+            if work.halt[0]:
+                break
             value, taken = descend(loss, h, theta, 1000, GAIN, halt, work)
             steps += taken
             # An inexact refit could undo a small gain for ever, so only a clear one counts.
@@ -264,5 +268,7 @@ def feasible_solution(
         if i < 0 or searches > 20 * len(order):
             break
         order[i], order[j] = order[j], order[i]
-    loss.refit(order, h, theta, work)
-    return loss.value(order, h, np.inf, work), steps, searches
+    if not work.halt[0]:
+        loss.refit(order, h, theta, work)
+    value = loss.value(order, h, np.inf, work)
+    return min(first, reached) if work.halt[0] else value, steps, searches

@@ -37,7 +37,7 @@ class ConvexSubsets(NamedTuple):
     ) -> None:
         z, terms, bound = self.z, self.loss.terms, 0.0
         if depth > min(len(z) - EXTRAS, 4):
-            effort = full_effort(z, _TOLERANCE, cutoff)
+            effort = full_effort(z, _TOLERANCE, cutoff, work.halt)
             _, bound = convex_fit(z, terms, order, depth, z[0, :0], state, effort)
             if not bound > 0.0:  # a fit that runs off is no start for the next
                 fill(state, len(z), 0.0)

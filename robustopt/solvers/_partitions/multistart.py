@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from robustopt._watch import stopped
 from robustopt.criteria.clustering import Clustering
 from robustopt.solvers._cluster_starts import Found, Improve, from_starts
 from robustopt.solvers._partitions.by_refits import descend_by_refits
@@ -54,6 +55,7 @@ def multistart(criterion: Clustering, run: Run, starts: int | None, improve: Imp
         run.report(frame.objective(math.exp(leaders[0].value / criterion.p)))
         if run.stopped():
             break
+    leaders = leaders[: 1 if stopped(criterion.n * criterion.p**2) else None]
     fit = min((criterion.fit_labels(end.labels) for end in leaders), key=lambda fit: fit.objective)
     hits = int(np.isclose(values, min(values), rtol=0, atol=1e-9).sum())
     return outcome(criterion, fit, starts=len(values), steps=steps, hits=hits)

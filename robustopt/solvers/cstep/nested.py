@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from robustopt._watch import stopped
 from robustopt.criteria.compiled import Compiled
 from robustopt.criteria.fit import Fit
 from robustopt.criteria.frames import Frame
@@ -45,14 +46,16 @@ class NestedSearch:
     trial_steps = TRIAL_STEPS
 
     def __init__(self, criterion: Compiled, run: Run, finalists: int) -> None:
-        self.criterion, self.run, self.finalists, self.rng = criterion, run, finalists, run.rng()
+        self.criterion, self.run, self.rng = criterion, run, run.rng()
         self.seeds = criterion.seed_subsets()
         self.frame = criterion.frame(self.seeds[0])
         self.whole = self.stage(self.frame)
+        self.finalists = max(min(finalists, self.whole.held // 4), 1)
         self.groups, self.ladder = self._nest()
         self.guide = self._guided(self.ladder[0])
         self.stages = [*self.groups, *self.ladder, self.guide]
         self.steps = self.started = 0
+        self.work = self.frame.z.size * len(self.frame.z)
         closed_form = criterion.kernels.cost == 1 and criterion.kernels.guide is None
         self.cost = max(len(self.frame.z), len(self.frame.z) ** 2 / 10) if closed_form else math.inf
         # The gain under which a descent ends. Large data would creep on for hundreds of steps.
@@ -85,8 +88,11 @@ class NestedSearch:
     def objective(self, value: float) -> float:
         return self.criterion.objective(value * self.frame.unit)
 
+    def _place(self, stage: Stage) -> int:
+        return next(i for i, other in enumerate(self.stages) if other is stage)
+
     def _descend(self, stage: Stage, thetas: Floats, steps: int, tolerance: float = 0.0) -> Descent:
-        which = next(i for i, other in enumerate(self.stages) if other is stage)
+        which = self._place(stage)
         found = descend(self.run, self.stages, {which: thetas}, steps, tolerance, self.cost)[which]
         self.steps += found.steps
         if stage is self.whole:
@@ -103,11 +109,15 @@ class NestedSearch:
         return stage.starts(*self._draws(stage, count, kind))
 
     def seed_starts(self) -> Floats:
-        return np.concatenate([self.whole.starts(rows[None]) for rows in self.seeds])
+        seeds = (rows for i, rows in enumerate(self.seeds) if not (i and stopped(self.work)))
+        return np.concatenate([self.whole.starts(rows[None]) for rows in seeds])
 
     def inner_starts(self, rows: Ints, count: int, size: int | None = None) -> Floats:
         """Starts from small samples of a good subset, which reach the local optima near it."""
-        size = max(min(size or 2 * self.criterion.start_size, len(rows) - 1), 1)
+        count, size = (
+            min(count, self.whole.held),
+            max(min(size or 2 * self.criterion.start_size, len(rows) - 1), 1),
+        )
         return self.whole.starts(rows[random_subsets(len(rows), size, count, self.rng)], rows)
 
     def first_round(
@@ -116,25 +126,31 @@ class NestedSearch:
         """A few steps from many starts: within the groups if there are any, and then merged."""
         count, merged = count or default_starts(self.criterion), self.ladder[0]
         parts = [self.seed_starts()] if deterministic else []
-        if self.groups or self.guide is merged:
-            first = self.groups or [merged]  # these lead `self.stages`, which workers are sent once
+        if parts and stopped(self.work):
+            return self._descend(merged, parts[0][:1], 0)
+        if self.groups or self.guide is merged or count > merged.held:
+            first = self.groups or [self.guide]  # workers are sent all of `self.stages` once
             share = -(-count // len(first))
-            draws = {i: self._draws(stage, share, kind) for i, stage in enumerate(first)}
+            draws = {self._place(stage): self._draws(stage, share, kind) for stage in first}
             kept = -(-self.finalists // 2) if self.groups else 2 * self.finalists
             tried = try_starts(self.run, self.stages, draws, self.trial_steps, kept, self.cost)
+            if parts and stopped(self.work):  # one value is all that there is time for
+                return self._descend(merged, parts[0][:1], 0)
             for found in tried.values():
                 self.steps += found.steps
                 parts.append(found.best(kept))
         else:
             parts.append(self.random_starts(merged, count, kind))
         thetas = np.concatenate(parts)
-        if self.guide is not merged:
+        if self.guide is not merged and not stopped(self.work):
             leaders = self._descend(self.guide, thetas, self.trial_steps).best(self.finalists)
             thetas = np.concatenate([self._descend(self.guide, leaders, CONVERGE).thetas, thetas])
         return self._descend(merged, thetas, self.trial_steps)
 
     def converge(self, found: Descent) -> Descent:
         """Take ever fewer of the best to convergence, on ever larger samples."""
+        if len(self.ladder) == 1 and stopped(self.work):
+            return found
         for stage in self.ladder[:-1]:
             count = max(2, min(self.finalists, _FINAL_WORK // 3 // stage.n))
             if not self.run.stopped():

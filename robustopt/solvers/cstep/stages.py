@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustopt._watch import stopped, watched
 from robustopt.kernels.jit import Flags, Floats, Ints
 from robustopt.kernels.losses.protocol import Loss
 from robustopt.kernels.numeric.work import new_work
@@ -17,8 +18,8 @@ CONVERGE = 1000
 _TASK_WORK = 100_000
 #: So much work ends within some 30 ms, so no thread need stay free to watch the clock.
 _BRIEF = 3e7
-#: The most starts in a batch, and the most values in their parameters.
-_BATCH, _BATCH_VALUES = 250, 500_000
+#: The most starts in a batch, and the most values in a set of parameters.
+_BATCH, _HELD = 250, 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +46,36 @@ class Stage:
             return Stage(loss.sampled(rows), h)
         return Stage(loss._replace(z=loss.z.take(rows, axis=1)), h)
 
-    def starts(self, draws: Ints, extra: Ints | None = None) -> Floats:
-        """A parameter for each row of `draws`. Singular ones are extended from `extra`."""
+    @property
+    def held(self) -> int:
+        """How many parameters may be in memory at a time."""
+        return max(_HELD // self.width, 2)
+
+    def starts(self, draws: Ints, extra: Ints | None = None, halt: Flags | None = None) -> Floats:
+        """A parameter for each row of `draws`. Singular ones are extended from `extra`.
+
+        A stop leaves out the later ones.
+        """
         q = len(self.loss.z)
+        if halt is None:
+            return watched(
+                draws.size * q * q, lambda halt: self.starts(draws, extra, halt), stopped
+            )
         thetas = np.zeros((len(draws), self.width))
         extra = np.zeros(0, np.int64) if extra is None else extra
-        work = new_work(q, min(self.n, draws.shape[1] + q))
-        fit_starts(self.loss, np.array(draws, order="C"), extra, thetas, work)
-        return thetas
+        work = new_work(q, min(self.n, draws.shape[1] + q), halt)
+        return thetas[: fit_starts(self.loss, np.array(draws, order="C"), extra, thetas, work)]
 
     def step(
         self, thetas: Floats, steps: int, tolerance: float, values: Floats, halt: Flags
     ) -> int:
         """Descend from each of `thetas` in place, and fill `values`. Returns the steps taken."""
-        work = new_work(*self.loss.z.shape)
+        work = new_work(*self.loss.z.shape, halt)
         return concentrate(self.loss, self.h, thetas, steps, tolerance, values, halt, work)
 
     def nearest(self, theta: Floats, steps: int = 0, halt: Flags | None = None) -> Ints:
         """The h cases nearest to theta, after up to `steps` steps."""
-        work = new_work(*self.loss.z.shape)
+        work = new_work(*self.loss.z.shape, halt)
         halt = np.zeros(1, np.int8) if halt is None else halt
         concentrate(self.loss, self.h, theta[None].copy(), steps, 0.0, np.zeros(1), halt, work)
         return work.lists[NEAREST, : self.h].copy()
@@ -81,13 +93,18 @@ class Descent(NamedTuple):
 
     def leaders(self, count: int) -> "Descent":
         """Up to `count` parameters of distinct value, and one that ties with the best."""
-        distinct = np.append(True, self.values[1:] > self.values[:-1] * (1 + 1e-11))
+        if count == 1:
+            return Descent(self.thetas[:1], self.values[:1], self.steps)
+        distinct = np.ones(len(self.values), bool)
+        np.greater(self.values[1:], self.values[:-1] * (1 + 1e-11), out=distinct[1:])
         distinct[self.twin()] = True
-        chosen = np.flatnonzero(distinct)[:count]
+        chosen = distinct.nonzero()[0][:count]
         return Descent(self.thetas[chosen], self.values[chosen], self.steps)
 
     def twin(self) -> int:
         """The position of another parameter with the best value, or 0 if there is none."""
+        if len(self.values) < 2 or self.values[1] > self.values[0] * (1 + 1e-11):
+            return 0
         tied = self.thetas[: np.searchsorted(self.values, self.values[0] * (1 + 1e-11), "right")]
         apart = np.abs(tied - tied[:1]).max(axis=1, initial=0.0)
         return int(np.argmax(apart)) if apart.max(initial=0.0) > 1e-3 else 0
@@ -110,9 +127,9 @@ def _descend(stages: list[Stage], task: Any, halt: Flags) -> tuple[int, Descent]
 
 def _try(stages: list[Stage], task: Any, halt: Flags) -> tuple[int, Descent]:
     which, draws, extra, steps, count = task
-    _, found = _descend(stages, (which, stages[which].starts(draws, extra), 1, 0.0), halt)
+    _, found = _descend(stages, (which, stages[which].starts(draws, extra, halt), 1, 0.0), halt)
     found = Descent.merge([found])
-    if steps > 1:
+    if steps > 1 and not halt[0]:
         _, more = _descend(
             stages, (which, found.best(max(count, len(draws) // 5)), steps - 1, 0.0), halt
         )
@@ -144,13 +161,24 @@ def try_starts(
     """
     tasks, work = [], 0
     for which, (rows, extra) in draws.items():
-        size = min(max(_BATCH_VALUES // stages[which].width, 5 * count), _BATCH)
+        size = min(stages[which].held, _BATCH)
         parts = np.array_split(rows, -(-len(rows) // size))
         tasks += [
             (which, part, np.roll(extra, 97 * k), steps, count) for k, part in enumerate(parts)
         ]
         work += 3 * len(rows) * stages[which].n
-    return _gathered(run, _try, stages, tasks, work * cost)
+    width = max(2 * run.n_jobs, stages[0].held // count)
+    best: dict[int, Descent] = {}
+    for first in range(0, len(tasks), width):
+        for which, found in _gathered(
+            run, _try, stages, tasks[first : first + width], work * cost
+        ).items():
+            best[which] = (
+                Descent.merge([best[which], found]).leaders(count) if which in best else found
+            )
+        if run.stopped():
+            break
+    return best
 
 
 def descend(

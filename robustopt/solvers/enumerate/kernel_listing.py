@@ -55,7 +55,7 @@ def _values(shared: tuple[Loss, int], span: range, halt: Flags) -> tuple[range, 
     loss, h = shared
     q, n = loss.z.shape
     values = np.empty(len(span))
-    subset_values(loss, _unrank(n, h, span.start), values, new_work(q, h))
+    subset_values(loss, _unrank(n, h, span.start), values, new_work(q, h, halt))
     return span, np.nan_to_num(values, nan=0.0, posinf=np.inf)
 
 

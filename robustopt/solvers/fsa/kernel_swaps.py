@@ -1,5 +1,6 @@
 """The feasible solution algorithm in the kernels."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ def _run_starts(
     (stage, finder), (rules, starts) = shared, task
     z, h = stage.loss.z, stage.h
     finder = finder or RefitSwaps(z, np.empty(stage.n, np.int64))
-    work, order = new_work(*z.shape), np.empty(stage.n, np.int64)
+    work, order = new_work(*z.shape, halt), np.empty(stage.n, np.int64)
     ends: list[_End] = []
     for start in starts:
         from_theta = start.dtype.kind == "f"
@@ -70,14 +71,19 @@ class _Search:
         self.by_formula = swaps is not None
         self.ends: list[_End] = []
 
-    def _starts(self, count: int) -> Any:
+    def _starts(self, count: int) -> Iterator[Any]:
+        """As many at a time as memory allows."""
+        nested, held = self.nested, self.stage.held
         if self.options.start_kind == "h-subset":
-            return self.rng.integers(2**62, size=count)
-        if self.options.starts is None and (self.criterion.n > _SIFT or not self.by_formula):
-            return self.nested.restart(self.nested.converge(self.nested.first_round())).best(count)
-        return np.concatenate(
-            [self.nested.seed_starts(), self.nested.random_starts(self.stage, count)]
-        )
+            yield self.rng.integers(2**62, size=count)
+        elif self.options.starts is None and (self.criterion.n > _SIFT or not self.by_formula):
+            yield nested.restart(nested.converge(nested.first_round())).best(count)
+        else:
+            for first in range(0, count, held):
+                seeds = [] if first else [nested.seed_starts()]
+                yield np.concatenate(
+                    [*seeds, nested.random_starts(self.stage, min(held, count - first))]
+                )
 
     def _improve(self, starts: Any, every_pair: bool) -> list[_End]:
         """Take the starts to their ends, and keep the rows of the best distinct ones."""
@@ -109,7 +115,12 @@ class _Search:
         default = min(1000, 500_000 // n) if self.by_formula else min(200, int(1e6 // n**2))
         count = options.starts or max(default, 4)
         every_pair = options.swaps == "all" or (options.swaps is None and self.by_formula)
-        self.ends = self._improve(self._starts(count), every_pair)
+        for starts in self._starts(count):
+            self.ends = sorted(
+                self.ends + self._improve(starts, every_pair), key=lambda end: end.value
+            )
+            if self.run.stopped():
+                break
         restarts = options.restarts
         if restarts is None:
             restarts = count if options.start_kind == "elemental" else 0

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from robustopt._watch import stopped, watched
 from robustopt.algebra.order import smallest
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.fit import Fit
@@ -218,14 +219,17 @@ class _Search(NamedTuple):
     stage: Stage | None
     start_size: int
 
-    def point(self, path: int = 0) -> Point:
+    def point(self, path: int = 0, halt: Flags | None = None) -> Point:
         variables, cases = self.target.z.shape
-        return new_point(variables, cases, path)
+        return new_point(variables, cases, path, halt)
 
     def gradient(self, weights: Floats) -> Floats:
-        point = self.point()
-        self._follow(Plan(self.h), weights, np.zeros(1, np.int8), point)
-        return point.slope
+        def slope(halt: Flags) -> Floats:
+            self._follow(Plan(self.h), weights, halt, point := self.point(halt=halt))
+            return point.slope
+
+        compiled = isinstance(self.target, tuple)
+        return watched(compiled * len(self.target.z) * self.target.z.size, slope, stopped)
 
     def weights(self, start: Any) -> Floats:
         if isinstance(start, np.ndarray):
@@ -243,6 +247,8 @@ class _Search(NamedTuple):
         for descends in (True, False) if _is_vertex(weights) else (True,):
             value, candidate = self._branch(weights, descends, halt, point)
             yield _End(value, np.packbits(point.weights > 0).tobytes(), candidate, start, descends)
+            if point.work.halt[0]:
+                return
 
     def replay(self, end: _End, halt: Flags) -> Floats:
         """The weights after each move of a branch."""
@@ -268,7 +274,7 @@ def _is_vertex(weights: Floats) -> bool:
 
 
 def _descend(search: _Search, starts: list[Any], halt: Flags) -> list[list[_End]]:
-    point, found = search.point(), []
+    point, found = search.point(halt=halt), []
     for start in starts:
         found.append(list(search.branches(start, halt, point)))
         if halt[0]:
@@ -298,7 +304,7 @@ class _Tally:
 
 def _refit(criterion: Criterion, optima: list[LocalOptimum], run: Run) -> tuple[Fit, int]:
     """Refit the leading optima and put the best first. Returns its fit and its former place."""
-    fits = [criterion.fit(optimum.subset) for optimum in optima[:_REFITS]]
+    fits = [criterion.fit(optimum.subset) for optimum in optima[: 1 if run.stopped() else _REFITS]]
     if criterion.compiled:  # l_max-swaps again, in case the kernels lost digits
         fits = [concentrate(criterion, fit, run.stopped) for fit in fits]
     order = sorted(range(len(fits)), key=lambda i: criterion.sign * fits[i].objective)
