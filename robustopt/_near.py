@@ -17,6 +17,7 @@ from robustopt.inference import frozen, rivals
 from robustopt.kernels.jit import Ints
 from robustopt.models.base import Model
 from robustopt.models.lineage import criterion_of
+from robustopt.solvers import limits
 from robustopt.solvers.base import check_count
 from robustopt.solvers.bnb import BnB
 from robustopt.solvers.bnb.rivals import search
@@ -105,8 +106,10 @@ def near_optima(
     Raises:
         UnsupportedError: `bnb` does not take the model, or it is no choice of one subset.
     """
-    check_arguments(model, k, within)
     check_limits(time_limit, _GAP)
+    if isinstance(model, Model):
+        limits.check(criterion_of(model), time_limit, repr(model))
+    check_arguments(model, k, within)
     check_count("n_jobs", n_jobs)
     run = Run(
         model, time_limit=time_limit, gap=_GAP, seed=0, n_jobs=n_jobs or available_cores(),

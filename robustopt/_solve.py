@@ -17,7 +17,7 @@ from robustopt.criteria.fit import Fit
 from robustopt.errors import DegenerateWarning, UnsupportedError, warn
 from robustopt.models.base import Model
 from robustopt.models.lineage import criterion_of
-from robustopt.solvers import registry
+from robustopt.solvers import limits, registry
 from robustopt.solvers.base import Backend, check_count
 from robustopt.solvers.run import Run
 
@@ -57,12 +57,14 @@ def solve(
         executor: Runs starts and subtrees elsewhere, such as `dask_client.get_executor()`.
 
     Raises:
-        UnsupportedError: The backend does not accept this model.
+        UnsupportedError: The backend does not accept this model, or a single fit of it would pass
+            the memory or the time limit.
     """
     began = time.perf_counter()
     if isinstance(n_jobs, numbers.Integral) and n_jobs < 0:
         n_jobs = None if n_jobs == -1 else max(available_cores() + 1 + int(n_jobs), 1)
     _check_arguments(model, time_limit, gap, seed, n_jobs, executor)
+    limits.check(criterion_of(model), time_limit, repr(model))
     solver, name = accepting(model, backend)
     run = Run(
         model,

@@ -89,6 +89,8 @@ class Criterion(ABC):
     }
     #: The backends of one method that were written for this criterion.
     suits: ClassVar[frozenset[str]] = frozenset()
+    #: Whether a fit costs the square of the columns, or None if its cost is not known.
+    multiplies_columns: ClassVar[bool | None] = None
     #: What in `inference` analyses a solution, and one of a subclass with another objective.
     analysis: ClassVar[str] = "analysis:Analysis"
     subclass_analysis: ClassVar[str] = "diagnostics:SubclassAnalysis"

@@ -73,6 +73,7 @@ class Clustering(Criterion):
     subclass_analysis = "clusters:SubclassClusters"
     not_a_subset = "it searches for one subset, and a clustering has several"
     listing_rate = 200_000
+    multiplies_columns = True
     #: Whether the clusters share one scatter matrix.
     pooled: bool
 

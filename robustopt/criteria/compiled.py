@@ -28,6 +28,7 @@ class Compiled(Criterion):
         "fsa": "kernel_swaps",
     }
     floor = 0.0
+    multiplies_columns: ClassVar[bool | None] = True
     has_distances = True
     kernels: Kernels
     #: The criterion of each window of sorted values, which solves one dimension.

@@ -33,6 +33,7 @@ class Location(SumOfLosses):
     #: The power of the data's unit in the loss.
     power: int = 1
     start_size = 1
+    multiplies_columns = False
 
     def __init__(self, design: Design, h: int) -> None:
         super().__init__(design, len(design.values), h)
@@ -85,7 +86,7 @@ class ManhattanDistances(Location, Linear):
     """LTAD: the sum of the h smallest L1 distances to a point."""
 
     is_location = True
-    suits = frozenset({"lp", "subgradient"})
+    suits = frozenset({"subgradient"})
     _windows = windows.deviations
     kernels = Kernels(
         loss=over_data(Manhattan),

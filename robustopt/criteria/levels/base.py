@@ -35,6 +35,7 @@ class Within(Criterion):
     """`z` has the further factors' dummies, the predictors and the response."""
 
     floor = 0.0
+    multiplies_columns = True
     #: Whether it is least squares, with at most a ridge. Only that has bounds.
     is_quadratic = False
     has_distances = True
