@@ -122,7 +122,7 @@ class Prover:
         if rows is None:
             base = self.question.partialled(node.deleted)
             # A row that alone fixes a control can be put back with no effect on the term.
-            needless = base.rank < node.base.rank
+            needless = base.rank < node.base.rank and node.base.hangs_on(node.deleted[node.done :])
             node = node._replace(base=base, done=len(node.deleted))
             rows = Rows.after(base, node.deleted[:0], node.others)
         else:

@@ -6,12 +6,14 @@ import numpy as np
 
 from robustopt.algebra.levels import Levels, determined, factor_of, mapped_within
 from robustopt.algebra.linear import ROUNDING
-from robustopt.kernels.jit import Floats
+from robustopt.kernels.jit import Floats, Ints
 
 #: Up to this cancellation, plain arithmetic keeps enough digits.
 _PLAIN = 300.0
 #: The most levels whose spectral norms are worked out.
 _NORMS = 3000
+#: A leverage this near to 1 is 1.
+_ALONE = 1e-12
 
 
 class Partialled:
@@ -56,6 +58,12 @@ class Partialled:
     @cached_property
     def leverage(self) -> Floats:
         return self.roots**2 + np.einsum("ij,ij->i", self.q, self.q)
+
+    def hangs_on(self, rows: Ints) -> bool:
+        """Whether these rows alone fix some control or level."""
+        codes, roots = self.levels.codes[rows], self.roots[rows]
+        hat = self.q[rows] @ self.q[rows].T + np.outer(roots, roots) * (codes[:, None] == codes)
+        return bool(np.linalg.eigvalsh(hat).max(initial=0.0) > 1 - _ALONE)
 
     @cached_property
     def norms(self) -> Floats:

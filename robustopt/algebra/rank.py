@@ -130,7 +130,16 @@ def frame_whitening(x: Floats, anchor: Ints, table: Floats, centred: bool, tame:
     whole = linear.whiten(x, centred=centred)
     if len(whole.kept) == len(whitening.kept) and spans(x, whole, table, centred):
         return whitening
-    return exact_whitening(x, centred) if linear.ordinary(x).all() else whitening
+    if (plain := linear.ordinary(x)).all():
+        return exact_whitening(x, centred)
+    # Gross cases blur that test, and would squeeze the others in a whitening of them all.
+    lost = x[whitening.dropped]
+    if not (np.ptp(lost, axis=1) if centred else lost).any():
+        return whitening
+    if (needed := len(_pivots(x, centred, Fraction))) == len(whitening.kept):
+        return whitening
+    usual = exact_whitening(x[:, plain], centred) if plain.any() else whitening
+    return usual if len(usual.kept) == needed else exact_whitening(x, centred)
 
 
 def _directions(x: Floats, centred: bool) -> Floats:

@@ -12,11 +12,20 @@ from robustopt.criteria.regression import TrimmedSquares
 from robustopt.data.design import Design
 from robustopt.kernels.jit import Ints
 
+#: The least that a slope's row may be, beside the length of its column, for the rank to be plain.
+_SEEN = 1e-8
+
 
 class RidgeRows(Shortcut):
     """A slope's row has the root of the ridge there, and 0 for the constant and the response."""
 
     backends = frozenset({"bnb"})
+
+    @staticmethod
+    def resolves(design: Design, ridge: float) -> bool:
+        """Whether the added rows stand clear of rounding. If not, a column could seem dependent."""
+        x = design.values[:-1]
+        return math.sqrt(ridge / design.n) >= _SEEN * max(x.max(initial=0.0), -x.min(initial=0.0))
 
     def __init__(self, design: Design, h: int, options: Options) -> None:
         self.n, self.slopes = design.n, len(design.values) - 1

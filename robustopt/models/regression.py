@@ -100,7 +100,8 @@ def _summed(
 
         criterion.shortcut = shortcut(design, functools.partial(_within, h, options, power))
     plain = power == 2 and design.weights is None and not options.bounded.any()
-    if plain and options.penalty.ridge and not options.penalty.lasso and design.coefficients < h:
+    ridge = 0.0 if options.penalty.lasso else options.penalty.ridge
+    if plain and ridge and design.coefficients < h and RidgeRows.resolves(design, ridge):
         criterion.shortcut = RidgeRows(design, h, options)
     return criterion
 

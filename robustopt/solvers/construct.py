@@ -127,7 +127,11 @@ class Construct(Backend):
         built: list[_Built] = []
         for kind in self._kinds:
             if not (built and run.stopped()):
-                built += search.build(search.seeds(kind), CONVERGE if self.walk else 0)
+                seeds = search.seeds(kind)
+                if run.stopped() and search.latest:
+                    built += search.latest
+                else:
+                    built += search.build(seeds, CONVERGE if self.walk else 0)
         return Outcome(search.best_fit(built), info=search.info)
 
 
@@ -174,6 +178,7 @@ class _Search:
         self.shared = self.z, criterion.h, Rule(options.evaluation == "update", keep, int(period))
         self.info = {"starts": 0, "constructions": 0}
         self.least = math.inf
+        self.latest: list[_Built] = []
 
     def seeds(self, kind: str) -> list[Ints]:
         """The sets of rows that start constructions."""
@@ -228,6 +233,7 @@ class _Search:
             self.run.report(self.least)
             if self.run.stopped():
                 break
+        self.latest = built
         return built
 
     def _objectives(self, built: list[_Built]) -> list[float]:

@@ -86,3 +86,42 @@ def test_other_models_refuse_it():
 def test_auto_bounds_a_small_table():
     found = ro.solve(ro.MCD(np.random.default_rng(0).normal(size=(1000, 3))))
     assert -np.inf < found.bound <= found.objective
+
+
+def assert_no_false_bound(model, rows, backend):
+    found = ro.solve(model, backend, time_limit=0.5, n_jobs=1)
+    assert found.bound <= model.fit(rows).objective * (1 + 1e-6)
+
+
+def test_a_table_that_is_nearly_short_of_rank_does_not_close_the_root():
+    years = 2024.0 - np.arange(22)
+    y = 0.1 * np.random.default_rng(1).normal(size=22) + np.r_[10, -10, np.zeros(20)]
+    model = ro.LTS(years[:, None] ** np.arange(1, 6), y, h=20)
+    assert_no_false_bound(model, np.arange(2, 22), BnB(tree="deletion", start=[0, *range(2, 21)]))
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e13, 1e15])
+def test_a_ridge_keeps_a_column_with_a_large_offset(offset):
+    u = np.arange(14) - 7.0
+    y = u + 0.1 * np.random.default_rng(0).normal(size=14) + 5 * (u == -4)
+    model = ro.LTS(offset + u[:, None], y, h=12, penalty=ro.penalties.Ridge(1.0))
+    assert ro.solve(model).bound == pytest.approx(brute(u[:, None], y, 12, 1.0), rel=1e-5)
+
+
+def test_a_ridge_on_repeated_timestamps_is_not_proven_at_the_root():
+    X, y = awkward("random", 14, 1, 0)
+    times = 1.7e18 + 1e9 * np.random.default_rng(0).integers(0, 10**6, 14)
+    model = ro.LTS(np.c_[times, times, X], y, h=11, penalty=ro.penalties.Ridge(1.0))
+    assert_no_false_bound(model, ro.solve(model, "enumerate").subset, BnB(start=range(11)))
+
+
+@pytest.mark.parametrize(("seed", "least"), [(783, 4.858772020e-4), (1339, 2.884427099e-4)])
+def test_a_gross_value_does_not_hide_a_near_copy_of_another_column(seed, least):
+    """The optima are from brute force in rational arithmetic."""
+    rng = np.random.default_rng(seed)
+    x, w, e = rng.normal(size=(3, 14))
+    w[-1] = 1e6
+    e[-2:] *= rng.choice([1, 5, 30, 300])
+    copy = x * (1 + rng.choice([2, 5, 10, 30, 50]) * 2.2e-16 * e)
+    model = ro.LTS(np.c_[x, copy, w], (copy - x) * 1e14 + 0.01 * rng.normal(size=14), h=12)
+    assert ro.solve(model, BnB(tree="subset", start=range(12))).bound <= least * (1 + 1e-6)

@@ -167,7 +167,7 @@ def _to_vertex(target: Target, h: int, halt: Flags, point: Point) -> float:
         m, joined, moved = advance(point, m, due)
         target.fold_rows(point.moved[ENTERING], joined, 1.0, point)
         due -= joined
-        if m == 0 or (moved and not halt[0]):
+        if (m == 0 or moved) and not halt[0]:
             value = target.weighted_fit(m, point)
             target.case_slopes(point.block, m, point)
     return value
@@ -221,6 +221,8 @@ def _swap_down(
     while True:
         target.fold_rows(point.moved[ENTERING], clear_moments(point), 1.0, point)
         fresh = value = target.weighted_fit(0, point)
+        if halt[0]:
+            return fresh, False
         target.case_slopes(target.z, n, point)
         size = propose(point, h, single)
         if not fresh < previous:
@@ -259,7 +261,7 @@ def follow(
     target.case_slopes(point.block, n, point)
     if plan.descends:
         first, value = value, _to_vertex(target, plan.h, halt, point)
-        if plan.proposal and not value < first:
+        if plan.proposal and not value < first and not halt[0]:
             value = first
             release(target.z, start, point)
     if not plan.swaps:

@@ -33,11 +33,11 @@ class Rule(NamedTuple):
 
 
 @inner
-def _refresh(z: Floats, rows: Ints, m: int, work: Work) -> tuple[float, bool]:
+def _refresh(z: Floats, rows: Ints, m: int, update: bool, work: Work) -> tuple[float, bool]:
     """Every case's _LEVERAGE on rows[:m], less a constant. It orders as distance.
 
-    Returns the log determinant of their covariance and whether it is regular. Leaves the inverse
-    of their Gram matrix in square[_INVERSE].
+    Returns the log determinant of their covariance and whether it is regular. For an `update`, leaves
+    the inverse of their Gram matrix in square[_INVERSE].
     """
     q, factor, inverse = z.shape[0], work.square[FACTOR], work.square[_INVERSE]
     subset_gram(z, rows, m, work.tile, factor)
@@ -49,6 +49,7 @@ def _refresh(z: Floats, rows: Ints, m: int, work: Work) -> tuple[float, bool]:
     for a in range(q):
         for b in range(a + 1):
             work.trial[a * q + b] = factor[a, b]
+        for b in range(a + 1 if update else 0):
             total = 0.0
             for k in range(a, q):
                 total += factor[k, a] * factor[k, b]
@@ -116,14 +117,15 @@ def _grow(z: Floats, h: int, rule: Rule, halt: Flags, work: Work) -> None:
     q, n = z.shape
     size, age = q, 0
     _enter(z, size, False, work)
-    current = rule.update and _refresh(z, work.lists[_SUBSET], size, work)[1]
+    current = rule.update and _refresh(z, work.lists[_SUBSET], size, True, work)[1]
     while size < h:
         moves = h - size if halt[0] else 1 if rule.update else min(rule.refresh, h - size)
         size, age = size + moves, age + moves
         _choose(n, size, rule.required, work)
         current = _enter(z, size, current and age < rule.refresh and moves == 1, work)
         if size < h and not current:
-            current, age = _refresh(z, work.lists[_SUBSET], size, work)[1] and rule.update, 0
+            regular = _refresh(z, work.lists[_SUBSET], size, rule.update, work)[1]
+            current, age = regular and rule.update, 0
 
 
 @kernel
@@ -137,7 +139,7 @@ def construct(
     """
     q, n = z.shape
     rows, value = work.lists[_SUBSET], np.inf
-    _refresh(z, seed, len(seed), work)
+    _refresh(z, seed, len(seed), False, work)
     for made in range(1, walks + 2):
         if made == 1 and len(seed) == q:
             for k in range(q):
@@ -145,7 +147,7 @@ def construct(
         else:
             _choose(n, q, False, work)
         _grow(z, h, rule, halt, work)
-        new, _ = _refresh(z, rows, h, work)
+        new, _ = _refresh(z, rows, h, False, work)
         if made > 1 and not new < value - 1e-11:
             return value, made
         value = new

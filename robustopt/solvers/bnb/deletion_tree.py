@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from robustopt.algebra import linear, rank
+from robustopt.algebra import rank
 from robustopt.algebra.partialled import Partialled
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.fit import Fit
@@ -65,9 +65,10 @@ class DeletionTree(Tree):
         return fresh, base
 
     def _is_singular(self, deleted: Ints) -> bool:
+        """Whether the table has its full rank, and truly has less without these rows."""
         x, centred = self.form.z[:-1], self.form.levels is not None
         own = np.delete(x, deleted, axis=1)
-        return rank.spans(own, linear.whiten(own, centred=centred), x, centred)
+        return self.base.rank == self.rank and rank.has_rank(own, self.rank - 1, x, centred)
 
     def _expand(
         self, marks: Flags, bound: float, cutoff: float, halt: Flags, found: list[Ints]
