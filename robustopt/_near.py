@@ -139,7 +139,9 @@ def on_tree(model: Model, k: int, within: float | None, run: Run, tree: Any) -> 
     began, criterion = time.perf_counter(), criterion_of(model)
     with run.active():
         first = BnB(tree=tree).solve_for(criterion, run)
-        best = first.fit if stopped(criterion.h * criterion.p**2) else criterion.fit(first.fit.subset)
+        best = (
+            first.fit if stopped(criterion.h * criterion.p**2) else criterion.fit(first.fit.subset)
+        )
         limit = _limit(criterion, best, None if within is None else max(within, _UNIQUE))
         found = search(criterion, run, best, max(k, 2), limit, tree)
     fits, bound = found.listed, best.objective if criterion.lowest(best) else first.bound

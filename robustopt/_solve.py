@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from robustopt._solution import Solution, Status
+from robustopt._watch import stopped
 from robustopt.criteria.base import Criterion
 from robustopt.criteria.fit import Fit
 from robustopt.errors import DegenerateWarning, UnsupportedError, warn
@@ -81,6 +82,7 @@ def solve(
         check = _last_check(solver)
         constrained = outcome.constrained or check is not None
         fit = model.evaluate(outcome.fit, keep_subset=constrained or outcome.as_given)
+        rival = None if constrained else _tie(criterion_of(model), fit, run)
         broken = None if check is None else check(model, fit, outcome.info.get("variables", {}))
     criterion, info = criterion_of(model), {**outcome.info, **run.console.seconds()}
     if outcome.source != criterion.bound_source:
@@ -98,7 +100,7 @@ def solve(
         info["message"] = f"nothing is proven, because at this answer {broken}"
     if constrained:
         info["constrained"] = True
-    elif (rival := _tie(criterion, fit, run)) is not None:
+    elif rival is not None:
         info["tie"] = rival
     if executor is not None:
         info["executor"] = run.workers.statistics
@@ -136,7 +138,7 @@ def solution_of(
 
 def _tie(criterion: Criterion, fit: Fit, run: Run) -> list[int] | None:
     """The rows of another subset with the same objective, if the search has met one."""
-    if criterion.not_a_subset or criterion.lowest(fit):
+    if criterion.not_a_subset or criterion.lowest(fit) or stopped(criterion.n * criterion.p):
         return None
     for objective, rows in run.rivals.values():
         near = abs(criterion.gap(objective, fit.objective)) < 1e-6

@@ -19,7 +19,7 @@ from robustopt.checker.reader import Reader
 from robustopt.cli import main
 from robustopt.kernels.numeric import work
 from robustopt.models.lineage import criterion_of
-from robustopt.solvers import Run
+from robustopt.solvers import Run, limits
 from robustopt.solvers.cstep import stages
 
 BACKENDS = ["auto", "bnb", "enumerate", "cstep", "fsa", "relax", "construct"]

@@ -80,9 +80,8 @@ def audit(
             search.solve(base)
     items = np.zeros(0, np.int64) if search.best is None else search.best
     effects = _effects(question, base)[items]
-    items, effects = (
-        own[np.argsort(question.sign * effects, kind="stable")] for own in (items, effects)
-    )
+    order = np.argsort(question.sign * effects, kind="stable")
+    items, effects = items[order], effects[order]
     found, closed = search.best is not None, search.at_least == search.at_most
     return Audit(
         term=name,

@@ -74,7 +74,7 @@ class Prover:
         if side > 0:
             count = count if self.question.groups is None else int(self.largest[:count][-1])
         freedom = self.freedom - count * (side > 0)
-        t = critical_value(freedom, self.question.level)
+        t = critical_value(float(freedom), self.question.level)
         return side * (t / math.sqrt(t * t + freedom) if freedom > 0 else 1.0) * (1 + 1e-9 * side)
 
     def _mixed(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,7 +101,14 @@ class Question:
     def refit(self, deleted: Any = ()) -> Refit:
         if not self.weights_without(deleted).any():
             return Refit(Estimate(math.nan, math.nan, math.nan), math.nan)
-        return self.refit_of(self.partialled(deleted))
+        if (found := self._latest.get(key := np.sort(deleted).tobytes())) is None:
+            self._latest.clear()
+            self._latest[key] = found = self.refit_of(self.partialled(deleted))
+        return found
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Refit]:
+        return {}
 
     def holds_at(self, found: Estimate) -> bool:
         same, significant = self.sign * found.estimate > 0, found.pvalue < self.level

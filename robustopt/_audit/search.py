@@ -11,12 +11,15 @@ import numpy as np
 from robustopt._audit.finding import Finder, State
 from robustopt._audit.proving import Node, Prover, dive
 from robustopt._audit.question import Question
+from robustopt._watch import overdue
 from robustopt.algebra.partialled import Partialled
 from robustopt.kernels.jit import Ints
 from robustopt.solvers.run import Run
 
 #: The share of the time that may go to smaller sets, and the tries in a row that may fail.
 _FINDING, _TRIES = 0.4, 60
+#: What a fit costs for each value, besides its products.
+_PASSES = 20
 
 
 class Search(Run):
@@ -48,7 +51,8 @@ class Search(Run):
 
     def solve(self, base: Partialled) -> None:
         question, share = self.question, _FINDING * (self.time_limit or math.inf)
-        finder = Finder(question, base, lambda: self.reason == "interrupted")
+        work = base.q.size * (base.q.shape[1] + _PASSES)
+        finder = Finder(question, base, lambda: self.reason == "interrupted" or overdue(work / 30))
         # The first set is finished in a few long strides if the time runs out.
         parts, most = int(np.clip(3e6 / finder.z.size, 2, 25)), question.items - (question.side < 0)
         self._take(finder.greedy(finder.without(np.zeros(0, int)), parts, most, self.stopped))

@@ -27,8 +27,6 @@ _GROSS = 1e4
 _HIDDEN = 1e9
 #: From this many on, a plain factorisation loses the other rows in its rounding.
 SWAMPING = 1e10
-#: So many coordinates of unit size come from a plain product, if its terms sum to at most so much.
-_WIDE, _PLAIN = 64, 1e3
 
 
 class Whitening(NamedTuple):
@@ -39,12 +37,6 @@ class Whitening(NamedTuple):
     kept: Ints
 
     def __call__(self, x: Floats) -> Floats:
-        if len(self.matrix) >= _WIDE and x.size:
-            extent = np.maximum(x.max(axis=1), -x.min(axis=1))
-            if (np.abs(self.matrix) @ extent + np.abs(self.offset)).max() <= _PLAIN:
-                out = self.matrix @ x
-                out += self.offset[:, None]
-                return out
         return affine(x, self.matrix, self.offset)
 
     @property
@@ -102,7 +94,7 @@ def _sound_inverse(r: Floats, size: Floats, tolerance: float) -> Floats | None:
     """The inverse of a factor, if that shows all singular values of r / size to be large."""
     if not (np.abs(r.diagonal()) > 1e3 * max(tolerance, EPS) * size).all():
         return None
-    inverse = np.linalg.inv(r)
+    inverse = np.asarray(np.linalg.inv(r), float)
     return (
         inverse if 1e3 * max(tolerance, EPS) * np.linalg.norm(inverse * size[:, None]) < 1 else None
     )

@@ -119,7 +119,8 @@ def read(data: bytes, reading: Reading) -> Cells | None:
     if "" in names and not any(cells[names.index("")] == "" and any(cells) for cells in above):
         return None  # whether such a column is in use, or names the rows, depends on all of them
     columns = _parsed(data, start, end, delimiter, len(names))
-    if columns is None or any(_has_row(columns, cells) for cells in [[""] * len(names), *above]):
+    foreign: list[Any] = [[""] * len(names), *above]
+    if columns is None or any(_has_row(columns, cells) for cells in foreign):
         return None
     check_cells(len(names) * (len(body) + count))
     reading.notes.extend(own.notes)

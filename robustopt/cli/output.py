@@ -133,7 +133,7 @@ def check_targets(
 
 
 def write_rows(name: str, solution: Solution, table: Table, level: float) -> None:
-    added = {"row": np.arange(len(table.lines))}
+    added: dict[str, Any] = {"row": np.arange(len(table.lines))}
     added |= {k: _in_file(v, table) for k, v in report.per_row(solution, level).items()}
     if len(table.rows) < len(table.lines):
         added["dropped"] = np.ma.getmaskarray(added["trimmed"])

@@ -21,6 +21,9 @@ from robustopt.kernels.jit import Floats, Ints
 from robustopt.kernels.numeric.accurate import affine
 
 #: The objective, means and scatter of some clusters, and a hyperplane if the objective is -inf.
+#: Up to this cancellation in a whitening, the rounding of the residuals does not matter.
+_PLAIN = 1e3
+
 _Estimate = tuple[float, Floats, Floats, Hyperplane | None]
 
 
@@ -208,6 +211,10 @@ class PooledDeterminant(Clustering):
         means = np.column_stack([part.mean(axis=1) for part in parts])
         residuals = np.hstack([part - means[:, [c]] for c, part in enumerate(parts)])
         location, scatter = (anchors + means).T, residuals @ residuals.T / self.h
+        first = linear.whiten(residuals, centred=False, tolerance=0)
+        extent = np.maximum(self.data.max(axis=1), -self.data.min(axis=1))
+        if not first.dropped and (np.abs(first.matrix) @ extent).max() <= _PLAIN:
+            return log_volume(first) + self.p * math.log(self.h), location, scatter, None
         # W is singular if the clusters, slid together, are flat. Where they meet sets the rounding
         # that is forgiven: at the smallest anchor, the slide itself loses nothing.
         meeting = np.take_along_axis(anchors, np.abs(anchors).argmin(axis=1)[:, None], axis=1)
@@ -217,7 +224,6 @@ class PooledDeterminant(Clustering):
             plane = Hyperplane(flat.normal, float(flat.normal @ self.data[:, rows[0]]), rows)
             return -math.inf, location, scatter, plane
         # Rounded residuals only give a first whitening. The data then goes through it accurately.
-        first = linear.whiten(residuals, centred=False, tolerance=0)
         images = [
             _image(first.matrix, self.data[:, rows], anchors[:, [c]])
             for c, rows in enumerate(members)

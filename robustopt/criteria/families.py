@@ -19,6 +19,8 @@ _THIN = 1e-5
 #: Newton's method has converged once a step is this share of a standard error.
 _CONVERGED = 1e-7
 _NEWTON_STEPS = 200
+#: Rows that hold this share of every direction are fitted by normal equations.
+_ROUND = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +186,9 @@ class LinearRegression(Likelihood):
         return u[:, :rank], s[:rank], vt[:rank]
 
     def estimate(self, weights: Floats) -> Floats:
+        gram = (weighted := self.q * weights) @ self.q.T
+        if np.linalg.eigvalsh(gram)[0] > _ROUND * weights.max():
+            return np.asarray(np.linalg.solve(gram, weighted @ self.residuals), float)
         u, s, vt = self._factor(weights)
         return (np.sqrt(weights) * self.residuals) @ u / s @ vt
 

@@ -77,6 +77,10 @@ def width_of(sizes: Floats, nearest: Ints, total: float) -> float:
     return edge * solve_width(squares, len(sizes), total, 0.0, 1e-14, sizes)
 
 
+def _with_work(call: Any, z: Floats, halt: Any) -> Any:
+    return call(halt, new_work(*z.shape))
+
+
 class Redefined(Adapter):
     """A subclass's own descent, which no search can prove."""
 
@@ -185,7 +189,7 @@ class BisquareScale(Regression):
         for _ in range(len(z)):
             thetas, width = trial[None].copy(), np.zeros(1)
             call = functools.partial(improve, z, self.total, thetas, _STEPS, 0.0, width)
-            watched(self._work, lambda halt, call=call: call(halt, new_work(*z.shape)), stopped)
+            watched(self._work, functools.partial(_with_work, call, z), stopped)
             if not width[0] < least:
                 break
             theta, least = thetas[0], float(width[0])

@@ -104,7 +104,7 @@ class LevelAnalysis(RegressionAnalysis):
         # A fixed shuffle of each level's sorted rows, so that the table's order has no say.
         order = order[np.lexsort((np.random.default_rng(0).random(len(codes)), codes))]
         for lag in (1, 2, 3):
-            i = np.flatnonzero(levels.sizes[codes] >= 2 * lag)
+            i: Any = np.flatnonzero(levels.sizes[codes] >= 2 * lag)
             j: Any = order[starts[codes[i]] + (i - starts[codes[i]] + lag) % levels.sizes[codes[i]]]
             variances = 1 / weights[order[i]] + 1 / weights[j]
             sizes.append(np.abs(values[order[i]] - values[j]) / np.sqrt(variances))

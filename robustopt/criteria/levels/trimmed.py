@@ -145,7 +145,9 @@ class TrimmedWithin(Within):
             over, under = over + step * changes[0], under + step * changes[1]
         theta = full if self.limits else theta
         effects = self.levels.medians(partial := self.partial(theta), weights)
-        return Estimate(theta, np.where(levels.sizes > 0, effects, self.levels.medians(partial)))
+        if not levels.sizes.all():
+            effects = np.where(levels.sizes > 0, effects, self.levels.medians(partial))
+        return Estimate(theta, effects)
 
     def distances(self, fit: Fit) -> Floats:
         values = self.losses(self.estimate_of(fit))

@@ -169,12 +169,14 @@ def move_down(problem: Problem, steepest: bool, halt: Flags, state: Clusters) ->
 
     Each round is checked against fresh sums, so rounding in the updates cannot make it cycle.
     """
-    value, _ = summarise(problem, state)
+    value = np.inf if halt[0] else summarise(problem, state)[0]
     rounds = 0
     while not halt[0]:
         copy_labels(state.labels, state.saved_labels)
-        if not _sweep(problem, steepest, halt, state):
+        if not _sweep(problem, steepest, halt, state) and not halt[0]:
             _exchange(problem, value, halt, state)
+        if halt[0]:
+            break
         new, _ = summarise(problem, state)
         if not new < value:
             copy_labels(state.saved_labels, state.labels)

@@ -87,12 +87,14 @@ def reassign(problem: Problem, state: Clusters) -> None:
 @kernel
 def walk_down(problem: Problem, halt: Flags, state: Clusters) -> int:
     """Reassign while the objective falls. Returns the steps taken."""
-    value, _ = summarise(problem, state)
+    value = np.inf if halt[0] else summarise(problem, state)[0]
     for step in range(_STEPS):
         if halt[0]:
             return step
         copy_labels(state.labels, state.saved_labels)
         reassign(problem, state)
+        if halt[0]:
+            return step
         new, _ = summarise(problem, state)
         if not new < value - PROGRESS:
             copy_labels(state.saved_labels, state.labels)

@@ -21,6 +21,10 @@ class Forced(NamedTuple):
     rows: Ints
     largest: bool
 
+    @property
+    def width(self) -> int:
+        return getattr(self.loss, "width", len(self.z) ** 2)
+
     def sampled(self, rows: Ints) -> "Forced":
         """The loss on a sample, with the forced rows that are in it. Runs in Python."""
         z = self.z.take(rows, axis=1)

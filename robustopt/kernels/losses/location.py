@@ -47,6 +47,10 @@ class Manhattan(NamedTuple):
 
     z: Floats
 
+    @property
+    def width(self) -> int:
+        return len(self.z)
+
     def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
         coordinate_median(self.z, rows, m, theta, work)
         return 0
@@ -71,6 +75,10 @@ class Euclidean(NamedTuple):
 
     z: Floats
 
+    @property
+    def width(self) -> int:
+        return len(self.z)
+
     def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
         coordinate_median(self.z, rows, m, theta, work)
         return 0
@@ -94,6 +102,10 @@ class SquaredDistance(NamedTuple):
     """The trimmed sum of squared distances, which is h times the trace of the covariance."""
 
     z: Floats
+
+    @property
+    def width(self) -> int:
+        return len(self.z)
 
     def start(self, rows: Ints, m: int, theta: Floats, work: Work) -> int:
         subset_mean(self.z, rows, m, theta)

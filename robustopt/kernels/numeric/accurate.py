@@ -15,6 +15,7 @@ _VALUES, _BLOCK = 32_000, 64
 _SPLIT = 2.0**27 + 1
 #: Up to so many products, NumPy takes the place of a kernel that has no code yet.
 _FEW = 300_000
+_WIDE, _PLAIN = 64, 2e3
 
 
 def _product_error(a: Any, b: Any, product: Any) -> Any:
@@ -75,7 +76,23 @@ def _in_numpy(x: Floats, matrix: Floats, offset: Floats) -> Floats:
 
 
 def affine(x: Floats, matrix: Floats, offset: Floats) -> Floats:
-    """matrix @ x + offset, each entry right to rounding however much its terms cancel."""
+    """matrix @ x + offset, right to rounding however much its terms cancel.
+
+    A wide map gets a plain product for each line whose terms cancel by at most _PLAIN.
+    """
+    if min(*matrix.shape, x.shape[1]) < _WIDE:
+        return _doubled(x, matrix, offset)
+    with np.errstate(all="ignore"):
+        out = matrix @ x
+        out += offset[:, None]
+        terms = np.abs(matrix) @ np.maximum(x.max(axis=1), -x.min(axis=1)) + np.abs(offset)
+        usual = np.median(np.abs(out[:, :: x.shape[1] // _WIDE]), axis=1)
+        again = np.flatnonzero(~(terms / _PLAIN <= usual) | np.isinf(terms))
+    out[again] = _doubled(x, matrix[again], offset[again])
+    return out
+
+
+def _doubled(x: Floats, matrix: Floats, offset: Floats) -> Floats:
     frozen = np.ascontiguousarray(x).view()
     frozen.flags.writeable = False  # one compiled signature serves every caller
     out, low = np.empty((len(matrix), x.shape[1])), np.empty(max(_VALUES // (len(x) + 30), _BLOCK))

@@ -11,7 +11,7 @@ import numpy as np
 
 from robustopt.kernels.jit import Flags, Floats, inlined, inner, kernel
 from robustopt.kernels.numeric.linalg import copy, fill
-from robustopt.kernels.numeric.select import kth_smallest
+from robustopt.kernels.numeric.select import kth_smallest, rows_through
 from robustopt.kernels.numeric.work import SPARE
 from robustopt.kernels.relaxed.state import ENTERING, LEAVING, Point, Target
 
@@ -159,11 +159,27 @@ def advance(point: Point, m: int, due: int) -> tuple[int, int, bool]:
     return m, joined, step > 0.0
 
 
+@kernel
+def settle(point: Point, m: int, due: int) -> None:
+    """Jump to a vertex: of the m free cases, those `due` of least slope get weight 1."""
+    chosen = point.moved[ENTERING]
+    for i in range(m):
+        point.weights[point.rows[i]] = 0.0
+    if due > 0:
+        edge = kth_smallest(point.slope, m, due, point.work.lines[SPARE])
+        rows_through(point.slope, m, due, edge, chosen)
+    for i in range(due):
+        point.weights[point.rows[chosen[i]]] = 1.0
+
+
 @_stage
 def _to_vertex(target: Target, h: int, halt: Flags, point: Point) -> float:
     """Descend from a released point and its gradient, fixing each weight that reaches a bound."""
     m, due, value = len(point.weights), h, 0.0
     while m > 0:
+        if halt[0]:
+            settle(point, m, due)
+            break
         m, joined, moved = advance(point, m, due)
         target.fold_rows(point.moved[ENTERING], joined, 1.0, point)
         due -= joined

@@ -36,8 +36,8 @@ class Rule(NamedTuple):
 def _refresh(z: Floats, rows: Ints, m: int, update: bool, work: Work) -> tuple[float, bool]:
     """Every case's _LEVERAGE on rows[:m], less a constant. It orders as distance.
 
-    Returns the log determinant of their covariance and whether it is regular. For an `update`, leaves
-    the inverse of their Gram matrix in square[_INVERSE].
+    Returns the log determinant of their covariance and whether it is regular. For an `update`,
+    leaves the inverse of their Gram matrix in square[_INVERSE].
     """
     q, factor, inverse = z.shape[0], work.square[FACTOR], work.square[_INVERSE]
     subset_gram(z, rows, m, work.tile, factor)

@@ -163,7 +163,8 @@ class SubsetTree(CompiledTree):
     def explore(self, task: Task, halt: Flags) -> Report:
         began, (roots, floors) = time.perf_counter(), task.nodes
         empty = self.bounds.empty_state()
-        path, work = new_path(self.n, self.h, len(empty)), new_work(*self.bounds.z.shape, halt)
+        path = new_path(self.n, self.h, len(empty))
+        work = new_work(len(self.bounds.z), self.bounds.z.shape[1], halt)
         out = new_leftover(len(path.ends) + min(64 * len(roots), 4_000_000 // self.n) + 2, roots)
         begun, left, visited = explore_subsets(
             self.bounds, self.h, roots, self._value(floors), self._budget(task),

@@ -100,9 +100,9 @@ def solve(options: CStep, criterion: Within, run: Run) -> Outcome:
         count, points = int(np.clip(100_000 // len(steps.y), 1, len(thetas))), list[Point]()
         gain, most = 0.3 / len(steps.y) ** 0.8, 30 if len(steps.y) < 100_000 else 5
         for theta in thetas[:count]:
-            if not (points and run.stopped()):
+            if not run.stopped():
                 points.append(steps.descend(steps.at(theta), most, gain, run.stopped))
-        thetas = [point.theta for point in _distinct(points, count)]
+        thetas = [point.theta for point in _distinct(points, count)] or thetas
     best = None
     for theta in thetas[: int(np.clip(10_000 // criterion.n, 1, 5))]:
         if best is None or not (criterion.lowest(best) or run.stopped()):

@@ -70,12 +70,12 @@ class Stage:
         self, thetas: Floats, steps: int, tolerance: float, values: Floats, halt: Flags
     ) -> int:
         """Descend from each of `thetas` in place, and fill `values`. Returns the steps taken."""
-        work = new_work(*self.loss.z.shape, halt)
+        work = new_work(len(self.loss.z), self.n, halt)
         return concentrate(self.loss, self.h, thetas, steps, tolerance, values, halt, work)
 
     def nearest(self, theta: Floats, steps: int = 0, halt: Flags | None = None) -> Ints:
         """The h cases nearest to theta, after up to `steps` steps."""
-        work = new_work(*self.loss.z.shape, halt)
+        work = new_work(len(self.loss.z), self.n, halt)
         halt = np.zeros(1, np.int8) if halt is None else halt
         concentrate(self.loss, self.h, theta[None].copy(), steps, 0.0, np.zeros(1), halt, work)
         return work.lists[NEAREST, : self.h].copy()

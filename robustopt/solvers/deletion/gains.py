@@ -26,7 +26,7 @@ _WORK = 4e9
 class Rows(NamedTuple):
     """Some rows of a fit from which others have gone, as in `Partialled`."""
 
-    index: Ints
+    index: Ints  # type: ignore[assignment]
     q: Floats
     targets: Floats
     roots: Floats
@@ -58,10 +58,10 @@ class Rows(NamedTuple):
         return rows.where(free) if not (free := (sizes > 1) | (roots[d:] == 0)).all() else rows
 
     def where(self, keep: Mask | Ints) -> "Rows":
-        own = (part[keep] for part in (self.roots, self.codes, self.sizes, self.norms))
+        own = self.roots[keep], self.codes[keep], self.sizes[keep], self.norms[keep]
         return Rows(
             self.index[keep], self.q[keep], self.targets[:, keep], *own, self.totals, self.error
-        )  # type: ignore[call-arg]
+        )
 
     @property
     def leverage(self) -> Floats:
@@ -206,7 +206,7 @@ def gain_of(rows: Rows, a: Floats, b: Floats, k: int, need: float, halt: Flags) 
         return Gain(max(float(each.max()), 0.0), each, int(each.argmax()))
     order = np.argsort(-gains)
     rows, gains = rows.where(order), gains[order]
-    u, v = balanced(a[order], b[order], 1.0 * (np.arange(len(gains)) < 2 * k))
+    u, v = balanced(a[order], b[order], (np.arange(len(gains)) < 2 * k).astype(float))
     # A level that loses rows moves its mean, which couples it to the controls by at most this.
     coupling = float(top(rows.norms * rows.roots**2, k).sum())
     levels, amplifier = _levels(rows, k), _amplifier(rows.q, k, coupling, halt)
@@ -240,7 +240,7 @@ def gain_of_groups(
     else:
         return unbounded(norms)
     order = np.argsort(-gains)
-    u, v = balanced(a, b, 1.0 * np.isin(groups.codes, order[: 2 * k]))
+    u, v = balanced(a, b, np.isin(groups.codes, order[: 2 * k]).astype(float))
     up, down = (np.add.reduceat(q * own[:, None], first)[order] for own in (u, v))
     items = Items(gains[order], up @ amplifier[0], down, *without_levels(len(order)))
     found, each = over_pairs(items, k, need, halt), np.empty(len(order))

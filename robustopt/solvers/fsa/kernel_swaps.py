@@ -43,7 +43,7 @@ def _run_starts(
     (stage, finder), (rules, starts) = shared, task
     z, h = stage.loss.z, stage.h
     finder = finder or RefitSwaps(z, np.empty(stage.n, np.int64))
-    work, order = new_work(*z.shape, halt), np.empty(stage.n, np.int64)
+    work, order = new_work(len(z), stage.n, halt), np.empty(stage.n, np.int64)
     ends: list[_End] = []
     for start in starts:
         from_theta = start.dtype.kind == "f"
