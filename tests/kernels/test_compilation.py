@@ -7,9 +7,11 @@ import sys
 import zipfile
 
 import pytest
+from llvmlite.binding import get_host_cpu_features
 from processes import KERNELS, call, python, tiny_package
 
 import robustopt as ro
+from robustopt.kernels.runtime import cache
 
 COUNT_COMPILATIONS = """
 import sys
@@ -65,6 +67,20 @@ def test_a_failed_write_after_an_edit_never_brings_back_the_old_code(package):
     assert list(package.parent.parent.rglob("*.part")) == []
     assert [call(package).stdout for _ in range(2)] == ["2.0 compiled\n", "2.0 cached\n"]
     assert len(list(package.rglob("*.code"))) == 1  # the old code is gone
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not get_host_cpu_features().get("avx2"), reason="needs AVX2")
+def test_shipped_code_serves_only_a_processor_and_a_source_that_match(package, tmp_path):
+    common = {"NUMBA_CPU_NAME": cache.COMMON_CPU, "NUMBA_CPU_FEATURES": cache.COMMON_FEATURES}
+    call(package, NUMBA_CACHE_DIR=tmp_path / "built", **common)
+    shutil.move(tmp_path / "built" / "robustopt", package / cache.SHIPPED.name)
+    assert call(package).stdout == "1.0 cached\n"
+    older = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2"}
+    assert call(package, **older).stdout == "1.0 compiled\n"
+    assert call(package, "import numba; numba.__version__ += 'x'").stdout == "1.0 compiled\n"
+    (package / "callee.py").write_text(KERNELS["callee"].replace("1.0", "2.0"))
+    assert call(package).stdout == "2.0 compiled\n"
 
 
 @pytest.mark.slow

@@ -25,6 +25,13 @@ import numpy as np
 _KERNELS = __name__.rsplit(".", 2)[0]
 _IMPORT = re.compile(rf"^from ({re.escape(_KERNELS)}[\w.]*) import", re.MULTILINE)
 _BESIDE = Path(__file__).parent.parent / "__pycache__" / "compiled"
+#: A wheel may hold code for any processor with these features. See `tools/build_wheel.py`.
+SHIPPED = Path(__file__).parent.parent / "shipped"
+COMMON_CPU = "x86-64-v3"
+COMMON_FEATURES = (
+    "+avx,+avx2,+bmi,+bmi2,+cx16,+f16c,+fma,+lzcnt,+movbe,+popcnt,+sahf,+sse3,+sse4.1,+sse4.2,"
+    "+ssse3,+xsave"
+)
 
 #: Why some code could not be saved, in the order of the failures.
 failures: list[str] = []
@@ -124,19 +131,24 @@ class Cache:
     def __init__(self, name: str, *modules: str) -> None:
         self.name, self.stamp = name, tuple(map(note_import, modules))
 
-    def _file(self, signature: Any, codegen: Any) -> str:
+    def _file(self, signature: Any, target: tuple[str, ...]) -> str:
         kinds = getattr(signature, "args", signature)
         modules = list(_modules(kinds))
-        versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version
-        machine = versions, codegen.magic_tuple(), numba.config.BOUNDSCHECK, numba.config.OPT
+        python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+        versions = numba.__version__, llvmlite.__version__, np.__version__.split(".")[:2], python
+        machine = versions, target, numba.config.BOUNDSCHECK, numba.config.OPT
         use = digest(self.name, tuple(kinds), modules, machine)
         return f"{self.name[-60:]}.{use}.{digest(self.stamp, *map(fingerprint, modules))}.code"
 
     def read(self, signature: Any, context: Any) -> bytes | None:
-        name = self._file(signature, context.codegen())
-        for folder in folders():
+        system, _, features = target = context.codegen().magic_tuple()
+        name = self._file(signature, target)
+        paths = [folder / name for folder in folders()]
+        if paths and SHIPPED.is_dir() and {*COMMON_FEATURES.split(",")} <= {*features.split(",")}:
+            paths.append(SHIPPED / self._file(signature, (system, COMMON_CPU, COMMON_FEATURES)))
+        for path in paths:
             with contextlib.suppress(OSError):
-                content = (folder / name).read_bytes()
+                content = path.read_bytes()
                 if hashlib.sha256(content[32:]).digest() == content[:32]:
                     return content[32:]
         return None
@@ -155,7 +167,8 @@ class Cache:
             from numba.core.serialize import dumps
 
             if not result.library.has_dynamic_globals:  # else it holds addresses of this process
-                _write(self._file(signature, result.codegen), dumps(result._reduce()))
+                name = self._file(signature, result.codegen.magic_tuple())
+                _write(name, dumps(result._reduce()))
 
     @property
     def cache_path(self) -> str:
