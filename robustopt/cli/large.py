@@ -122,7 +122,7 @@ def read(data: bytes, reading: Reading) -> Cells | None:
     foreign: list[Any] = [[""] * len(names), *above]
     if columns is None or any(_has_row(columns, cells) for cells in foreign):
         return None
-    check_cells(len(names) * (len(body) + count))
+    check_cells(len(names) * (len(body) + count + 1))
     reading.notes.extend(own.notes)
     return Cells(names, _joined(head, columns, tail), _lines(head, count, tail), delimiter)
 

@@ -217,7 +217,7 @@ class Regression(SumOfLosses):
 
     def design_frame(self, anchor: Ints) -> Frame:
         """A frame of the plain residuals, whose axes suit any factors."""
-        return groups.aligned(self.frame(anchor), self.data, self.h, self.intercept)
+        return self.box_frame(anchor, None)
 
     def adjusted(self, frame: Frame, theta: Floats) -> Floats | None:
         if not self.intercept:
@@ -268,6 +268,9 @@ class TrimmedSquares(Regression, Linear):
     def box_frame(self, anchor: Ints, scope: Ints | None) -> Frame:
         data = self.data if scope is None else self.data.take(scope, axis=1)
         return groups.along_most_rows(super().box_frame(anchor, scope), data)
+
+    def design_frame(self, anchor: Ints) -> Frame:
+        return super().box_frame(anchor, None)
 
     def as_squares(self) -> SquaresForm:
         levels = Levels(np.zeros(self.n, np.int64), 1) if self.intercept else None

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, event, types
 from numba.extending import intrinsic, overload
 
 from robustopt.kernels.jit import Floats, strict_kernel
-from robustopt.kernels.runtime.tiers import can_wait
+from robustopt.kernels.runtime.tiers import UNCOMPILED, can_wait
 
 #: The values of x that are taken at a time, so that they stay in the cache, and the fewest cases.
 _VALUES, _BLOCK = 32_000, 64
@@ -98,6 +98,7 @@ def _doubled(x: Floats, matrix: Floats, offset: Floats) -> Floats:
     out, low = np.empty((len(matrix), x.shape[1])), np.empty(max(_VALUES // (len(x) + 30), _BLOCK))
     matrix, offset = np.array(matrix, float, order="C"), np.array(offset, float)
     if out.size * len(x) <= _FEW and can_wait(_affine, frozen, matrix, offset, out, low):
-        return _in_numpy(frozen, matrix, offset)
+        with event.trigger_event(UNCOMPILED):
+            return _in_numpy(frozen, matrix, offset)
     _affine(frozen, matrix, offset, out, low)
     return out
