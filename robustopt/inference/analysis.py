@@ -204,7 +204,9 @@ class Reweighting(Analysis, ABC):
         return self._refit(rows)
 
     def _kept(self, scores: Scores) -> Ints:
-        rows = np.union1d(np.flatnonzero(~scores.beyond(LEVEL)), self.criterion.forced)
+        inside = ~scores.beyond(LEVEL)
+        inside[self.criterion.forced] = True
+        rows = np.flatnonzero(inside)
         return rows if len(rows) >= self.least else smallest(np.abs(scores.values), self.least)
 
     @property
