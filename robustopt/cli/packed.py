@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,7 +11,8 @@ from robustopt.cli.cells import is_missing, is_truth
 from robustopt.kernels.jit import Floats, Mask
 
 #: The rows that become Python's strings, or lines of a file, at a time.
-_BATCH = 50_000
+_BATCH = 25_000
+_WRITERS = 2
 #: No column of numbers has more spellings of a gap.
 _SPELLINGS = 100
 
@@ -121,8 +123,14 @@ def _texts(values: Any, start: int, delimiter: str) -> Any:
 def write_lines(file: BinaryIO, columns: list[Any], delimiter: str) -> None:
     """The columns as lines of text. No cell holds a line break."""
     pc = _arrow()[1]
-    for start in range(0, len(columns[0]), _BATCH):
+
+    def batch(start: int) -> Any:
         *cells, last = (_texts(values, start, delimiter) for values in columns)
         last = pc.binary_join_element_wise(last, "\r\n", "")
         lines = pc.binary_join_element_wise(*cells, last, delimiter)
-        file.write(lines.buffers()[2][: pc.sum(pc.binary_length(lines)).as_py()])
+        return lines.buffers()[2][: pc.sum(pc.binary_length(lines)).as_py()]
+
+    starts = range(0, len(columns[0]), _BATCH)
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        for first in range(0, len(starts), _WRITERS):  # so that few batches wait in memory
+            file.writelines(pool.map(batch, starts[first : first + _WRITERS]))
