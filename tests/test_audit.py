@@ -277,3 +277,14 @@ def test_the_command_line(tmp_path, capsys):
         == 0
     )
     assert "clustered" in capsys.readouterr().out
+
+
+def test_only_rows_that_alone_fix_a_control_or_a_level_are_needless():
+    z = np.random.default_rng(0).normal(size=(3, 12))
+    z[0, 2:] = 0.0
+    levels = Levels(np.repeat([0, 1], [9, 3]), 2)
+    base = Partialled(z, 1, levels, np.ones(12))
+    sets = [0, 1], [9, 10, 11], [0], [9, 10], [2, 3, 4]
+    assert [base.hangs_on(np.array(rows)) for rows in sets] == [True, True, False, False, False]
+    z[0, 5] = 1e-3
+    assert not Partialled(z, 1, levels, np.ones(12)).hangs_on(np.array([0, 1]))

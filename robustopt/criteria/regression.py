@@ -99,12 +99,8 @@ class Regression(SumOfLosses):
             root, size = float(np.linalg.norm(left)), float(np.linalg.norm(residuals))
         else:
             step, m = np.zeros(len(u)), len(residuals)
-            z, refit, size = (
-                np.vstack([u, residuals]),
-                type(self)._refit,
-                self._total(np.abs(residuals)),
-            )
-            work = len(z) * z.size
+            z, refit = np.vstack([u, residuals]), type(self)._refit
+            size, work = self._total(np.abs(residuals)), len(z) * z.size
             root = watched(
                 work, lambda halt: refit(z, np.arange(m), m, step, new_work(len(z), m, halt))
             )

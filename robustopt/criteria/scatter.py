@@ -290,9 +290,7 @@ class EllipsoidVolume(Scatter):
             len(z) * z.size, lambda halt: ellipsoid_weights(*arguments, new_work(len(z), m, halt))
         )
         weights /= weights.sum()
-        if (
-            lower == 0 and np.ptp(weights) > 0
-        ):  # it was cut short, perhaps still behind equal weights
+        if lower == 0 and np.ptp(weights) > 0:  # cut short, perhaps still behind equal weights
             equal = len(u) * math.log(np.einsum("ij,ij->j", u, u).max())
             if not _covering(u, weights, True)[2] < equal:
                 weights[:] = 1 / m

@@ -125,3 +125,15 @@ def test_a_gross_value_does_not_hide_a_near_copy_of_another_column(seed, least):
     copy = x * (1 + rng.choice([2, 5, 10, 30, 50]) * 2.2e-16 * e)
     model = ro.LTS(np.c_[x, copy, w], (copy - x) * 1e14 + 0.01 * rng.normal(size=14), h=12)
     assert ro.solve(model, BnB(tree="subset", start=range(12))).bound <= least * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.parametrize("kind", ["tied", "repeated"])
+@pytest.mark.parametrize(
+    ("tree", "ridge"), [("deletion", 0.0), ("deletion", 1.0), ("subset", 1.0), ("parameter", 1.0)]
+)
+def test_the_optimum_follows_a_change_of_units(tree, ridge, kind, unit, monkeypatch):
+    X, y = awkward(kind, 12, 2, 1)
+    options = {"penalty": ro.penalties.Ridge(ridge * unit**2)} if ridge else {}
+    model = ro.LTS(X * unit, y * 1e6, 9, **options)
+    assert_proves(model, tree, 1e12 * brute(X, y, 9, ridge), monkeypatch)

@@ -114,10 +114,8 @@ class NestedSearch:
 
     def inner_starts(self, rows: Ints, count: int, size: int | None = None) -> Floats:
         """Starts from small samples of a good subset, which reach the local optima near it."""
-        count, size = (
-            min(count, self.whole.held),
-            max(min(size or 2 * self.criterion.start_size, len(rows) - 1), 1),
-        )
+        count = min(count, self.whole.held)
+        size = max(min(size or 2 * self.criterion.start_size, len(rows) - 1), 1)
         return self.whole.starts(rows[random_subsets(len(rows), size, count, self.rng)], rows)
 
     def first_round(
